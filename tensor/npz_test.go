@@ -1,0 +1,23 @@
+package tensor
+
+import (
+	"archive/zip"
+	"bytes"
+	"testing"
+)
+
+// The input is one member of the archive, as a mutated archive would only fail its checksum.
+func FuzzNPY(f *testing.F) {
+	f.Add([]byte("\x93NUMPY\x01\x00\x32\x00{'descr':'>i2','fortran_order':True,'shape':(2,2)}abcdefgh"))
+	f.Add([]byte("\x93NUMPY\x03\x00\x32\x00\x00\x00{'descr':'|b1','fortran_order':True,'shape':(9,0)}"))
+	f.Fuzz(func(t *testing.T, member []byte) {
+		var archive bytes.Buffer
+		w := zip.NewWriter(&archive)
+		file, _ := w.CreateHeader(&zip.FileHeader{Name: "w.npy"})
+		_, _ = file.Write(member)
+		_ = w.Close()
+		if tensors, err := decodeFile(archive.Bytes()); err == nil && (len(tensors) != 1 || len(tensors[0].Data) >= len(member)) {
+			t.Fatalf("%d bytes became %v", len(member), tensors)
+		}
+	})
+}
