@@ -1,0 +1,45 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+func init() { register("tensors.convert", convert) }
+
+type convertIn struct {
+	Tensors []tensor.Tensor `json:"tensors"`
+	DTypes  []tensor.DType  `json:"dtypes"`
+}
+
+type convertOut struct {
+	Tensors []tensor.Tensor `json:"tensors"`
+}
+
+// convert returns a copy of each tensor in another type, rounded as the runtime rounds. NumPy
+// would truncate and wrap around, and has no bfloat16.
+func convert(in convertIn) (convertOut, error) {
+	out := make([]tensor.Tensor, len(in.Tensors))
+	block := make([]float64, 4096)
+	for i, t := range in.Tensors {
+		if t.DType == in.DTypes[i] {
+			out[i] = t.Clone()
+			continue
+		}
+		out[i] = tensor.Zeros(t.Name, in.DTypes[i], t.Shape)
+		for from := 0; from < t.Len(); from += len(block) {
+			values := block[:t.ReadFloats(block, from)]
+			// An integer would swallow what a float hands on to the check of the update.
+			if !out[i].DType.IsFloat() && slices.ContainsFunc(values, notFinite) {
+				return convertOut{}, fmt.Errorf("tensor %q holds a NaN or an infinity", t.Name)
+			}
+			out[i].WriteFloats(values, from)
+		}
+	}
+	return convertOut{out}, tensor.Check(out)
+}
+
+func notFinite(v float64) bool { return math.IsNaN(v) || math.IsInf(v, 0) }
