@@ -38,11 +38,16 @@ func (c codePage) decode(data []byte) (string, error) {
 	if !errors.Is(err, textfile.ErrNotUTF8) {
 		return text, err
 	}
-	if c.Encoding == nil {
-		return "", fmt.Errorf("%w, or name its code page, as in --encoding windows-1252", err)
-	}
-	if data, err = c.NewDecoder().Bytes(data); err != nil {
+	if data, err = c.rescue(data, err); err != nil {
 		return "", err
 	}
 	return textfile.Decode(data)
+}
+
+// rescue converts data that failed as UTF-8 for the given reason.
+func (c codePage) rescue(data []byte, reason error) ([]byte, error) {
+	if c.Encoding == nil {
+		return nil, fmt.Errorf("%w, or name its code page, as in --encoding windows-1252", reason)
+	}
+	return c.NewDecoder().Bytes(data)
 }

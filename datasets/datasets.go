@@ -44,7 +44,20 @@ func (s Schema) String() string {
 	if s.Kind == Text {
 		return fmt.Sprintf("text over %d characters", s.Classes)
 	}
-	return fmt.Sprintf("%dx%dx%d images in %d classes", s.Channels, s.Height, s.Width, s.Classes)
+	images := fmt.Sprintf("%dx%dx%d images", s.Channels, s.Height, s.Width)
+	if s.Classes == 0 {
+		return images
+	}
+	return fmt.Sprintf("%s in %d classes", images, s.Classes)
+}
+
+var textSchema = Schema{Kind: Text, Classes: len(Vocabulary)}
+
+func (s Schema) checkImages() error {
+	if (s.Channels != 1 && s.Channels != 3) || min(s.Height, s.Width) < 1 || max(s.Height, s.Width) > maxSide {
+		return fmt.Errorf("the images are %dx%dx%d: they need 1 or 3 channels, and 1 to %d pixels a side", s.Channels, s.Height, s.Width, maxSide)
+	}
+	return nil
 }
 
 func (s Schema) imageSize() int { return s.Channels * s.Height * s.Width }

@@ -1,5 +1,7 @@
 package datasets
 
+import "fmt"
+
 // Limits on what files may claim or expand to. docs/data.md lists them.
 const (
 	maxFileSize     = 8 << 30   // one file, after gunzip
@@ -14,3 +16,5 @@ const (
 	maxClients      = 1 << 20
 	maxFolderDepth  = 3 // searched below the folder given
 )
+
+var errTooManySamples = fmt.Errorf("the file holds more than the limit of %d samples", maxSamples)

@@ -1,0 +1,232 @@
+package datasets
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// A format recognises its files and runs the first pass over them.
+type format struct {
+	name   string
+	claims func(entry) bool
+	// testName matches the names of test files that lie beside training files.
+	testName *regexp.Regexp
+	survey   func([]entry, codePage) (*catalog, error)
+}
+
+var testWord = regexp.MustCompile(`(^|[^a-z])(test|t10k)([^a-z]|$)`)
+
+// formats are in order of precedence: CIFAR-10 comes with a text file.
+var formats = []*format{
+	siteFormat,
+	{"CIFAR-10 binary", isCIFAR, testWord, surveyCIFAR},
+	{"IDX", isIDX, testWord, surveyIDX},
+	{"LEAF JSON", isLEAF, testWord, surveyLEAF},
+	textFormat,
+}
+
+var (
+	siteFormat = &format{"site folder", isManifest, nil, surveySites}
+	textFormat = &format{"text files", isText, regexp.MustCompile(`^test\.txt$`), surveyText}
+
+	// clutter is what systems and editors leave in any folder.
+	clutter = regexp.MustCompile(`(?i)^(\..*|~\$.*|.*~|__MACOSX|thumbs\.db|desktop\.ini|.*:Zone\.Identifier)$`)
+	// paperwork is what comes with a data set.
+	paperwork = regexp.MustCompile(`(?i)^((readme|licen[cs]e|copying)(\..*)?|batches\.meta\.txt)$`)
+
+	packed  = regexp.MustCompile(`\.(tar|tgz|zip|7z|bz2|xz|zst)$`)
+	pickled = regexp.MustCompile(`^data_batch_\d+$`)
+)
+
+// A finding is a folder's data.
+type finding struct {
+	format  *format // nil if the folder has none
+	entries []entry
+	ignored []string // paths of everything else that the user may take for data
+}
+
+func (f finding) notes(dir string) []string {
+	if len(f.ignored) == 0 {
+		return nil
+	}
+	names := slices.Clone(f.ignored)
+	for i, path := range names {
+		if relative, err := filepath.Rel(dir, path); err == nil {
+			names[i] = relative
+		}
+	}
+	return []string{fmt.Sprintf("read as %s, ignoring %s", f.format.name, sampleOf(names))}
+}
+
+// find locates the data at path: a file, a folder, or the one folder below it
+// that has any.
+func find(path string) (finding, error) {
+	info, err := os.Stat(path)
+	var found finding
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return found, fmt.Errorf("the data folder %q does not exist", path)
+	case err != nil:
+		return found, err
+	case info.IsDir():
+		found, err = search(path, maxFolderDepth)
+	case info.Mode().IsRegular():
+		found = recognise([]entry{{path: path}})
+	}
+	if err != nil || found.format != nil {
+		return found, err
+	}
+	for _, other := range found.ignored {
+		switch name := (entry{path: other}).name(); {
+		case pickled.MatchString(name):
+			return found, fmt.Errorf("%s is from CIFAR-10's Python version: download the binary version, cifar-10-binary.tar.gz", other)
+		case packed.MatchString(name):
+			return found, fmt.Errorf("%s is an archive: unpack it first", other)
+		}
+	}
+	return found, fmt.Errorf("no data in %s: expected LEAF .json files, IDX files such as train-images-idx3-ubyte, "+
+		"CIFAR-10's data_batch_1.bin, or one .txt file per client", path)
+}
+
+func search(dir string, depth int) (finding, error) {
+	files, folders, err := list(dir)
+	if err != nil {
+		return finding{}, err
+	}
+	if found, err := searchTrainTest(files, folders); err != nil || found.format != nil {
+		return found, err
+	}
+	here := recognise(files)
+	// LEAF keeps its result in data, or data/all_data, beside its working files.
+	if inner := named(folders, "data", "all_data"); inner != "" && depth > 0 && (here.format == nil || here.format == textFormat) {
+		if found, err := search(inner, depth-1); err != nil || found.format != nil {
+			found.ignored = append(found.ignored, paths(here.entries)...)
+			return found, err
+		}
+	}
+	if here.format != nil || depth == 0 {
+		here.ignored = append(here.ignored, folders...)
+		markTestFiles(here)
+		return here, nil
+	}
+
+	var holders []string
+	for _, folder := range folders {
+		found, err := search(folder, depth-1)
+		switch {
+		case err != nil:
+			return found, err
+		case found.format == nil:
+			here.ignored = slices.Concat(here.ignored, []string{folder}, found.ignored)
+			continue
+		}
+		holders = append(holders, filepath.Base(folder))
+		if here.format != nil && (here.format != siteFormat || found.format != siteFormat) {
+			return found, fmt.Errorf("%s has data in more than one folder (%s): name one of them", dir, sampleOf(holders))
+		}
+		here = finding{found.format, append(here.entries, found.entries...), append(here.ignored, found.ignored...)}
+	}
+	return here, nil
+}
+
+// searchTrainTest reads the layout of a train folder beside a test folder.
+func searchTrainTest(beside []entry, folders []string) (finding, error) {
+	train, test := named(folders, "train", "training"), named(folders, "test", "testing", "val", "valid", "validation")
+	if train == "" && test == "" || train == "" && recognise(beside).format != nil {
+		return finding{}, nil
+	}
+	var files []entry
+	ignored := paths(beside)
+	for _, folder := range folders {
+		if folder != train && folder != test {
+			ignored = append(ignored, folder)
+			continue
+		}
+		inside, below, err := list(folder)
+		if err != nil {
+			return finding{}, err
+		}
+		for _, e := range inside {
+			e.test = folder == test
+			files = append(files, e)
+		}
+		ignored = append(ignored, below...)
+	}
+	found := recognise(files)
+	found.ignored = append(found.ignored, ignored...)
+	return found, nil
+}
+
+func markTestFiles(f finding) {
+	for i, e := range f.entries {
+		f.entries[i].test = f.format.testName != nil && f.format.testName.MatchString(e.name())
+	}
+}
+
+// recognise keeps the files of the first format that claims any.
+func recognise(files []entry) finding {
+	for _, format := range formats {
+		found := finding{format: format}
+		for _, e := range files {
+			switch {
+			case format.claims(e):
+				found.entries = append(found.entries, e)
+			case format != siteFormat || !isSiteData(e):
+				found.ignored = append(found.ignored, e.path)
+			}
+		}
+		if len(found.entries) > 0 {
+			return found
+		}
+	}
+	return finding{ignored: paths(files)}
+}
+
+// list returns what dir holds, in order of name and through symbolic links. Of
+// a file and its gzipped twin it returns the first.
+func list(dir string) (files []entry, folders []string, err error) {
+	items, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, nil, err
+	}
+	seen := make(map[string]bool)
+	for _, item := range items {
+		name, path := item.Name(), filepath.Join(dir, item.Name())
+		if clutter.MatchString(name) || paperwork.MatchString(name) {
+			continue
+		}
+		// A broken link is listed, to fail by name if it turns out to be data.
+		switch info, err := os.Stat(path); {
+		case err == nil && info.IsDir():
+			folders = append(folders, path)
+		case (err != nil || info.Mode().IsRegular()) && !seen[strings.TrimSuffix(name, ".gz")]:
+			files, seen[name] = append(files, entry{path: path}), true
+		}
+	}
+	return files, folders, nil
+}
+
+// named returns the folder with the earliest of names, or "".
+func named(folders []string, names ...string) string {
+	for _, name := range names {
+		for _, folder := range folders {
+			if strings.EqualFold(filepath.Base(folder), name) {
+				return folder
+			}
+		}
+	}
+	return ""
+}
+
+func paths(entries []entry) (all []string) {
+	for _, e := range entries {
+		all = append(all, e.path)
+	}
+	return all
+}
