@@ -1,0 +1,102 @@
+// Package builtin makes an [fl.Trainer] of a shard of data and the models of package models.
+package builtin
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/nfsa-fl/nfsa/datasets"
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/models"
+)
+
+// NewTrainer returns a trainer that is also an [fl.Initializer]. It holds nothing but the shard,
+// so a process may have thousands. Each task's Config may set "model" and the keys of [Options].
+func NewTrainer(schema datasets.Schema, shard datasets.Shard) fl.Trainer {
+	return &trainer{schema: schema, shard: shard}
+}
+
+type trainer struct {
+	schema datasets.Schema
+	shard  datasets.Shard
+}
+
+func (t *trainer) InitialParameters(_ context.Context, task fl.Task) (fl.Parameters, error) {
+	name, err := task.Config.String(KeyModel, "")
+	if err == nil && name == "" {
+		name, err = models.Infer(t.schema)
+	}
+	if err != nil {
+		return nil, fl.Decline(err.Error())
+	}
+	model, err := models.New(name, t.schema)
+	if err != nil {
+		return nil, fl.Decline(err.Error())
+	}
+	return model.Init(task.Seed), nil
+}
+
+func (t *trainer) Fit(ctx context.Context, task fl.Task) (fl.Update, error) {
+	var update fl.Update
+	err := t.run(ctx, task, func(model *models.Model) error {
+		options, err := Options(model, task.Config)
+		if err != nil {
+			return err
+		}
+		options.Seed = task.Seed
+		weights, score, err := model.Fit(ctx, task.Parameters, t.shard.Train, options)
+		if err == nil {
+			update = fl.Update{Parameters: weights, NumExamples: score.Examples, Metrics: metrics(score)}
+		}
+		return err
+	})
+	return update, err
+}
+
+func (t *trainer) Evaluate(ctx context.Context, task fl.Task) (fl.Evaluation, error) {
+	var evaluation fl.Evaluation
+	err := t.run(ctx, task, func(model *models.Model) error {
+		score, err := model.Evaluate(ctx, task.Parameters, t.shard.Test)
+		if err == nil {
+			evaluation = fl.Evaluation{NumExamples: score.Examples, Metrics: metrics(score)}
+		}
+		return err
+	})
+	return evaluation, err
+}
+
+// run waits for a core, and calls work with the task's model. The server is told why a task
+// fails: no error of package models quotes a sample, a label or a weight.
+func (t *trainer) run(ctx context.Context, task fl.Task, work func(*models.Model) error) error {
+	if err := cores.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer cores.Release(1)
+	model, err := t.model(task)
+	if err == nil {
+		err = work(model)
+	}
+	if err != nil && ctx.Err() == nil {
+		return fl.Decline(err.Error())
+	}
+	return err
+}
+
+func (t *trainer) model(task fl.Task) (*models.Model, error) {
+	name, err := task.Config.String(KeyModel, "")
+	if err != nil {
+		return nil, err
+	}
+	model, err := models.Recognize(task.Parameters, t.schema)
+	if err != nil {
+		return nil, err
+	}
+	if name != "" && name != model.Name() {
+		return nil, fmt.Errorf("the task asks for model %.40q, but its weights are those of %q", name, model.Name())
+	}
+	return share(model), nil
+}
+
+func metrics(s models.Score) fl.Metrics {
+	return fl.Metrics{"loss": s.Loss, "accuracy": s.Accuracy}
+}

@@ -1,0 +1,154 @@
+package linalg
+
+import (
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"gonum.org/v1/gonum/blas"
+	"gonum.org/v1/gonum/blas/gonum"
+
+	"github.com/nfsa-fl/nfsa/internal/cpu"
+)
+
+func atEachLevel(t *testing.T, test func(t *testing.T, rng *rand.Rand)) {
+	for level := cpu.Portable; level <= cpu.Best(); level++ {
+		t.Run(level.String(), func(t *testing.T) {
+			defer cpu.Use(level)()
+			test(t, rand.New(rand.NewPCG(1, 2)))
+		})
+	}
+}
+
+// integers returns a matrix of small whole numbers, whose products are exact in any order. Its
+// rows have gaps between them, and are in no order if scattered.
+func integers(rng *rand.Rand, rows, cols int, scattered bool) Matrix {
+	m := Matrix{Rows: rows, Cols: cols, Stride: cols + rng.IntN(3)}
+	m.Data = make([]float32, rows*m.Stride+17)
+	for i := range m.Data {
+		m.Data[i] = float32(rng.IntN(17) - 8)
+	}
+	if scattered {
+		for range rows {
+			m.Starts = append(m.Starts, rng.Int32N(int32(len(m.Data)-cols+1)))
+		}
+	}
+	return m
+}
+
+func TestProductsAreExactAndTouchNothingElse(t *testing.T) {
+	products := []struct {
+		name                        string
+		run                         func(c, a, b Matrix)
+		transposeA, transposeB, add bool
+	}{
+		{"Mul", Mul, false, false, false},
+		{"AddMul", AddMul, false, false, true},
+		{"TMul", TMul, true, false, false},
+		{"AddMulT", AddMulT, false, true, true},
+	}
+	atEachLevel(t, func(t *testing.T, rng *rand.Rand) {
+		operand := func(rows, cols int, transposed, scattered bool) (Matrix, func(i, j int) float32) {
+			if transposed {
+				m := integers(rng, cols, rows, scattered)
+				return m, func(i, j int) float32 { return m.Row(j)[i] }
+			}
+			m := integers(rng, rows, cols, scattered)
+			return m, func(i, j int) float32 { return m.Row(i)[j] }
+		}
+		for trial := range 480 {
+			size := [3]int{1 + rng.IntN(20), 1 + rng.IntN(70), 1 + rng.IntN(40)}
+			if trial%10 == 0 {
+				size[trial%3] += 600 // past every block size
+			}
+			m, n, k := size[0], size[1], size[2]
+			p := products[rng.IntN(len(products))]
+			a, left := operand(m, k, p.transposeA, false)
+			b, right := operand(k, n, p.transposeB, rng.IntN(2) == 0)
+			c := integers(rng, m, n, false)
+			want := slices.Clone(c.Data)
+			for i := range m {
+				for j := range n {
+					sum := &want[i*c.Stride+j]
+					if !p.add {
+						*sum = 0
+					}
+					for l := range k {
+						*sum += left(i, l) * right(l, j)
+					}
+				}
+			}
+			if p.run(c, a, b); !slices.Equal(c.Data, want) {
+				t.Fatalf("%s is wrong for m=%d n=%d k=%d", p.name, m, n, k)
+			}
+		}
+	})
+}
+
+func TestMulIgnoresWhatTheResultHeld(t *testing.T) {
+	atEachLevel(t, func(t *testing.T, _ *rand.Rand) {
+		c := Dense([]float32{float32(math.NaN())}, 1, 1)
+		if Mul(c, Dense([]float32{2}, 1, 1), Dense([]float32{3}, 1, 1)); c.Data[0] != 6 {
+			t.Errorf("2·3 = %v", c.Data[0])
+		}
+	})
+}
+
+func TestOperandsOutOfBoundsNeverReachAKernel(t *testing.T) {
+	square := Dense(make([]float32, 4), 2, 2)
+	for name, b := range map[string]Matrix{
+		"short data":     {Data: make([]float32, 3), Rows: 2, Cols: 2, Stride: 2},
+		"late start":     {Data: square.Data, Rows: 2, Cols: 2, Starts: []int32{0, 3}},
+		"negative start": {Data: square.Data, Rows: 2, Cols: 2, Starts: []int32{-1, 0}},
+		"other shape":    Dense(square.Data, 1, 2),
+	} {
+		t.Run(name, func(t *testing.T) {
+			defer func() {
+				if recover() == nil {
+					t.Error("accepted")
+				}
+			}()
+			Mul(square, square, b)
+		})
+	}
+}
+
+func TestTranspose(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 2))
+	src, dst := integers(rng, 19, 37, false), integers(rng, 37, 19, false)
+	Transpose(dst, src)
+	for i := range src.Rows {
+		for j, want := range src.Row(i) {
+			if got := dst.Row(j)[i]; got != want {
+				t.Fatalf("element %d,%d is %v, want %v", j, i, got, want)
+			}
+		}
+	}
+}
+
+// Run with -cpu 1, or gonum uses every core.
+func BenchmarkMul(b *testing.B) {
+	rng := rand.New(rand.NewPCG(1, 2))
+	for _, n := range []int{128, 512} {
+		x, y, z := Dense(normal(rng, n*n), n, n), Dense(normal(rng, n*n), n, n), Dense(make([]float32, n*n), n, n)
+		run := func(name string, product func()) {
+			b.Run(fmt.Sprintf("%d/%s", n, name), func(b *testing.B) {
+				for b.Loop() {
+					product()
+				}
+				b.ReportMetric(2*float64(n*n*n)*float64(b.N)/float64(b.Elapsed()), "GFLOPS")
+			})
+		}
+		run("gonum", func() {
+			gonum.Implementation{}.Sgemm(blas.NoTrans, blas.NoTrans, n, n, n, 1, x.Data, n, y.Data, n, 0, z.Data, n)
+		})
+		for level := cpu.AVX2; level <= cpu.Best(); level++ {
+			restore := cpu.Use(level)
+			run(level.String(), func() { Mul(z, x, y) })
+			run(level.String()+"/transposed", func() { AddMulT(z, x, y) })
+			restore()
+		}
+	}
+}

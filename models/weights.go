@@ -1,0 +1,55 @@
+package models
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/internal/nn"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+func dtype(p *nn.Param) tensor.DType {
+	if p.Role == nn.Counter {
+		return tensor.Int64
+	}
+	return tensor.Float32
+}
+
+// floats returns the values of a float32 tensor that this package allocated.
+func floats(t tensor.Tensor) []float32 {
+	values, _ := tensor.Values[float32](t)
+	return values
+}
+
+// bytesOf returns the memory of p's values. Copying bytes works whatever their alignment.
+func bytesOf(p *nn.Param) []byte { return tensor.New(p.Name, p.Shape, p.Value).Data }
+
+// match returns weights in the order of m.params, or the first way in which they differ.
+func (m *Model) match(weights []tensor.Tensor) ([]tensor.Tensor, error) {
+	want := make([]tensor.Tensor, len(m.params))
+	for i, p := range m.params {
+		want[i] = tensor.Tensor{Name: p.Name, DType: dtype(p), Shape: p.Shape}
+	}
+	ordered, err := tensor.Match(weights, want)
+	if err != nil {
+		return nil, fmt.Errorf("the weights do not fit model %q for %s: %w", m.name, m.schema, err)
+	}
+	return ordered, nil
+}
+
+// export returns a copy of the network's state, in the order of start, which is what it was
+// before the given number of steps.
+func export(net *nn.Network, start []tensor.Tensor, steps int) []tensor.Tensor {
+	weights := make([]tensor.Tensor, len(start))
+	for i, t := range start {
+		weights[i] = t.Clone()
+		p := net.Params[slices.IndexFunc(net.Params, func(p *nn.Param) bool { return p.Name == t.Name })]
+		if p.Role == nn.Counter {
+			count, _ := tensor.Values[int64](weights[i])
+			count[0] += int64(steps)
+		} else {
+			copy(weights[i].Data, bytesOf(p))
+		}
+	}
+	return weights
+}
