@@ -1,0 +1,116 @@
+package quantize
+
+import (
+	"encoding/binary"
+	"math"
+	"math/bits"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+const signBit = 1 << 63
+
+// readChanges fills dst with local - global, starting at the value from, and returns the part it
+// filled. len(dst) is at most batch. A value that kept its bits has not changed, even an Inf.
+func readChanges(dst []float64, local, global tensor.Tensor, from int) []float64 {
+	if offset, ok := longOffset(global.DType); ok {
+		dst = dst[:min(len(dst), global.Len()-from)]
+		for i := range dst {
+			d, borrow := bits.Sub64(long(local, from+i)+offset, long(global, from+i)+offset, 0)
+			size := (d ^ -borrow) + borrow
+			// In halves, because converting a uint64 branches on its top bit.
+			x := float64(int64(size>>32))*0x1p32 + float64(int64(size&math.MaxUint32))
+			dst[i] = math.Float64frombits(math.Float64bits(x) | borrow<<63)
+		}
+		return dst
+	}
+	var before [batch]float64
+	dst = dst[:local.ReadFloats(dst, from)]
+	global.ReadFloats(before[:len(dst)], from)
+	for i, x := range dst {
+		differ := math.Float64bits(x) ^ math.Float64bits(before[i])
+		dst[i] = math.Float64frombits(math.Float64bits(x-before[i]) & uint64(int64(differ|-differ)>>63))
+	}
+	return dst
+}
+
+// peak64 returns the largest |local - global|, which is NaN if any difference is.
+func peak64(local, global tensor.Tensor) float64 {
+	var buf [batch]float64
+	var peak int64 // the bits of a float's magnitude have its order, and NaN's are the greatest
+	for from := 0; from < global.Len(); from += batch {
+		for _, d := range readChanges(buf[:], local, global, from) {
+			peak = larger(peak, int64(math.Float64bits(d)&^signBit))
+		}
+	}
+	return math.Float64frombits(uint64(peak))
+}
+
+// larger is max for a, b >= 0, with no branch whatever the compiler prefers.
+func larger(a, b int64) int64 { return a - (a-b)&((a-b)>>63) }
+
+// writeChanged sets dst to global + changes, starting at the value from, and saturates at the
+// ends of the type. len(changes) is at most batch.
+func writeChanged(dst, global tensor.Tensor, changes []float64, from int) {
+	if offset, ok := longOffset(global.DType); ok {
+		for i, d := range changes {
+			binary.LittleEndian.PutUint64(dst.Data[8*(from+i):], addRounded(long(global, from+i)+offset, d)-offset)
+		}
+		return
+	}
+	var buf [batch]float64
+	values, most := buf[:len(changes)], largestFinite(global.DType)
+	global.ReadFloats(values, from)
+	for i, d := range changes {
+		if d != 0 && finite(values[i]) {
+			values[i] = min(max(values[i]+d, -most), most)
+		}
+	}
+	dst.WriteFloats(values, from)
+}
+
+// addRounded returns x + d, rounded to even and saturated, without passing x through a float.
+func addRounded(x uint64, d float64) uint64 {
+	if d < 0 {
+		// The complement turns even into odd, so ties go the other way.
+		return ^addPositive(^x, -d, 0)
+	}
+	return addPositive(x, d, 1)
+}
+
+// addPositive rounds a tie up if the lowest bit of the truncated sum is odd.
+func addPositive(x uint64, d float64, odd uint64) uint64 {
+	whole, fraction := math.Modf(d)
+	var up uint64
+	if fraction > 0.5 || fraction == 0.5 && (x+uint64(whole))&1 == odd {
+		up = 1
+	}
+	sum, carry := bits.Add64(x, uint64(whole), up)
+	if carry != 0 || d >= 0x1p64 {
+		return math.MaxUint64
+	}
+	return sum
+}
+
+// longOffset reports whether d is an integer type too long for a float64, and returns what to add
+// to its values to give them the order of unsigned ones.
+func longOffset(d tensor.DType) (offset uint64, ok bool) {
+	if d == tensor.Int64 {
+		return signBit, true
+	}
+	return 0, d == tensor.Uint64
+}
+
+func long(t tensor.Tensor, i int) uint64 { return binary.LittleEndian.Uint64(t.Data[8*i:]) }
+
+func largestFinite(d tensor.DType) float64 {
+	switch d {
+	case tensor.Float16:
+		return 0x1.ffcp15
+	case tensor.BFloat16:
+		return 0x1.fep127
+	case tensor.Float32:
+		return math.MaxFloat32
+	}
+	return math.MaxFloat64
+}

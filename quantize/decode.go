@@ -1,0 +1,112 @@
+package quantize
+
+import (
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// A tensor is coarse if its bound was slack and its largest change spans fewer steps than this.
+const coarseSteps = 64
+
+// A Mean is the outcome of a round.
+type Mean struct {
+	// Tensors is the global model plus the weighted mean of the clients' changes, in the model's
+	// order and types. It shares no memory with the model.
+	Tensors []tensor.Tensor
+	// Weight is the sum of the clients' weights.
+	Weight float64
+	// Metrics holds the weighted mean of each metric that every client reported.
+	Metrics map[string]float64
+	// Omitted names the other metrics, and any that so many names crowded out, in order.
+	Omitted []string
+	// Limited counts the clients that lowered their weight for some tensor to fit its bound.
+	Limited int
+	// Coarse names the tensors whose changes fell so far below their bound that the mean change
+	// has less than two good digits. Their bounds are already on the way down.
+	Coarse []string
+	// Ranges is for the next round's [Config].
+	Ranges Ranges
+}
+
+// Decode returns the mean of the updates whose vectors add up to sum. names must have seen the
+// metric names of exactly those updates; if it is nil, no metrics are read.
+func (l *Layout) Decode(sum []int32, names *Tally) (Mean, error) {
+	if len(sum) != l.length {
+		return Mean{}, fmt.Errorf("the sum has %d integers, the layout has %d", len(sum), l.length)
+	}
+	m := Mean{Weight: l.weight.get(sum), Limited: int(sum[l.limited])}
+	if m.Weight < minWeight || m.Limited < 0 {
+		return Mean{}, errImpossible
+	}
+	weights := make([]float64, len(l.entries))
+	for i := range l.entries {
+		e := &l.entries[i]
+		weights[i] = m.Weight
+		if e.kind != exact {
+			weights[i] = l.weight.get(sum[e.weightAt:])
+		}
+		if weights[i] < 0 || weights[i] > m.Weight*(1+0x1p-40) {
+			return Mean{}, errImpossible
+		}
+		if err := e.decodeRange(&m, sum); err != nil {
+			return Mean{}, err
+		}
+		m.Tensors = append(m.Tensors, tensor.Zeros(e.global.Name, e.global.DType, e.global.Shape))
+	}
+	m.Ranges.guess(m.Weight)
+	if names != nil {
+		m.Metrics, m.Omitted = l.metrics.decode(sum, names, m.Weight)
+	}
+	eachSpan(l.spans, func(_ int, s span) {
+		e := &l.entries[s.tensor]
+		e.decodeValues(s.of(m.Tensors[s.tensor]), s.of(e.global), e.slots(sum, s), weights[s.tensor])
+	})
+	return m, nil
+}
+
+var errImpossible = errors.New("the summed weights or peaks are impossible: some client did not follow the round's layout")
+
+// decodeRange adds to m what the sum of the clients' peaks says of the tensor.
+func (e *entry) decodeRange(m *Mean, sum []int32) error {
+	if e.peak.digits == 0 {
+		return nil
+	}
+	squares := e.peak.get(sum[e.peakAt:])
+	if squares < 0 {
+		return errImpossible
+	}
+	unit, _ := e.peakUnit()
+	peak := math.Sqrt(squares) * unit
+	if peak > 0 && e.bound > slack*peak && peak < coarseSteps*e.value.step() {
+		m.Coarse = append(m.Coarse, e.global.Name)
+	}
+	if m.Ranges == nil {
+		m.Ranges = Ranges{}
+	}
+	m.Ranges[e.global.Name] = nextRange(e.kind, e.bound, peak)
+	return nil
+}
+
+func (e *entry) decodeValues(dst, global tensor.Tensor, sum []int32, weight float64) {
+	step := e.value.step()
+	if weight == 0 { // every client's change was so wild that no weight was small enough
+		copy(dst.Data, global.Data)
+		return
+	}
+	if e.single() {
+		decode32(dst.Data, global.Data, sum, step/weight)
+		return
+	}
+	var buf [batch]float64
+	digits, radix := e.value.digits, e.value.radix()
+	for from := 0; from < global.Len(); from += batch {
+		changes := buf[:min(batch, global.Len()-from)]
+		for i := range changes {
+			changes[i] = join(sum[(from+i)*digits:][:digits], radix) * step / weight
+		}
+		writeChanged(dst, global, changes, from)
+	}
+}

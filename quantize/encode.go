@@ -1,0 +1,95 @@
+package quantize
+
+import (
+	"math"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// Under this limit, values in one slot are rounded stochastically, so that small changes survive
+// on average.
+const stochasticBelow = 1 << 16
+
+// Encode appends u's vector to dst: [Layout.Len] integers, none beyond ±[Layout.Limit]. It
+// refuses what [Update.Check] refuses, and more than [Layout.MaxMetrics] metrics. Apart from
+// that, it takes no branch on the update's values.
+func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
+	model := make([]tensor.Tensor, len(l.entries))
+	for i, e := range l.entries {
+		model[i] = e.global
+	}
+	local, err := u.match(model, l.metrics.most)
+	if err != nil {
+		return dst, err
+	}
+	peak, err := peaks(local, model, l.spans, func(i int) bool { return l.entries[i].single() })
+	if err != nil {
+		return dst, err
+	}
+
+	dst = slices.Grow(dst, l.length)[:len(dst)+l.length]
+	vector := dst[len(dst)-l.length:]
+	weights := l.encodeWeights(vector, u.Weight, peak)
+	l.metrics.encode(vector, u)
+	eachSpan(l.spans, func(i int, s span) {
+		e := &l.entries[s.tensor]
+		r := rounding{scale: weights[s.tensor] * e.value.scale}
+		if l.limit < stochasticBelow && e.value.digits == 1 {
+			r.stochastic, r.counter = true, uint32(rand.NewPCG(u.Seed, uint64(i)).Uint64())
+		}
+		e.encodeValues(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r)
+	})
+	return dst, nil
+}
+
+// encodeWeights writes the client's weight, whether it is limited, and each tensor's weight and
+// peak. It returns the weight at which each tensor's values are to be sent.
+func (l *Layout) encodeWeights(vector []int32, weight float64, peak []float64) []float64 {
+	weights := make([]float64, len(l.entries))
+	step := l.weight.step()
+	var limited uint64
+	for i := range l.entries {
+		e := &l.entries[i]
+		weights[i] = weight
+		if e.kind == exact {
+			continue
+		}
+		// Rounded down to a number that the window holds, so the server divides by the very
+		// weight that was used.
+		weights[i] = float64(math.Floor(min(weight, e.bound/peak[i])/step) * step)
+		limited |= math.Float64bits(weights[i]-weight) >> 63
+		l.weight.put(vector[e.weightAt:], weights[i])
+		if e.peak.digits > 0 {
+			// Rounded up, so that a sum of zero means that nobody changed the tensor.
+			unit, most := e.peakUnit()
+			p := min(weight*peak[i]/unit, most)
+			e.peak.put(vector[e.peakAt:], math.Ceil(p*p/e.peak.step())*e.peak.step())
+		}
+	}
+	l.weight.put(vector, weight)
+	vector[l.limited] = int32(limited)
+	return weights
+}
+
+// single reports whether the tensor takes the float32 kernels.
+func (e *entry) single() bool { return e.global.DType == tensor.Float32 && e.value.digits == 1 }
+
+func (e *entry) encodeValues(dst []int32, local, global tensor.Tensor, r rounding) {
+	if e.single() {
+		encode32(dst, local.Data, global.Data, r)
+		return
+	}
+	var buf [batch]float64
+	digits, radix := e.value.digits, e.value.radix()
+	for from := 0; from < global.Len(); from += batch {
+		for i, d := range readChanges(buf[:], local, global, from) {
+			if at := from + i; digits == 1 {
+				dst[at] = r.round(d, at)
+			} else {
+				split(dst[at*digits:][:digits], float64(d*r.scale), radix)
+			}
+		}
+	}
+}

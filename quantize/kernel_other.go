@@ -1,0 +1,9 @@
+package quantize
+
+func peak32(local, global []byte) uint32 { return peakPortable(local, global) }
+
+func encode32(dst []int32, local, global []byte, r rounding) { encodePortable(dst, local, global, r) }
+
+func decode32(dst, global []byte, sum []int32, factor float64) {
+	decodePortable(dst, global, sum, factor)
+}

@@ -1,0 +1,218 @@
+package quantize
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// The widths of numbers, in bits.
+const (
+	weightBits   = 160 // a limited client's weight may be tiny
+	peakBits     = 48
+	anyPeakBits  = 960 // the square of any bound
+	wideBits     = 48
+	widestBits   = 96
+	fractionBits = 24 // of weight * change, in an integer tensor
+)
+
+const (
+	smallTensor = 4096    // values
+	widestSlots = 1 << 22 // for all of a layout's widest tensors together
+)
+
+// A kind is the way that a tensor travels. The numbers are part of the format.
+type kind uint8
+
+const (
+	exact       kind = iota // integers, bool or no values: a window that holds any change
+	measured                // one slot a value, under a bound from earlier rounds
+	provisional             // one slot a value, under a guessed bound
+	fixed                   // one slot a value, under the user's bound
+	wide                    // no range yet: wideBits a value
+	widest                  // no range yet, and small or all zero: widestBits a value
+)
+
+// A Config holds what a layout depends on besides the model.
+type Config struct {
+	// Limit is the largest |integer| that one client may send. The caller must see to it that
+	// the sum over all clients fits an int32.
+	Limit int32
+	// Ranges is the last round's [Mean.Ranges].
+	Ranges Ranges
+	// FixedRange, unless it is 0, replaces Ranges: it bounds |weight * (local - global)| in every
+	// floating-point tensor.
+	FixedRange float64
+	// MaxMetrics is the most metrics that a client may report: 64 if it is 0, and at most 1024.
+	MaxMetrics int
+}
+
+// Check reports the first setting that is out of range.
+func (c Config) Check() error {
+	switch {
+	case c.Limit < 1:
+		return fmt.Errorf("the limit of a client's integers is %d: it must be at least 1", c.Limit)
+	case c.FixedRange != 0 && !validBound(c.FixedRange):
+		return fmt.Errorf("the fixed range is %g: give a positive number from 2^-240 to 2^240, or 0 for automatic ranges", c.FixedRange)
+	case c.MaxMetrics < 0 || c.MaxMetrics > metricsLimit:
+		return fmt.Errorf("the most metrics a client may report is set to %d: give 1 to %d, or 0 for %d",
+			c.MaxMetrics, metricsLimit, defaultMetrics)
+	}
+	return nil
+}
+
+// A Layout says where each part of an update lies in one round's vector, and at what scale. It
+// never changes, and is safe for concurrent use. It refers to the model, which must not change
+// while the layout is in use.
+type Layout struct {
+	limit   int32
+	weight  window // at slot 0, and for each tensor's own weight
+	limited int    // the slot that counts limited clients
+	metrics sketch
+	entries []entry
+	spans   []span
+	length  int
+}
+
+// An entry is one tensor's part of a layout.
+type entry struct {
+	global tensor.Tensor
+	kind   kind
+	bound  float64
+
+	value, peak               window // peak has no digits if the kind reports none
+	valueAt, weightAt, peakAt int
+}
+
+// NewLayout returns the layout of a round that starts from model. With no tensors, it carries
+// just a weight and metrics, as evaluation does.
+func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
+	if err := cmp.Or(c.Check(), tensor.Check(model)); err != nil {
+		return nil, err
+	}
+	entries := make([]entry, len(model))
+	spare := widestSlots
+	for i, t := range model {
+		e := &entries[i]
+		e.global = t
+		r, known := c.Ranges[t.Name]
+		switch {
+		case !needsRange(t):
+		case c.FixedRange != 0:
+			e.kind, e.bound = fixed, c.FixedRange
+		case known && r.Provisional:
+			e.kind, e.bound = provisional, r.Bound
+		case known:
+			e.kind, e.bound = measured, r.Bound
+		default:
+			spare -= e.chooseFirst(c.Limit, spare)
+		}
+	}
+	return arrange(c.Limit, cmp.Or(c.MaxMetrics, defaultMetrics), entries)
+}
+
+// chooseFirst sets the kind and bound of a tensor without a range, and returns how many of the
+// spare slots it takes.
+func (e *entry) chooseFirst(limit int32, spare int) (taken int) {
+	n, size := e.global.Len(), magnitude(e.global)
+	w := newWindow(limit, 1, widestBits)
+	if (n <= smallTensor || size == 0) && n*w.digits <= spare {
+		e.kind, taken = widest, n*w.digits
+	} else {
+		e.kind, w = wide, newWindow(limit, 1, wideBits)
+	}
+	e.bound = firstBound(size, w.digits*w.shift)
+	return taken
+}
+
+// arrange checks entries, which may come from a server that is not trusted, and gives each part
+// of the vector its place.
+func arrange(limit int32, maxMetrics int, entries []entry) (*Layout, error) {
+	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), entries: entries}
+	take := func(slots int) int {
+		l.length += slots
+		return l.length - slots
+	}
+	take(l.weight.digits)
+	l.limited = take(1)
+	l.metrics = newSketch(limit, maxMetrics)
+	l.metrics.at = take(l.metrics.slots())
+
+	values := 0
+	for i := range entries {
+		e := &entries[i]
+		if err := e.setWindows(limit); err != nil {
+			return nil, err
+		}
+		if e.kind != exact {
+			e.weightAt, e.peakAt = take(l.weight.digits), take(e.peak.digits)
+		}
+		e.valueAt = take(e.global.Len() * e.value.digits)
+		values += e.global.Len()
+		l.spans = appendSpans(l.spans, i, e.global.Len())
+	}
+	if most := 6*values + 128*len(entries) + 1<<23; l.length > most {
+		return nil, fmt.Errorf("a model of %d values would take %d slots of at most ±%d, and the limit is %d slots: use more bits or fewer clients a round",
+			values, l.length, limit, most)
+	}
+	return l, nil
+}
+
+func (e *entry) setWindows(limit int32) error {
+	t := e.global
+	if !needsRange(t) {
+		if e.kind != exact || e.bound != 0 {
+			return fmt.Errorf("the layout gives a range to %v, which takes none", t)
+		}
+		changeBits := 8 * t.DType.Size()
+		if t.DType == tensor.Bool {
+			changeBits = 0
+		}
+		bound := math.Ldexp(maxWeight, changeBits)
+		e.value = newWindow(limit, bound, 1+maxWeightBits+changeBits+fractionBits)
+		return nil
+	}
+	if !validBound(e.bound) {
+		return fmt.Errorf("tensor %q has the bound %g, which is outside 2^-240 to 2^240", t.Name, e.bound)
+	}
+	anyPeak := newWindow(limit, maxBound*maxBound, anyPeakBits)
+	switch e.kind {
+	case measured:
+		e.value, e.peak = slotWindow(limit, e.bound), newWindow(limit, peakCap*peakCap, peakBits)
+	case provisional:
+		e.value, e.peak = slotWindow(limit, e.bound), anyPeak
+	case fixed:
+		e.value = slotWindow(limit, e.bound)
+	case wide:
+		e.value, e.peak = newWindow(limit, e.bound, wideBits), anyPeak
+	case widest:
+		e.value, e.peak = newWindow(limit, e.bound, widestBits), anyPeak
+	default:
+		return fmt.Errorf("the layout gives %v the kind %d, which it cannot have", t, e.kind)
+	}
+	return nil
+}
+
+// peakUnit returns the unit in which clients report their peak, and the most units they report.
+func (e *entry) peakUnit() (unit, most float64) {
+	if e.kind == measured {
+		return e.bound, peakCap
+	}
+	return 1, maxBound
+}
+
+// slots returns the part of vector that holds the values of s.
+func (e *entry) slots(vector []int32, s span) []int32 {
+	return vector[e.valueAt+s.from*e.value.digits : e.valueAt+s.to*e.value.digits]
+}
+
+// Len returns the number of integers in a client's vector.
+func (l *Layout) Len() int { return l.length }
+
+// Limit returns the largest |integer| in a client's vector.
+func (l *Layout) Limit() int32 { return l.limit }
+
+// MaxMetrics returns the most metrics that a client may report.
+func (l *Layout) MaxMetrics() int { return l.metrics.most }

@@ -1,0 +1,101 @@
+package quantize
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"unicode/utf8"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+const (
+	maxWeightBits = 40
+	maxWeight     = 1 << maxWeightBits
+	minWeight     = 0x1p-20
+)
+
+// MaxMetricName is the length of the longest name of a metric, in bytes.
+const MaxMetricName = 255
+
+// An Update is what one client has to report after a round.
+type Update struct {
+	// Tensors is the client's model after training: the global model's names, types and shapes,
+	// in any order. An Inf or NaN is allowed only where the global model has the same one.
+	Tensors []tensor.Tensor
+	// Weight is usually the number of examples. It must lie between 2^-20 and 2^40.
+	Weight float64
+	// Metrics are averaged by Weight. Their names are not secret.
+	Metrics map[string]float64
+	// Seed drives the stochastic rounding of narrow slots. It should differ between clients.
+	Seed uint64
+}
+
+// Check reports why [Layout.Encode] would refuse u for model, whatever the layout. No error holds
+// a value of the update, so a client may show it to the server.
+func (u Update) Check(model []tensor.Tensor) error {
+	local, err := u.match(model, metricsLimit)
+	if err != nil {
+		return err
+	}
+	var spans []span
+	for i, t := range model {
+		spans = appendSpans(spans, i, t.Len())
+	}
+	_, err = peaks(local, model, spans, func(i int) bool { return model[i].DType == tensor.Float32 })
+	return err
+}
+
+// MetricNames returns the names of u's metrics in order, for the server's [Tally].
+func (u Update) MetricNames() []string { return slices.Sorted(maps.Keys(u.Metrics)) }
+
+// match checks everything but the tensors' values, and returns the tensors in model's order.
+func (u Update) match(model []tensor.Tensor, maxMetrics int) ([]tensor.Tensor, error) {
+	switch {
+	case u.Weight == 0:
+		return nil, errors.New("the client has no examples: num-examples is 0")
+	case !(u.Weight >= minWeight && u.Weight <= maxWeight):
+		return nil, errors.New("num-examples must be a positive number, from 2^-20 to 2^40")
+	case len(u.Metrics) > maxMetrics:
+		return nil, fmt.Errorf("the client reports %d metrics and the round has room for %d: report fewer, or raise the server's limit",
+			len(u.Metrics), maxMetrics)
+	}
+	for _, name := range u.MetricNames() {
+		switch value := u.Metrics[name]; {
+		case name == "" || len(name) > MaxMetricName || !utf8.ValidString(name):
+			return nil, fmt.Errorf("metric %.40q needs a name of 1 to %d bytes of UTF-8", name, MaxMetricName)
+		case !finite(value):
+			return nil, fmt.Errorf("metric %q is NaN or Inf", name)
+		case math.Abs(value*u.Weight) > maxMetric:
+			return nil, fmt.Errorf("metric %q is too large: times num-examples, it must be at most 2^96", name)
+		}
+	}
+	return tensor.Match(u.Tensors, model)
+}
+
+// peaks returns the largest |local - global| of each floating-point tensor. It takes the
+// differences in float32 for those tensors that single picks.
+func peaks(local, model []tensor.Tensor, spans []span, single func(tensor int) bool) ([]float64, error) {
+	ofSpan := make([]float64, len(spans))
+	eachSpan(spans, func(i int, s span) {
+		l, g := s.of(local[s.tensor]), s.of(model[s.tensor])
+		if single(s.tensor) {
+			ofSpan[i] = float64(math.Float32frombits(peak32(l.Data, g.Data)))
+		} else if g.DType.IsFloat() {
+			ofSpan[i] = peak64(l, g)
+		}
+	})
+	ofTensor := make([]float64, len(model))
+	for i, s := range spans {
+		if !finite(ofSpan[i]) {
+			return nil, fmt.Errorf("tensor %q holds a NaN or Inf, or changed by an infinite amount: training has probably diverged",
+				model[s.tensor].Name)
+		}
+		ofTensor[s.tensor] = max(ofTensor[s.tensor], ofSpan[i])
+	}
+	return ofTensor, nil
+}
+
+func finite(x float64) bool { return math.Abs(x) <= math.MaxFloat64 }
