@@ -42,6 +42,7 @@ type part struct {
 	images   [][]uint8 // where each image goes; nil for one that is not wanted
 	runs     [][]uint8 // text, once filled
 	replaced int       // characters of it that were outside Vocabulary
+	shuffled bool      // its windows came in no order
 }
 
 // errChanged is for a second pass that does not find what the first did.
@@ -165,6 +166,7 @@ func (c *catalog) reserve(picks []pick) Samples {
 
 func (c *catalog) collectText(lots []lot, shards []Shard) {
 	replaced := 0
+	var shuffled []string
 	for i, l := range lots {
 		train, test := &shards[i].Train, &shards[i].Test
 		for _, p := range l.train {
@@ -178,7 +180,13 @@ func (c *catalog) collectText(lots []lot, shards []Shard) {
 		for _, p := range l.test {
 			test.Text = append(test.Text, p.part.runs...)
 			replaced += p.part.replaced
+			if p.part.shuffled {
+				shuffled = append(shuffled, p.part.owner)
+			}
 		}
+	}
+	if len(shuffled) > 0 {
+		c.notef("the test windows of %s are shuffled, so their text is probably in the training set too", sampleOf(shuffled))
 	}
 	if replaced > 0 {
 		c.notef("replaced %s outside the vocabulary by the nearest inside it, or by a space", plural(replaced, "character"))

@@ -11,30 +11,7 @@ import (
 	"strings"
 )
 
-// A format recognises its files and runs the first pass over them.
-type format struct {
-	name   string
-	claims func(entry) bool
-	// testName matches the names of test files that lie beside training files.
-	testName *regexp.Regexp
-	survey   func([]entry, codePage) (*catalog, error)
-}
-
-var testWord = regexp.MustCompile(`(^|[^a-z])(test|t10k)([^a-z]|$)`)
-
-// formats are in order of precedence: CIFAR-10 comes with a text file.
-var formats = []*format{
-	siteFormat,
-	{"CIFAR-10 binary", isCIFAR, testWord, surveyCIFAR},
-	{"IDX", isIDX, testWord, surveyIDX},
-	{"LEAF JSON", isLEAF, testWord, surveyLEAF},
-	textFormat,
-}
-
 var (
-	siteFormat = &format{"site folder", isManifest, nil, surveySites}
-	textFormat = &format{"text files", isText, regexp.MustCompile(`^test\.txt$`), surveyText}
-
 	// clutter is what systems and editors leave in any folder.
 	clutter = regexp.MustCompile(`(?i)^(\..*|~\$.*|.*~|__MACOSX|thumbs\.db|desktop\.ini|.*:Zone\.Identifier)$`)
 	// paperwork is what comes with a data set.
@@ -112,7 +89,7 @@ func search(dir string, depth int) (finding, error) {
 	}
 	if here.format != nil || depth == 0 {
 		here.ignored = append(here.ignored, folders...)
-		markTestFiles(here)
+		here.markTestFiles()
 		return here, nil
 	}
 
@@ -161,31 +138,6 @@ func searchTrainTest(beside []entry, folders []string) (finding, error) {
 	found := recognise(files)
 	found.ignored = append(found.ignored, ignored...)
 	return found, nil
-}
-
-func markTestFiles(f finding) {
-	for i, e := range f.entries {
-		f.entries[i].test = f.format.testName != nil && f.format.testName.MatchString(e.name())
-	}
-}
-
-// recognise keeps the files of the first format that claims any.
-func recognise(files []entry) finding {
-	for _, format := range formats {
-		found := finding{format: format}
-		for _, e := range files {
-			switch {
-			case format.claims(e):
-				found.entries = append(found.entries, e)
-			case format != siteFormat || !isSiteData(e):
-				found.ignored = append(found.ignored, e.path)
-			}
-		}
-		if len(found.entries) > 0 {
-			return found
-		}
-	}
-	return finding{ignored: paths(files)}
 }
 
 // list returns what dir holds, in order of name and through symbolic links. Of

@@ -54,11 +54,23 @@ func (w *windows) fill(s *scanner, p *part) {
 	if s.err != nil {
 		return
 	}
+	p.shuffled = w.shuffled()
 	if err := p.setText(w.join()); err != nil {
 		s.fail(err)
 	} else if len(p.runs) == 0 {
 		s.failf("the text has only invisible characters")
 	}
+}
+
+// shuffled reports whether hardly any window continues the one before it.
+func (w *windows) shuffled() bool {
+	continued := 0
+	for i := 1; i < len(w.x); i++ {
+		if _, n := utf8.DecodeRuneInString(w.x[i-1]); strings.HasPrefix(w.x[i], w.x[i-1][n:]) {
+			continued++
+		}
+	}
+	return continued < len(w.x)/10
 }
 
 // join returns runs that hold every sample. The samples may come in any order
