@@ -78,7 +78,7 @@ func (e entry) blame(err error) error {
 	case err == nil, errors.As(err, &named):
 		return err
 	case errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, io.EOF):
-		return fmt.Errorf("%s: the file is cut short: copy or download it again", e.path)
+		return fmt.Errorf("%s: the file is empty or cut short: copy or download it again", e.path)
 	}
 	return fmt.Errorf("%s: %w", e.path, err)
 }

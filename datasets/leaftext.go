@@ -20,6 +20,8 @@ const (
 	none = -1
 	// minOverlap is how many equal bytes show that two windows are from one place.
 	minOverlap = 24
+	// maxCandidates keeps the search linear in text that repeats itself.
+	maxCandidates = 16
 )
 
 // fill reads one user's value.
@@ -54,34 +56,61 @@ func (w *windows) fill(s *scanner, p *part) {
 	if s.err != nil {
 		return
 	}
-	p.shuffled = w.shuffled()
-	if err := p.setText(w.join()); err != nil {
+	p.shuffled = w.linkInOrder() < p.count/10
+	w.linkByOverlap()
+	if err := p.setText(w.runs()); err != nil {
 		s.fail(err)
 	} else if len(p.runs) == 0 {
 		s.failf("the text has only invisible characters")
 	}
 }
 
-// shuffled reports whether hardly any window continues the one before it.
-func (w *windows) shuffled() bool {
-	continued := 0
-	for i := 1; i < len(w.x); i++ {
-		if _, n := utf8.DecodeRuneInString(w.x[i-1]); strings.HasPrefix(w.x[i], w.x[i-1][n:]) {
-			continued++
-		}
-	}
-	return continued < len(w.x)/10
-}
-
-// join returns runs that hold every sample. The samples may come in any order
-// and with gaps: LEAF shuffles a user of whom it takes only a part.
-func (w *windows) join() []string {
+// linkInOrder links each sample to the file's next, if that window is one
+// character on. It returns the number of links.
+func (w *windows) linkInOrder() (links int) {
 	w.next = slices.Repeat([]int{none}, len(w.x))
 	w.overlap = make([]int, len(w.x))
-	w.linkNeighbours()
-	w.linkAcrossGaps()
+	var moved []byte
+	for i := range len(w.x) - 1 {
+		_, n := utf8.DecodeRuneInString(w.x[i])
+		moved = utf8.AppendRune(append(moved[:0], w.x[i][n:]...), w.y[i])
+		if w.x[i+1] == string(moved) {
+			w.next[i], w.overlap[i+1] = i+1, len(moved)
+			links++
+		}
+	}
+	return links
+}
 
-	var runs []string
+// linkByOverlap links the end of each run to the start that overlaps it most.
+// LEAF shuffles, and leaves gaps in, a user of whom it takes only a part.
+func (w *windows) linkByOverlap() {
+	starts := make(map[string][]int)
+	for j, window := range w.x {
+		if w.overlap[j] > 0 || len(window) < minOverlap {
+			continue
+		}
+		if key := window[:minOverlap]; len(starts[key]) < maxCandidates {
+			starts[key] = append(starts[key], j)
+		}
+	}
+	for i, window := range w.x {
+		if w.next[i] != none {
+			continue
+		}
+		for end := window[1:] + string(w.y[i]); len(end) >= minOverlap && w.next[i] == none; end = end[1:] {
+			for _, j := range starts[end[:minOverlap]] {
+				if w.overlap[j] == 0 && strings.HasPrefix(w.x[j], end) {
+					w.next[i], w.overlap[j] = j, len(end)
+					break
+				}
+			}
+		}
+	}
+}
+
+// runs follows the links. Every sample is in one of the runs.
+func (w *windows) runs() (runs []string) {
 	used := make([]bool, len(w.x))
 	// Runs start at samples that follow none. What is left goes in circles.
 	for _, circles := range []bool{false, true} {
@@ -100,45 +129,4 @@ func (w *windows) join() []string {
 		}
 	}
 	return runs
-}
-
-// linkNeighbours links each sample to one whose window is a character on.
-func (w *windows) linkNeighbours() {
-	// Unlinked samples with equal windows form a queue: first, then alike.
-	first, alike := make(map[string]int, len(w.x)), slices.Repeat([]int{none}, len(w.x))
-	for i, window := range slices.Backward(w.x) {
-		if later, ok := first[window]; ok {
-			alike[i] = later
-		}
-		first[window] = i
-	}
-	var moved []byte
-	for i, window := range w.x {
-		_, n := utf8.DecodeRuneInString(window)
-		moved = utf8.AppendRune(append(moved[:0], window[n:]...), w.y[i])
-		if j, ok := first[string(moved)]; ok && j != none {
-			w.next[i], w.overlap[j], first[w.x[j]] = j, len(moved), alike[j]
-		}
-	}
-}
-
-// linkAcrossGaps links the end of each run to the start that overlaps it most.
-func (w *windows) linkAcrossGaps() {
-	starts := make(map[string]int)
-	for j, window := range w.x {
-		if w.overlap[j] == 0 && len(window) >= minOverlap {
-			starts[window[:minOverlap]] = j
-		}
-	}
-	for i, window := range w.x {
-		if w.next[i] != none {
-			continue
-		}
-		for end := (window + string(w.y[i]))[1:]; len(end) >= minOverlap; end = end[1:] {
-			if j, ok := starts[end[:minOverlap]]; ok && w.overlap[j] == 0 && strings.HasPrefix(w.x[j], end) {
-				w.next[i], w.overlap[j] = j, len(end)
-				break
-			}
-		}
-	}
 }

@@ -61,7 +61,10 @@ func readManifest(e entry, page codePage) (m manifest, err error) {
 	if err != nil {
 		return m, err
 	}
-	return m, json.Unmarshal([]byte(text), &m)
+	if err := json.Unmarshal([]byte(text), &m); err != nil {
+		return m, fmt.Errorf("%w: copy the site's folder again", err)
+	}
+	return m, nil
 }
 
 func surveySites(entries []entry, page codePage) (*catalog, error) {

@@ -43,10 +43,19 @@ func (p *part) readText(e entry, page codePage) error {
 	if err != nil {
 		return err
 	}
-	if strings.TrimSpace(text) == "" {
-		return p.setText(nil)
+	return p.setText([]string{trimLineEnds(text)})
+}
+
+// trimLineEnds removes what editors add or strip unasked: spaces at the end of a
+// line, and blank lines at the end of the file.
+func trimLineEnds(text string) string {
+	var trimmed strings.Builder
+	trimmed.Grow(len(text) + 1)
+	for line := range strings.Lines(strings.TrimRightFunc(text, unicode.IsSpace)) {
+		trimmed.WriteString(strings.TrimRightFunc(line, unicode.IsSpace))
+		trimmed.WriteByte('\n')
 	}
-	return p.setText([]string{text})
+	return trimmed.String()
 }
 
 // setText encodes runs of text, and refuses a script that Vocabulary lacks.
