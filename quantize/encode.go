@@ -62,15 +62,20 @@ func (l *Layout) encodeWeights(vector []int32, weight float64, peak []float64) [
 		limited |= math.Float64bits(weights[i]-weight) >> 63
 		l.weight.put(vector[e.weightAt:], weights[i])
 		if e.peak.digits > 0 {
-			// Rounded up, so that a sum of zero means that nobody changed the tensor.
-			unit, most := e.peakUnit()
-			p := min(weight*peak[i]/unit, most)
-			e.peak.put(vector[e.peakAt:], math.Ceil(p*p/e.peak.step())*e.peak.step())
+			e.putPeak(vector, weight*peak[i])
 		}
 	}
 	l.weight.put(vector, weight)
 	vector[l.limited] = int32(limited)
 	return weights
+}
+
+// putPeak writes the square of peak. It rounds up, even where the square underflows, so that a sum
+// of zero means that nobody changed the tensor.
+func (e *entry) putPeak(vector []int32, peak float64) {
+	unit, most := e.peakUnit()
+	p, step := min(peak/unit, most), e.peak.step()
+	e.peak.put(vector[e.peakAt:], math.Ceil(max(p*p, min(p, step))/step)*step)
 }
 
 // single reports whether the tensor takes the float32 kernels.

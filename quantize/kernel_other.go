@@ -1,3 +1,5 @@
+//go:build !amd64 || purego
+
 package quantize
 
 func peak32(local, global []byte) uint32 { return peakPortable(local, global) }

@@ -1,0 +1,43 @@
+//go:build !purego
+
+package quantize
+
+import "github.com/nfsa-fl/nfsa/internal/cpu"
+
+// vectored returns how many of n values the assembly takes. The portable twin takes the rest.
+func vectored(n int) int {
+	if cpu.Active() < cpu.AVX2 {
+		return 0
+	}
+	return n &^ 7
+}
+
+func peak32(local, global []byte) uint32 {
+	n := vectored(min(len(local), len(global)) / 4)
+	peak := peakPortable(local[4*n:], global[4*n:])
+	if n > 0 {
+		peak = uint32(larger(int64(peak), int64(peakAVX2(&local[0], &global[0], n))))
+	}
+	return peak
+}
+
+func encode32(dst []int32, local, global []byte, r rounding) {
+	n := vectored(min(len(dst), len(local)/4, len(global)/4))
+	switch {
+	case n == 0:
+	case r.stochastic:
+		encodeStochasticAVX2(&dst[0], &local[0], &global[0], n, r.scale, r.counter)
+	default:
+		encodeAVX2(&dst[0], &local[0], &global[0], n, r.scale)
+	}
+	r.counter += uint32(n)
+	encodePortable(dst[n:], local[4*n:], global[4*n:], r)
+}
+
+func decode32(dst, global []byte, sum []int32, factor float64) {
+	n := vectored(min(len(sum), len(dst)/4, len(global)/4))
+	if n > 0 {
+		decodeAVX2(&dst[0], &global[0], &sum[0], n, factor)
+	}
+	decodePortable(dst[4*n:], global[4*n:], sum[n:], factor)
+}

@@ -1,0 +1,92 @@
+package quantize
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/nfsa-fl/nfsa/internal/cpu"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// awkward returns n misaligned float32 values: random ones, mixed with specials.
+func awkward(rng *rand.Rand, n int, specials ...float64) []byte {
+	b := []byte{0}
+	for range n {
+		x := rng.NormFloat64()
+		if rng.IntN(4) == 0 {
+			x = specials[rng.IntN(len(specials))]
+		}
+		b = binary.LittleEndian.AppendUint32(b, math.Float32bits(float32(x)))
+	}
+	return b[1:]
+}
+
+func TestKernelsMatchTheirTwins(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 2))
+	tame := []float64{0, math.Copysign(0, -1), 0.5, 1.5, -2.5, 1e-44}
+	wild := append([]float64{math.MaxFloat32, -math.MaxFloat32, math.Inf(1), math.Inf(-1), math.NaN()}, tame...)
+	for trial := range 2000 {
+		n := trial % 70
+		local, global, unruly := awkward(rng, n, tame...), awkward(rng, n, tame...), awkward(rng, n, wild...)
+		for _, other := range [][]byte{global, unruly} {
+			if got, want := peak32(local, other), peakPortable(local, other); got != want || peak32(other, other) != 0 {
+				t.Fatalf("peak of %d values: %#x, want %#x", n, got, want)
+			}
+		}
+
+		r := rounding{scale: []float64{1, 1e8 * rng.Float64()}[rng.IntN(2)], stochastic: rng.IntN(2) == 0, counter: rng.Uint32()}
+		got, want := make([]int32, n+1), make([]int32, n+1)
+		for _, pair := range [][2][]byte{{unruly, unruly}, {local, global}} {
+			encode32(got[:n], pair[0], pair[1], r)
+			encodePortable(want[:n], pair[0], pair[1], r)
+			if !slices.Equal(got, want) {
+				t.Fatalf("encoding with %+v: %v, want %v", r, got, want)
+			}
+		}
+
+		factor := math.Exp2(float64(rng.IntN(320)-160)) * rng.Float64()
+		gotBytes, wantBytes := make([]byte, 4*n+1), make([]byte, 4*n+1)
+		decode32(gotBytes[:4*n], unruly, want[:n], factor)
+		decodePortable(wantBytes[:4*n], unruly, want[:n], factor)
+		if !bytes.Equal(gotBytes, wantBytes) {
+			t.Fatalf("decoding by %g: %x, want %x", factor, gotBytes, wantBytes)
+		}
+	}
+}
+
+func BenchmarkLayout(b *testing.B) {
+	rng := rand.New(rand.NewPCG(1, 2))
+	known := Ranges{"w": {Bound: 40}}
+	for _, bench := range []struct {
+		name  string
+		dtype tensor.DType
+		level cpu.Level
+		Config
+	}{
+		{"nearest", tensor.Float32, cpu.Best(), Config{Limit: limit32, Ranges: known}},
+		{"stochastic", tensor.Float32, cpu.Best(), Config{Limit: 327, Ranges: known}},
+		{"portable", tensor.Float32, cpu.Portable, Config{Limit: limit32, Ranges: known}},
+		{"bfloat16", tensor.BFloat16, cpu.Best(), Config{Limit: limit32, Ranges: known}},
+		{"first", tensor.Float32, cpu.Best(), Config{Limit: limit32}},
+	} {
+		model := []tensor.Tensor{moved(rng, tensor.Zeros("w", bench.dtype, []int{817_872}), 1)}
+		u, l := train(rng, model, []float64{0.01}, 100)[0], must(NewLayout(model, bench.Config))
+		vector := must(l.Encode(nil, u))
+		restore := cpu.Use(bench.level)
+		b.Run(bench.name+"/encode", func(b *testing.B) {
+			for b.Loop() {
+				must(l.Encode(vector[:0], u))
+			}
+		})
+		b.Run(bench.name+"/decode", func(b *testing.B) {
+			for b.Loop() {
+				must(l.Decode(vector, nil))
+			}
+		})
+		restore()
+	}
+}
