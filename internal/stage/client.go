@@ -1,0 +1,88 @@
+package stage
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// Longer vectors than this go back to the garbage collector at once.
+const maxPooled = 1 << 24
+
+var vectors = sync.Pool{New: func() any { return new([]int32) }}
+
+// An Offer is a server's invitation to one attempt, as a client has checked it.
+type Offer struct {
+	terms  terms
+	round  *secagg.Round
+	layout *quantize.Layout
+}
+
+// ParseOffer checks an offer, which need not be trusted, against the model that came with it: the
+// label must bind this model, layout, run and round. The model must not change until the last
+// call of [Offer.Upload], which takes the changes from it.
+func ParseOffer(offer []byte, model []tensor.Tensor) (*Offer, error) {
+	return ParseHashedOffer(offer, model, Hash(model))
+}
+
+// ParseHashedOffer is [ParseOffer] for a caller that has computed Hash(model) itself.
+func ParseHashedOffer(offer []byte, model []tensor.Tensor, hash [32]byte) (*Offer, error) {
+	t, rest, err := cutTerms(offer)
+	if err != nil {
+		return nil, err
+	}
+	layout, err := quantize.ParseLayout(t.layout, summed(model, t.evaluate))
+	if err != nil {
+		return nil, err
+	}
+	round, err := secagg.ParseRound(rest)
+	if err != nil {
+		return nil, err
+	}
+	if round.Context() != t.context(hash) {
+		return nil, errors.New("the round's label is for another model or layout than the one that this client was sent")
+	}
+	if p := round.Params(); p.Config().Length != layout.Len() || p.Limit() != layout.Limit() {
+		return nil, fmt.Errorf("the round sums %d integers of at most ±%d, but its layout has %d of at most ±%d",
+			p.Config().Length, p.Limit(), layout.Len(), layout.Limit())
+	}
+	t.layout = nil // a view of the caller's buffer
+	return &Offer{terms: t, round: round, layout: layout}, nil
+}
+
+// Round returns the attempt's parameters and committee, for the client to hold against its policy.
+func (o *Offer) Round() *secagg.Round { return o.round }
+
+// Evaluate reports whether the attempt sums only a weight and metrics.
+func (o *Offer) Evaluate() bool { return o.terms.evaluate }
+
+// Number returns the round's number.
+func (o *Offer) Number() int { return o.terms.round }
+
+// Upload appends c's upload of u to dst. An evaluation ignores u's tensors. No error holds a value
+// of the update, so the client may show it to the server.
+func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error) {
+	u.Tensors = summed(u.Tensors, o.terms.evaluate)
+	u.Seed += uint64(o.terms.round) << 32 // the same noise in every round would not average out
+
+	vector := new([]int32)
+	if o.layout.Len() <= maxPooled {
+		vector = vectors.Get().(*[]int32)
+		defer vectors.Put(vector)
+	}
+	var err error
+	if *vector, err = o.layout.Encode((*vector)[:0], u); err != nil {
+		return dst, err
+	}
+	names := appendNames(nil, u.MetricNames())
+	upload := append(slices.Grow(dst, len(names)+o.round.Params().UploadSize()), names...)
+	if upload, err = c.Mask(upload, o.round, *vector); err != nil {
+		return dst, err
+	}
+	return upload, nil
+}

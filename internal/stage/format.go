@@ -1,0 +1,141 @@
+package stage
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"unicode/utf8"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
+)
+
+// The offer and the upload, as docs/quantization.md gives them.
+
+const (
+	version   = 1
+	maxRun    = 1024 // bytes of a run's name
+	maxRound  = math.MaxInt32
+	mostNames = 1024 // of metrics in an upload, whatever the round allows
+)
+
+// terms are the part of an offer that its label binds, along with the model.
+type terms struct {
+	evaluate bool
+	round    int
+	run      string
+	layout   []byte
+}
+
+func (t terms) check() error {
+	switch {
+	case t.round < 0 || t.round > maxRound:
+		return fmt.Errorf("the round's number is %d: it must be from 0 to %d", t.round, maxRound)
+	case len(t.run) > maxRun:
+		return fmt.Errorf("the run's name has %d bytes: the limit is %d", len(t.run), maxRun)
+	}
+	return nil
+}
+
+func (t terms) bytes() []byte {
+	b := []byte{version, 0}
+	if t.evaluate {
+		b[1] = 1
+	}
+	b = binary.LittleEndian.AppendUint32(b, uint32(t.round))
+	return appendField(appendField(b, []byte(t.run)), t.layout)
+}
+
+// context returns the secagg context of a round on these terms.
+func (t terms) context(model [32]byte) [32]byte {
+	return sha256.Sum256(slices.Concat([]byte("nfsa stage context v1\x00"), model[:], t.bytes()))
+}
+
+// cutTerms splits an offer into its terms and the bytes of its secagg round.
+func cutTerms(offer []byte) (t terms, round []byte, err error) {
+	if err := checkVersion("offer", offer); err != nil {
+		return terms{}, nil, err
+	}
+	malformed := errors.New("the offer is cut short or malformed")
+	if len(offer) < 6 || offer[1] > 1 {
+		return terms{}, nil, malformed
+	}
+	run, rest, ok1 := cutField(offer[6:])
+	layout, round, ok2 := cutField(rest)
+	if !ok1 || !ok2 {
+		return terms{}, nil, malformed
+	}
+	t = terms{evaluate: offer[1] == 1, round: int(binary.LittleEndian.Uint32(offer[2:])), run: string(run), layout: layout}
+	return t, round, t.check()
+}
+
+// appendNames appends what precedes the masked vector in an upload. The names are in order.
+func appendNames(dst []byte, names []string) []byte {
+	dst = binary.LittleEndian.AppendUint16(append(dst, version), uint16(len(names)))
+	for _, name := range names {
+		dst = append(append(dst, byte(len(name))), name...)
+	}
+	return dst
+}
+
+func maxNamesSize(names int) int { return 3 + names*(1+quantize.MaxMetricName) }
+
+// cutNames splits an upload into its metric names, of which there may be most, and its masked vector.
+func cutNames(upload []byte, most int) (names []string, masked []byte, err error) {
+	if err := checkVersion("upload", upload); err != nil {
+		return nil, nil, err
+	}
+	short := errors.New("the upload is cut short")
+	if len(upload) < 3 {
+		return nil, nil, short
+	}
+	count, rest := int(binary.LittleEndian.Uint16(upload[1:])), upload[3:]
+	if count > most {
+		return nil, nil, fmt.Errorf("the upload names %d metrics: the limit is %d", count, most)
+	}
+	last := ""
+	for range count {
+		if len(rest) == 0 || len(rest) <= int(rest[0]) {
+			return nil, nil, short
+		}
+		name := string(rest[1:][:rest[0]])
+		if name <= last || !utf8.ValidString(name) {
+			return nil, nil, fmt.Errorf("the upload's metric name %.40q is empty, repeated, out of order or not UTF-8", name)
+		}
+		names, last, rest = append(names, name), name, rest[1+len(name):]
+	}
+	return names, rest, nil
+}
+
+// Sender returns the key of the client that made upload, so that the caller can hold it against
+// the peer that sent it.
+func Sender(upload []byte) (secagg.PublicKey, error) {
+	_, masked, err := cutNames(upload, mostNames)
+	if err != nil {
+		return secagg.PublicKey{}, err
+	}
+	return secagg.Sender(masked)
+}
+
+func checkVersion(what string, message []byte) error {
+	if len(message) > 0 && message[0] != version {
+		return fmt.Errorf("the %s has version %d, and this program reads version %d: run the same release on both sides",
+			what, message[0], version)
+	}
+	return nil
+}
+
+func appendField(dst, field []byte) []byte {
+	return append(binary.LittleEndian.AppendUint32(dst, uint32(len(field))), field...)
+}
+
+func cutField(b []byte) (field, rest []byte, ok bool) {
+	if len(b) < 4 || uint64(binary.LittleEndian.Uint32(b)) > uint64(len(b)-4) {
+		return nil, nil, false
+	}
+	end := 4 + int(binary.LittleEndian.Uint32(b))
+	return b[4:end], b[end:], true
+}

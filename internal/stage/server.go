@@ -1,0 +1,123 @@
+package stage
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
+)
+
+// A Server sums the uploads of one attempt. It is safe for concurrent use.
+type Server struct {
+	offer  []byte
+	round  *secagg.Round
+	layout *quantize.Layout
+	sum    *secagg.Server
+	kept   quantize.Ranges // the attempt's own, if it cannot measure new ones
+
+	// adding is shared by calls of Add. Finish takes it alone, and so sees the names of every
+	// upload that is in the sum.
+	adding sync.RWMutex
+	mu     sync.Mutex // guards names among those that share adding
+	names  quantize.Tally
+}
+
+// A Result is the outcome of an attempt.
+type Result struct {
+	quantize.Mean
+	Wrong []secagg.PublicKey // decryptors whose answers were corrected
+}
+
+// NewServer starts an attempt, under a label that no other attempt has.
+func NewServer(a Attempt) (*Server, error) {
+	if len(a.Committee) == 0 {
+		return nil, errors.New("the round has no decryptors")
+	}
+	layout, params, err := a.plan()
+	if err != nil {
+		return nil, err
+	}
+	t := terms{evaluate: a.Evaluate, round: a.Round, run: a.Run, layout: layout.Bytes()}
+	if err := t.check(); err != nil {
+		return nil, err
+	}
+	if a.ModelHash == [32]byte{} {
+		a.ModelHash = Hash(a.Model)
+	}
+	round, err := secagg.NewRound(params, a.Committee, t.context(a.ModelHash))
+	if err != nil {
+		return nil, err
+	}
+	sum, err := secagg.NewServer(round)
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{offer: append(t.bytes(), round.Bytes()...), round: round, layout: layout, sum: sum}
+	if a.Evaluate {
+		s.kept = a.Ranges
+	}
+	return s, nil
+}
+
+// Offer returns all that a client needs besides the model. The caller must not change it.
+func (s *Server) Offer() []byte { return s.offer }
+
+// Label returns the attempt's label.
+func (s *Server) Label() secagg.Label { return s.round.Label() }
+
+// MaxUploadSize returns the size of the largest valid upload, in bytes.
+func (s *Server) MaxUploadSize() int {
+	return maxNamesSize(s.layout.MaxMetrics()) + s.round.Params().UploadSize()
+}
+
+// AnswerSize returns the size of a decryptor's answer, in bytes.
+func (s *Server) AnswerSize() int { return s.round.Params().AnswerSize() }
+
+// Add adds a client's upload to the sum, or refuses it and changes nothing. It keeps no reference
+// to upload.
+func (s *Server) Add(upload []byte) error {
+	names, masked, err := cutNames(upload, s.layout.MaxMetrics())
+	if err != nil {
+		return err
+	}
+	s.adding.RLock()
+	defer s.adding.RUnlock()
+	if err := s.sum.Add(masked); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.names.Add(names)
+	return nil
+}
+
+// Survivors returns the clients whose uploads are in the sum.
+func (s *Server) Survivors() []secagg.PublicKey { return s.sum.Survivors() }
+
+// Request closes the attempt to uploads, and returns the message for every decryptor.
+func (s *Server) Request() ([]byte, error) { return s.sum.Request() }
+
+// AddAnswer records a decryptor's answer to the request.
+func (s *Server) AddAnswer(from secagg.PublicKey, answer []byte) error {
+	return s.sum.AddAnswer(from, answer)
+}
+
+// Finish unmasks the sum and returns the survivors' mean. After an evaluation, the result has no
+// tensors, and the ranges that the attempt was given.
+func (s *Server) Finish() (Result, error) {
+	s.adding.Lock()
+	defer s.adding.Unlock()
+	sum, wrong, err := s.sum.Sum()
+	if err != nil {
+		return Result{}, err
+	}
+	mean, err := s.layout.Decode(sum, &s.names)
+	if err != nil {
+		return Result{}, err
+	}
+	if s.kept != nil {
+		mean.Ranges = s.kept
+	}
+	return Result{Mean: mean, Wrong: wrong}, nil
+}

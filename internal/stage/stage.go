@@ -1,0 +1,112 @@
+// Package stage joins quantize and secagg into the secure aggregation of one attempt at a round.
+// The Go runtime, the C library and the benchmark all go through it.
+//
+// The server calls [NewServer] and sends out [Server.Offer] with the model. A client calls
+// [ParseOffer] and [Offer.Upload]. Decryptors use secagg directly.
+package stage
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+const (
+	minBits = 4
+	maxBits = 32
+)
+
+// Settings are the user's choices. Zero values stand for the defaults.
+type Settings struct {
+	Bits         int     // of a value's slot, which holds the sum over the cohort
+	Threshold    int     // answers needed to unmask
+	MinSurvivors int     // uploads needed to unmask
+	MaxMetrics   int     // of one client
+	FixedRange   float64 // bounds |num-examples * change| in place of automatic ranges
+}
+
+// Check reports a setting that is wrong for any cohort and committee.
+func (s Settings) Check() error {
+	switch {
+	case s.Bits != 0 && (s.Bits < minBits || s.Bits > maxBits):
+		return fmt.Errorf("values of %d bits are not supported: use %d to %d", s.Bits, minBits, maxBits)
+	case s.Threshold < 0:
+		return fmt.Errorf("the threshold is %d: give a majority of the decryptors, or 0 for the smallest one", s.Threshold)
+	case s.MinSurvivors < 0 || s.MinSurvivors == 1:
+		return fmt.Errorf("the minimum of survivors is %d: it must be at least 2, since a sum of one update is that update", s.MinSurvivors)
+	}
+	return quantize.Config{Limit: 1, FixedRange: s.FixedRange, MaxMetrics: s.MaxMetrics}.Check()
+}
+
+// An Attempt is one try at a round.
+type Attempt struct {
+	Run       string
+	Round     int
+	Model     []tensor.Tensor // must not change until the attempt is over
+	ModelHash [32]byte        // Hash(Model); computed if it is zero
+	Evaluate  bool            // no tensors are summed, only the weight and metrics
+	Clients   int             // the size of the cohort
+	Committee []secagg.PublicKey
+	Ranges    quantize.Ranges
+	Settings
+}
+
+// plan returns the layout of a's vectors and the parameters that sum them.
+func (a Attempt) plan() (*quantize.Layout, *secagg.Params, error) {
+	if err := a.Check(); err != nil {
+		return nil, nil, err
+	}
+	bits := cmp.Or(a.Bits, maxBits)
+	limit, err := secagg.Limit(bits, a.Clients)
+	if err != nil {
+		return nil, nil, err
+	}
+	// Every slot spends some bits on the sum, so wide numbers are cheapest in the widest slots.
+	if a.Evaluate || a.FixedRange == 0 && !a.Ranges.Cover(a.Model) {
+		bits = maxBits
+		if limit, err = secagg.Limit(bits, a.Clients); err != nil {
+			return nil, nil, err
+		}
+	}
+	layout, err := quantize.NewLayout(summed(a.Model, a.Evaluate),
+		quantize.Config{Limit: limit, Ranges: a.Ranges, FixedRange: a.FixedRange, MaxMetrics: a.MaxMetrics})
+	if err != nil {
+		return nil, nil, err
+	}
+	params, err := secagg.Plan(secagg.Config{
+		Length: layout.Len(), Clients: a.Clients, Bits: bits,
+		Decryptors: len(a.Committee), Threshold: a.Threshold, MinSurvivors: a.MinSurvivors,
+	})
+	return layout, params, err
+}
+
+// summed returns those of tensors that a round sums.
+func summed(tensors []tensor.Tensor, evaluate bool) []tensor.Tensor {
+	if evaluate {
+		return nil
+	}
+	return tensors
+}
+
+// Hash returns the SHA-256 of model's names, types, shapes and values, in their order.
+func Hash(model []tensor.Tensor) [32]byte {
+	h := sha256.New()
+	h.Write([]byte("nfsa model v1\x00"))
+	var b []byte
+	for _, t := range model {
+		b = appendField(b[:0], []byte(t.Name))
+		b = appendField(b, []byte(t.DType))
+		b = binary.LittleEndian.AppendUint32(b, uint32(len(t.Shape)))
+		for _, d := range t.Shape {
+			b = binary.LittleEndian.AppendUint64(b, uint64(d))
+		}
+		h.Write(binary.LittleEndian.AppendUint64(b, uint64(len(t.Data))))
+		h.Write(t.Data)
+	}
+	return [32]byte(h.Sum(nil))
+}
