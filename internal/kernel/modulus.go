@@ -1,0 +1,146 @@
+package kernel
+
+import "math/bits"
+
+// MaxModulusBits is the widest modulus: lazy butterflies hold up to four times
+// the modulus in the 52 bits that vector units multiply.
+const MaxModulusBits = 50
+
+// A Modulus is below 2^MaxModulusBits. Its methods on rows allow dst to be one
+// of the operands.
+type Modulus uint64
+
+// Width returns the number of bits that hold any residue.
+func (p Modulus) Width() int { return bits.Len64(uint64(p) - 1) }
+
+// Mul returns a*b mod p. It divides, so it is not for secrets.
+func (p Modulus) Mul(a, b uint64) uint64 {
+	hi, lo := bits.Mul64(a, b)
+	return bits.Rem64(hi, lo, uint64(p))
+}
+
+// Inverse returns 1/a modulo the prime p. It is not for secrets.
+func (p Modulus) Inverse(a uint64) uint64 {
+	result := uint64(1)
+	for e := uint64(p) - 2; e > 0; e >>= 1 {
+		if e&1 == 1 {
+			result = p.Mul(result, a)
+		}
+		a = p.Mul(a, a)
+	}
+	return result
+}
+
+// wrap maps x in [-p, p), in two's complement, to its residue.
+func (p Modulus) wrap(x uint64) uint64 { return x + uint64(p)&uint64(int64(x)>>63) }
+
+// quotient returns floor(c * 2^64 / p), for times.
+func (p Modulus) quotient(c uint64) uint64 {
+	q, _ := bits.Div64(c, 0, uint64(p))
+	return q
+}
+
+// times returns x*c mod p by Shoup's method: the estimate of x*c/p is at most
+// one too small.
+func (p Modulus) times(x, c, quotient uint64) uint64 {
+	estimate, _ := bits.Mul64(x, quotient)
+	return p.wrap(x*c - estimate*uint64(p) - uint64(p))
+}
+
+// Add sets dst = a + b.
+func (p Modulus) Add(dst, a, b []uint64) {
+	a, b = a[:len(dst)], b[:len(dst)]
+	r, n := vector(len(dst))
+	if n > 0 {
+		r.add(&dst[0], &a[0], &b[0], n, uint64(p))
+	}
+	for i := n; i < len(dst); i++ {
+		dst[i] = p.wrap(a[i] + b[i] - uint64(p))
+	}
+}
+
+// Sub sets dst = a - b.
+func (p Modulus) Sub(dst, a, b []uint64) {
+	a, b = a[:len(dst)], b[:len(dst)]
+	r, n := vector(len(dst))
+	if n > 0 {
+		r.sub(&dst[0], &a[0], &b[0], n, uint64(p))
+	}
+	for i := n; i < len(dst); i++ {
+		dst[i] = p.wrap(a[i] - b[i])
+	}
+}
+
+// Scale sets dst = c*x, for a public c.
+func (p Modulus) Scale(dst, x []uint64, c uint64) {
+	x = x[:len(dst)]
+	r, n := vector(len(dst))
+	if n > 0 {
+		w, quotient := r.factor(c, p)
+		r.scale(&dst[0], &x[0], n, uint64(p), w, quotient)
+	}
+	quotient := p.quotient(c)
+	for i := n; i < len(dst); i++ {
+		dst[i] = p.times(x[i], c, quotient)
+	}
+}
+
+// MulAdd sets dst += c*x, for a public c.
+func (p Modulus) MulAdd(dst, x []uint64, c uint64) {
+	x = x[:len(dst)]
+	r, n := vector(len(dst))
+	if n > 0 {
+		w, quotient := r.factor(c, p)
+		r.mulAdd(&dst[0], &x[0], n, uint64(p), w, quotient)
+	}
+	quotient := p.quotient(c)
+	for i := n; i < len(dst); i++ {
+		dst[i] = p.wrap(dst[i] + p.times(x[i], c, quotient) - uint64(p))
+	}
+}
+
+// ScaleDiff sets dst = c*(a - b), for a public c.
+func (p Modulus) ScaleDiff(dst, a, b []uint64, c uint64) {
+	a, b = a[:len(dst)], b[:len(dst)]
+	r, n := vector(len(dst))
+	if n > 0 {
+		w, quotient := r.factor(c, p)
+		r.scaleDiff(&dst[0], &a[0], &b[0], n, uint64(p), w, quotient)
+	}
+	quotient := p.quotient(c)
+	for i := n; i < len(dst); i++ {
+		dst[i] = p.times(a[i]+uint64(p)-b[i], c, quotient)
+	}
+}
+
+// Rescale sets dst = floor(x*d/p), for a prime p below 2^32 and d up to 2^16
+// and below p. Unless x is zero, x*d/p is at least 1/p from any integer, which
+// is more than the error of either a 64-bit reciprocal or a float64.
+func (p Modulus) Rescale(dst, x []uint64, d uint64) {
+	x = x[:len(dst)]
+	r, n := vector(len(dst))
+	if n > 0 {
+		r.rescale(&dst[0], &x[0], n, float64(d)/float64(p))
+	}
+	ratio := p.quotient(d)
+	for i := n; i < len(dst); i++ {
+		dst[i], _ = bits.Mul64(x[i], ratio)
+	}
+}
+
+// AddDigits sets dst += values * 2^shift, where limit * 2^shift is below p. It
+// reports whether every |value| is at most limit; if not, dst is meaningless.
+func (p Modulus) AddDigits(dst []uint64, values []int32, shift int, limit int32) bool {
+	values = values[:len(dst)]
+	var signs uint64
+	r, n := vector(len(dst))
+	if n > 0 {
+		signs = r.addDigits(&dst[0], &values[0], n, uint64(p), uint64(shift), uint64(limit))
+	}
+	for i := n; i < len(dst); i++ {
+		v := uint64(values[i])
+		signs |= ((uint64(limit) - v) | (uint64(limit) + v)) >> 63
+		dst[i] = p.wrap(dst[i] + p.wrap(v<<(shift&63)) - uint64(p))
+	}
+	return signs == 0
+}

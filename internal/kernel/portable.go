@@ -1,0 +1,3 @@
+package kernel
+
+func active() *routines { return nil }

@@ -1,0 +1,133 @@
+package secagg
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/internal/kernel"
+	"github.com/nfsa-fl/nfsa/secagg/crt"
+	"github.com/nfsa-fl/nfsa/secagg/internal/rns"
+	"github.com/nfsa-fl/nfsa/secagg/tlss"
+)
+
+// clientPeers is the number of decryptors whose key agreement a client remembers.
+const clientPeers = 1024
+
+// A Client masks vectors. Keep one for many rounds, and key agreement is paid
+// once for each decryptor. It is safe for concurrent use.
+type Client struct{ keys keyring }
+
+// NewClient returns a client with a fresh key.
+func NewClient() (*Client, error) { return newClient(randomBytes()) }
+
+func newClient(private [32]byte) (*Client, error) {
+	keys, err := newKeyring(private, clientPeers)
+	if err != nil {
+		return nil, err
+	}
+	return &Client{keys}, nil
+}
+
+// PublicKey returns the key that names this client among the survivors.
+func (c *Client) PublicKey() PublicKey { return c.keys.public }
+
+// Mask appends to dst the upload that hides values, whose magnitudes must be
+// within the round's [Params.Limit]. Every call uses a fresh mask.
+func (c *Client) Mask(dst []byte, r *Round, values []int32) ([]byte, error) {
+	var n nonce
+	rand.Read(n[:])
+	return c.mask(dst, r, values, n)
+}
+
+func (c *Client) mask(dst []byte, r *Round, values []int32, n nonce) ([]byte, error) {
+	if c == nil || c.keys.private == nil {
+		return nil, notFrom("NewClient")
+	}
+	if err := r.check(); err != nil {
+		return nil, err
+	}
+	p := r.params
+	if len(values) != p.Length {
+		return nil, fmt.Errorf("secagg: got %d values, and the round sums %d", len(values), p.Length)
+	}
+	out := slices.Grow(dst, p.uploadSize())[:len(dst)+p.uploadSize()]
+	upload := out[len(dst):]
+	copy(upload, slices.Concat(kindUpload.start(nil), r.label[:], c.keys.public[:], n[:]))
+	corrections, masked := p.splitUpload(upload)
+
+	key := rns.Borrow(p.basis.Size())
+	defer key.Release()
+	err := c.drawKey(key.Words, corrections, r, n)
+	if err == nil {
+		g := p.uploadGrid()
+		err = inParallel(g.blocks(), g.residuesPerBlock(), func(from, to int) error {
+			return r.maskBlocks(masked, values, key.Words, from, to)
+		})
+	}
+	if errors.Is(err, crt.ErrLimit) {
+		err = fmt.Errorf("secagg: a value's magnitude is above %d, the limit for %d clients at %d bits: scale the values down", p.limit, p.Clients, p.Bits)
+	}
+	if err != nil {
+		clear(upload)
+		return nil, err
+	}
+	return out, nil
+}
+
+func (p *Params) splitUpload(upload []byte) (corrections, masked []byte) {
+	payload := upload[uploadHeaderSize:]
+	return payload[:p.correctionsSize()], payload[p.correctionsSize():]
+}
+
+// drawKey derives the mask's key from the committee's pads, and packs the
+// corrections that let any threshold of decryptors rebuild it.
+func (c *Client) drawKey(key []uint64, packed []byte, r *Round, n nonce) (err error) {
+	p := r.params
+	seeds := make([]tlss.Seed, len(r.committee))
+	defer clear(seeds)
+	for m, decryptor := range r.committee {
+		if seeds[m], err = c.keys.seed(pair{c.keys.public, decryptor}, r.label, n); err != nil {
+			return err
+		}
+	}
+	corrections := rns.Borrow((p.Decryptors - p.Threshold) * len(key))
+	defer corrections.Release()
+	if err := p.sharing.Draw(corrections.Words, key, seeds); err != nil {
+		return err
+	}
+	for correction := range slices.Chunk(corrections.Words, len(key)) {
+		p.basis.Pack(packed, correction)
+		packed = packed[p.keySize():]
+	}
+	return nil
+}
+
+// maskBlocks writes D*CRT(x) - F(key), as the residues x - hi and the low parts.
+// It does every block even after a value beyond the limit, so as not to tell where that is.
+func (r *Round) maskBlocks(masked []byte, values []int32, key []uint64, from, to int) error {
+	p, g := r.params, r.params.uploadGrid()
+	mask, err := p.prf.Open(key, r.maskInput)
+	if err != nil {
+		return err
+	}
+	defer mask.Close()
+	plain := rns.Borrow(g.degree) // its check columns stay zero
+	defer plain.Release()
+	var failure error
+	for block := from; block < to; block++ {
+		hi, lo := mask.Block(uint32(block))
+		x := plain.Words[:g.columns(block)]
+		for i, slot := range p.encoding {
+			if err := slot.Encode(x[checkColumns:], g.values(values, block, i), p.limit); err != nil {
+				failure = err
+			}
+			c := hi[i][:len(x)]
+			p.basis.Primes[i].Sub(c, x, c)
+			kernel.Pack(g.row(masked, block, i), c, g.width)
+		}
+		kernel.Pack(g.lowRow(masked, block), lo[:len(x)], g.lowWidth)
+	}
+	return failure
+}

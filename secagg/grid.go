@@ -1,0 +1,69 @@
+package secagg
+
+import "github.com/nfsa-fl/nfsa/internal/kernel"
+
+// checkColumns is the number of coefficients at the start of each block that
+// carry zero in every slot. A wrong key turns them to noise. Since each block
+// has its own, a fault that misses one block's cannot hide in another's.
+const checkColumns = 8
+
+// A grid locates the masked values in an upload, or their sum at the server.
+// Each block is a packed row of residues for each slot, then a row of low parts.
+// A column is one coefficient of the ring, and only the last block is short.
+type grid struct {
+	length, degree, slots, digits int
+	width, lowWidth               int
+}
+
+func (b blueprint) uploadGrid() grid {
+	return grid{b.Length, b.degree(), b.slots, b.digits, b.width, deltaBits(b.Clients)}
+}
+
+// sumGrid has room for the plain sum of a cohort's low parts.
+func (b blueprint) sumGrid() grid {
+	g := b.uploadGrid()
+	g.lowWidth *= 2
+	return g
+}
+
+func (g grid) valuesPerBlock() int { return (g.degree - checkColumns) * g.slots * g.digits }
+
+func (g grid) blocks() int { return ceilDiv(g.length, g.valuesPerBlock()) }
+
+// columns returns the number of coefficients that a block uses, checks included.
+func (g grid) columns(block int) int {
+	values := min(g.valuesPerBlock(), g.length-block*g.valuesPerBlock())
+	return checkColumns + ceilDiv(values, g.slots*g.digits)
+}
+
+func (g grid) blockSize(columns int) int {
+	return g.slots*kernel.PackedSize(columns, g.width) + kernel.PackedSize(columns, g.lowWidth)
+}
+
+func (g grid) size() int {
+	if g.length == 0 {
+		return 0
+	}
+	last := g.blocks() - 1
+	return last*g.blockSize(g.degree) + g.blockSize(g.columns(last))
+}
+
+// row returns the bytes of data from one slot's row of a block onwards.
+func (g grid) row(data []byte, block, slot int) []byte {
+	return data[block*g.blockSize(g.degree)+slot*kernel.PackedSize(g.columns(block), g.width):]
+}
+
+// lowRow returns the bytes of data from a block's low parts onwards.
+func (g grid) lowRow(data []byte, block int) []byte { return g.row(data, block, g.slots) }
+
+// values returns the run of all that one slot of a block carries.
+func (g grid) values(all []int32, block, slot int) []int32 {
+	run := (g.columns(block) - checkColumns) * g.digits
+	from := block*g.valuesPerBlock() + slot*run
+	return all[min(from, len(all)):min(from+run, len(all))]
+}
+
+// residuesPerBlock measures the work in a block.
+func (g grid) residuesPerBlock() int { return (g.slots + 1) * g.degree }
+
+func ceilDiv(a, b int) int { return (a + b - 1) / b }
