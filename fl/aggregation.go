@@ -1,0 +1,102 @@
+package fl
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/nfsa-fl/nfsa/internal/stage"
+	"github.com/nfsa-fl/nfsa/secagg"
+)
+
+const (
+	defaultDecryptors   = 5
+	defaultMinSurvivors = 3
+)
+
+// An Aggregation is the stage that adds up the clients' updates: [NFSA] or [Plain].
+type Aggregation interface {
+	name() string
+	minSurvivors() int
+	// check refuses settings that cannot work. cohort is 0 if its size is not yet known.
+	check(cohort int) error
+	// committee returns nil for a stage that needs none.
+	committee() *committeeRule
+	// sum puts a task to its cohort, fills in its report, and returns the survivors' mean.
+	sum(ctx context.Context, r *run, t *tally) (Parameters, error)
+}
+
+// NFSA is secure aggregation: the server learns only the sum over a round's survivors. Its zero
+// value holds safe defaults.
+type NFSA struct {
+	// Bits is the width of the slot that holds one value's sum, from 4 to 32 (the default).
+	// Narrower slots mean smaller uploads and less precision.
+	Bits int
+	// Decryptors is the size of a full committee. The default is 5, or fewer if fewer nodes can
+	// serve. The committee is drawn from the nodes that joined with [Decrypt] or, where none do,
+	// from the clients.
+	Decryptors int
+	// Threshold is the number of answers that unmask a sum, and so the number of decryptors that
+	// must collude with the server to unmask a single update. It must be a majority of the
+	// committee, and by default is the least one. It never falls during a run.
+	Threshold int
+	// MinSurvivors is the least number of uploads in a sum: 3 by default, and at least 2.
+	MinSurvivors int
+	// MaxMetrics is the number of metrics that an upload has room for. The default is 64.
+	MaxMetrics int
+	// FixedRange replaces the bounds that follow the updates with one fixed bound on a client's
+	// examples times its change to a value.
+	FixedRange float64
+}
+
+func (NFSA) name() string { return "nfsa" }
+
+func (a NFSA) minSurvivors() int { return cmp.Or(a.MinSurvivors, defaultMinSurvivors) }
+
+func (a NFSA) settings() stage.Settings {
+	return stage.Settings{Bits: a.Bits, Threshold: a.Threshold, MinSurvivors: a.minSurvivors(), MaxMetrics: a.MaxMetrics, FixedRange: a.FixedRange}
+}
+
+func (a NFSA) committee() *committeeRule {
+	switch {
+	case a.Decryptors != 0:
+		return &committeeRule{size: a.Decryptors, threshold: cmp.Or(a.Threshold, majority(a.Decryptors))}
+	case a.Threshold != 0:
+		return &committeeRule{size: min(max(defaultDecryptors, a.Threshold), 2*a.Threshold-1), threshold: a.Threshold}
+	}
+	return &committeeRule{size: defaultDecryptors}
+}
+
+func (a NFSA) check(cohort int) error {
+	if err := a.settings().Check(); err != nil {
+		return err
+	}
+	rule := a.committee()
+	_, err := secagg.Plan(secagg.Config{
+		Length: 1, Clients: max(cohort, a.minSurvivors()), Bits: a.Bits,
+		Decryptors: rule.size, Threshold: rule.threshold, MinSurvivors: a.minSurvivors(),
+	})
+	return err
+}
+
+// Plain is no secure aggregation: the server sees every client's update, examples and metrics.
+// Clients beyond loopback take part only with [NodeConfig.AllowPlain].
+type Plain struct {
+	// Strategy replaces the weighted mean. The server then holds a whole round's updates at once.
+	Strategy UpdateStrategy
+	// MinSurvivors is the least number of updates in a round. The default is 1.
+	MinSurvivors int
+}
+
+func (Plain) name() string { return "none" }
+
+func (a Plain) minSurvivors() int { return cmp.Or(a.MinSurvivors, 1) }
+
+func (Plain) committee() *committeeRule { return nil }
+
+func (a Plain) check(int) error {
+	if a.MinSurvivors < 0 {
+		return fmt.Errorf("the least number of survivors is %d: it cannot be negative", a.MinSurvivors)
+	}
+	return nil
+}

@@ -1,0 +1,114 @@
+package fl
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/secagg"
+)
+
+// trainerGrace is the time that Join gives a cancelled trainer before it returns without it.
+const trainerGrace = 5 * time.Second
+
+// A client is the training side of a node. It works on one task at a time.
+type client struct {
+	*node
+	trainer Trainer
+	masker  *secagg.Client
+	cancel  context.CancelFunc // of the latest task; only the reading goroutine uses it
+
+	busy  chan struct{} // held while a task is worked on; guards the fields below
+	stuck atomic.Bool   // the task that holds busy has already made another one give up
+
+	trained       bool
+	warnedOfPlain bool
+}
+
+func newClient(n *node, trainer Trainer) (*client, error) {
+	masker, err := secagg.NewClient()
+	return &client{node: n, trainer: trainer, masker: masker, cancel: func() {}, busy: make(chan struct{}, 1)}, err
+}
+
+// startTask replaces the task under way with m. The task's goroutine ends with its trainer call.
+func (s *session) startTask(ctx context.Context, m *wire.Message) error {
+	if s.client == nil {
+		return fmt.Errorf("the server sent a decryptor a task to %s", m.Kind)
+	}
+	s.client.cancel()
+	start := time.Now()
+	var task wire.Task
+	body, err := s.read(ctx, m, &task)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithDeadline(ctx, start.Add(timeout(task.TimeoutMillis)))
+	s.client.cancel = cancel
+
+	go func() {
+		defer cancel()
+		err := s.client.inTurn(ctx, timeout(task.TimeoutMillis)/2, func() error {
+			header, upload, err := s.client.perform(ctx, m.Kind, task, body)
+			if err == nil {
+				_, err = s.conn.Send(ctx, wire.KindUpload, m.ID, header, upload...)
+			}
+			return err
+		})
+		switch {
+		case err == nil:
+			s.log.Info("task done", "task", m.Kind.String(), "round", task.Round, "seconds", seconds(time.Since(start)))
+		case errors.Is(ctx.Err(), context.DeadlineExceeded):
+			s.log.Warn("task missed its deadline", "task", m.Kind.String(), "round", task.Round, "timeout", timeout(task.TimeoutMillis), "reason", err)
+		case ctx.Err() == nil:
+			s.logDecline(m.Kind, task.Round, err)
+			s.decline(ctx, m.ID, forServer(err))
+		}
+	}()
+	return nil
+}
+
+// inTurn calls work once the trainer is free. A trainer that hangs costs the run one wait, and
+// after that the client declines at once.
+func (c *client) inTurn(ctx context.Context, patience time.Duration, work func() error) (err error) {
+	if c.stuck.Load() {
+		patience = min(patience, 10*time.Millisecond)
+	}
+	select {
+	case c.busy <- struct{}{}:
+	default:
+		select {
+		case c.busy <- struct{}{}:
+		case <-time.After(patience):
+			c.stuck.Store(true)
+			return Decline("its trainer is still busy with an earlier task")
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	c.stuck.Store(false)
+	defer func() { <-c.busy }()
+	defer contain(&err)
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return work()
+}
+
+func (c *client) awaitTrainer() {
+	select {
+	case c.busy <- struct{}{}:
+	case <-time.After(trainerGrace):
+	}
+}
+
+// forServer returns the part of err that the server may know.
+func forServer(err error) error {
+	var reason declined
+	if errors.As(err, &reason) {
+		return reason
+	}
+	return errors.New("its trainer failed: the client's log has the cause")
+}

@@ -1,0 +1,42 @@
+package fl
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/internal/hub"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+)
+
+// sample draws a cohort of the given size, or of all clients for 0.
+func (r *run) sample(kind wire.Kind, round, size int) []*hub.Peer {
+	clients := r.hub.Peers(wire.RoleClient)
+	if size = cmp.Or(size, maxCohort); size >= len(clients) {
+		return clients
+	}
+	shuffle(clients, kind.String(), r.state.Seed, round)
+	return clients[:size]
+}
+
+func (r *run) taskSeed(round int, p *hub.Peer) uint64 {
+	return draw("task", r.config.Seed, round, p.Name) >> 32
+}
+
+// shuffle orders peers by a draw for each name. The order does not depend on when they joined,
+// and there is no generator whose state a checkpoint would have to hold.
+func shuffle(peers []*hub.Peer, purpose string, seed uint64, round int) {
+	rank := make(map[*hub.Peer]uint64, len(peers))
+	for _, p := range peers {
+		rank[p] = draw(purpose, seed, round, p.Name)
+	}
+	slices.SortStableFunc(peers, func(a, b *hub.Peer) int { return cmp.Compare(rank[a], rank[b]) })
+}
+
+func draw(purpose string, seed uint64, round int, name string) uint64 {
+	input := binary.LittleEndian.AppendUint64([]byte(purpose+"\x00"), seed)
+	input = binary.LittleEndian.AppendUint64(input, uint64(round))
+	sum := sha256.Sum256(append(input, name...))
+	return binary.LittleEndian.Uint64(sum[:])
+}

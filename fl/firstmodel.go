@@ -1,0 +1,84 @@
+package fl
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/nfsa-fl/nfsa/internal/hub"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// maxModelBytes leaves room for the tensors' names in a message.
+const maxModelBytes = 4<<30 - 128<<20
+
+// askForModel asks one client after another for a first model, for at most the join timeout.
+func (r *run) askForModel(ctx context.Context) error {
+	config, err := r.config.Config.encode()
+	if err != nil {
+		return err
+	}
+	asking, cancel := context.WithTimeout(ctx, max(r.config.JoinTimeout, r.config.RoundTimeout))
+	defer cancel()
+
+	var model Parameters
+	call := hub.Call{
+		Kind: wire.KindInit,
+		Message: func(p *hub.Peer) (any, [][]byte) {
+			return wire.Task{TimeoutMillis: r.config.RoundTimeout.Milliseconds(), Seed: r.taskSeed(0, p), Config: config, Aggregation: r.state.Aggregation}, nil
+		},
+		Timeout: r.config.RoundTimeout,
+		Reply:   wire.KindUpload,
+		MaxBody: wire.ServerLimits.Body,
+		Buffers: 1,
+		Accept: func(_ *hub.Peer, _ *wire.Message, body []byte) error {
+			tensors, _, err := tensor.Decode(bytes.Clone(body))
+			if err == nil {
+				err = checkModel(tensors)
+			}
+			if err == nil {
+				model = tensors
+			}
+			return err
+		},
+	}
+
+	var refusals []Dropout
+	for _, client := range r.hub.Peers(wire.RoleClient) {
+		exchange := r.hub.Ask(asking, []*hub.Peer{client}, call)
+		exchange.Wait(1, call.Timeout)
+		outcome := exchange.Close()
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if outcome.Accepted == 1 {
+			r.log.Info("took the first model from a client", "name", client.Name)
+			return r.begin(model)
+		}
+		refusals = append(refusals, Dropout{Name: client.Name, Reason: outcome.Failures[0].Reason})
+		r.log.Warn("client gave no first model", "name", client.Name, "reason", outcome.Failures[0].Reason)
+	}
+	return fmt.Errorf("no client gave a first model%s: give the server one, with --init", firstReason(refusals))
+}
+
+func checkModel(model Parameters) error {
+	if err := tensor.Check(model); err != nil {
+		return err
+	}
+	switch size := modelBytes(model); {
+	case size == 0:
+		return errors.New("the model has no values")
+	case size > maxModelBytes:
+		return fmt.Errorf("the model has %d bytes, and the limit is %d", size, int64(maxModelBytes))
+	}
+	return nil
+}
+
+func modelBytes(model Parameters) (size int64) {
+	for _, t := range model {
+		size += int64(len(t.Data))
+	}
+	return size
+}

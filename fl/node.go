@@ -1,0 +1,126 @@
+package fl
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"net/url"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/secagg"
+)
+
+// The pause between tries to connect doubles up to shortPause, and after a minute to longPause.
+const (
+	firstPause = 50 * time.Millisecond
+	shortPause = time.Second
+	longPause  = 15 * time.Second
+)
+
+// Join trains with a server until its run is over, and then returns nil. It may start before
+// the server, and connects again whenever it loses it. Where no separate decryptors join, the
+// client may also be drawn for the committee.
+//
+// It returns an error if the server refuses it, stays out of reach for config.Patience or ends
+// its run with an error, and ctx's error if ctx ends.
+func Join(ctx context.Context, trainer Trainer, config NodeConfig) (err error) {
+	defer contain(&err)
+	if trainer == nil {
+		return errors.New("the trainer is nil")
+	}
+	n, err := newNode(RoleClient, config)
+	if err != nil {
+		return err
+	}
+	if n.client, err = newClient(n, trainer); err != nil {
+		return err
+	}
+	defer n.client.awaitTrainer()
+	return n.run(ctx)
+}
+
+// Decrypt serves on a server's committee until its run is over. It returns as [Join] does.
+func Decrypt(ctx context.Context, config NodeConfig) (err error) {
+	defer contain(&err)
+	n, err := newNode(RoleDecryptor, config)
+	if err != nil {
+		return err
+	}
+	return n.run(ctx)
+}
+
+// A node is a client or a decryptor, across all its connections.
+type node struct {
+	config NodeConfig
+	role   Role
+	server *url.URL
+	tls    *tls.Config
+	log    *slog.Logger
+
+	decryptor *secagg.Decryptor // lasts across connections, with its record of answers
+	client    *client           // nil in a decryptor
+}
+
+func newNode(role Role, config NodeConfig) (n *node, err error) {
+	n = &node{role: role}
+	if n.config, err = config.withDefaults(role); err != nil {
+		return nil, err
+	}
+	n.log = n.config.Logger.With(string(role), n.config.Name)
+	if n.server, err = wire.ParseURL(config.Server); err != nil {
+		return nil, err
+	}
+	switch encrypted := n.server.Scheme == "wss"; {
+	case config.Certificate != "" && !encrypted:
+		return nil, fmt.Errorf("a certificate is pinned, but %s does not use TLS: start it with wss://", n.server)
+	case config.Certificate != "":
+		if n.tls, err = wire.Pin(config.Certificate, n.server.Hostname()); err != nil {
+			return nil, err
+		}
+	case !encrypted && !wire.IsLoopback(n.server.Hostname()):
+		n.log.Warn("the connection is not encrypted: anyone on the way can read the model and pose as the server", "server", n.server.String())
+	}
+	n.decryptor, err = secagg.NewDecryptor()
+	return n, err
+}
+
+// run connects again and again, until the run is over.
+func (n *node) run(ctx context.Context) error {
+	lost, pause, lastReason := time.Now(), firstPause, ""
+	for {
+		s := session{node: n}
+		err := s.run(ctx)
+		switch {
+		case err == nil:
+			n.log.Info("the run is over")
+			return nil
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case errors.As(err, new(wire.Refusal)):
+			return err
+		case s.wasUseful():
+			lost, pause, lastReason = time.Now(), firstPause, ""
+		}
+		away := time.Since(lost)
+		if away >= n.config.Patience {
+			return fmt.Errorf("gave up on %s after %v: %w", n.server, n.config.Patience, err)
+		}
+		if err.Error() != lastReason {
+			lastReason = err.Error()
+			n.log.Warn("not connected: trying again", "server", n.server.String(), "reason", lastReason)
+		}
+
+		select {
+		case <-time.After(min(pause/2+rand.N(pause/2), n.config.Patience-away)):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if pause = min(2*pause, longPause); away < time.Minute {
+			pause = min(pause, shortPause)
+		}
+	}
+}

@@ -1,0 +1,79 @@
+package fl
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/internal/wire"
+)
+
+// NodeConfig describes a client or a decryptor. Only Server is required.
+type NodeConfig struct {
+	// Server is the server's URL, such as ws://127.0.0.1:8080 or wss://fl.example.org.
+	Server string
+	// Certificate is what a wss:// server must show: a fingerprint ("sha256:" and 64 hexadecimal
+	// digits), or the path of a PEM file with the server's certificate or its CA's. The default
+	// is any certificate that the system trusts.
+	Certificate string
+
+	// Identity proves to the server who this node is. The default is a throwaway one.
+	Identity *Identity
+	// Name is the node's name in cohorts, logs and reports. The default is the Identity's name,
+	// or a random one. Runs repeat exactly only if clients keep their names.
+	Name string
+
+	// Roster pins the other nodes. A client uploads only if the whole committee is on it, and a
+	// decryptor answers only if every survivor is.
+	Roster *Roster
+	// MinThreshold is the least threshold that a client accepts. With a Roster, the default is a
+	// majority of those who may serve on the committee, counting at most 5 of them.
+	MinThreshold int
+	// MinSurvivors is the least number of uploads in a sum that the node takes part in. The
+	// default is the protocol's least, 2.
+	MinSurvivors int
+	// AllowPlain lets a client send unmasked results to a server that uses [Plain]. Without it,
+	// it does so only if the server is on loopback and nothing above is pinned.
+	AllowPlain bool
+
+	// Patience is the time for which the node keeps trying to reach the server, at the start or
+	// after losing it. The default is an hour.
+	Patience time.Duration
+	// SitOut can keep the node out of a round's training: a client then declines to fit, and a
+	// decryptor to unmask the updates. Evaluation goes on as usual.
+	SitOut func(round int) bool
+	// Logger is [slog.Default] by default.
+	Logger *slog.Logger
+}
+
+// withDefaults returns c checked, and with its defaults filled in.
+func (c NodeConfig) withDefaults(role Role) (_ NodeConfig, err error) {
+	c.Patience = cmp.Or(c.Patience, time.Hour)
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+	if c.Server == "" {
+		return c, errors.New("the server's URL is missing")
+	}
+	if c.Identity == nil {
+		if c.Identity, err = NewIdentity(fmt.Sprintf("%s-%s", role, strings.ToLower(rand.Text()[:6]))); err != nil {
+			return c, err
+		}
+	}
+	c.Name = cmp.Or(c.Name, c.Identity.Name())
+	if c.Roster != nil {
+		c.MinThreshold = cmp.Or(c.MinThreshold, c.Roster.threshold())
+		if role == RoleDecryptor && c.Roster.count(RoleClient) == 0 {
+			return c, errors.New("the roster lists no clients, so this decryptor could never answer")
+		}
+	}
+	return c, cmp.Or(
+		c.Identity.check(),
+		wire.CheckName(c.Name),
+		within("least threshold", c.MinThreshold, 0, maxCohort),
+		within("least number of survivors", c.MinSurvivors, 0, maxCohort),
+		within("patience", c.Patience, time.Millisecond, 12*maxTimeout),
+	)
+}

@@ -1,0 +1,125 @@
+package fl
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/internal/stage"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+var errNothingToEvaluate = declined("it has no examples to evaluate on")
+
+// A sealer turns a trainer's result into an upload.
+type sealer func(Update) (wire.Upload, [][]byte, error)
+
+// perform takes a task from the server's message to the upload. It checks the round before it
+// trains. Its own errors hold no value of an update, so they are declines that the server may read.
+func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, body []byte) (wire.Upload, [][]byte, error) {
+	task := Task{Round: header.Round, Seed: header.Seed, Config: Config{}}
+	if len(header.Config) > 0 {
+		if err := task.Config.UnmarshalJSON(header.Config); err != nil {
+			return wire.Upload{}, nil, Decline(err.Error())
+		}
+	}
+	if kind == wire.KindInit {
+		model, err := c.firstModel(ctx, task)
+		return wire.Upload{}, model, err
+	}
+	if kind == wire.KindFit && c.sitsOut(task.Round) {
+		return wire.Upload{}, nil, errSittingOut
+	}
+
+	global, _, err := tensor.Decode(body)
+	if err != nil {
+		return wire.Upload{}, nil, Decline("the server's model: " + err.Error())
+	}
+	seal, err := c.sealerFor(kind, header, global)
+	if err != nil {
+		return wire.Upload{}, nil, Decline(err.Error())
+	}
+	for _, t := range global {
+		task.Parameters = append(task.Parameters, t.Clone())
+	}
+	result, err := c.callTrainer(ctx, kind, task)
+	if err != nil {
+		return wire.Upload{}, nil, err
+	}
+	upload, pieces, err := seal(result)
+	if err != nil {
+		return wire.Upload{}, nil, Decline(err.Error())
+	}
+	return upload, pieces, nil
+}
+
+func (c *client) callTrainer(ctx context.Context, kind wire.Kind, task Task) (Update, error) {
+	if kind == wire.KindFit {
+		c.trained = true
+		return c.trainer.Fit(ctx, task)
+	}
+	evaluation, err := c.trainer.Evaluate(ctx, task)
+	if err == nil && evaluation.NumExamples == 0 {
+		err = errNothingToEvaluate
+	}
+	return Update{NumExamples: evaluation.NumExamples, Metrics: evaluation.Metrics}, err
+}
+
+func (c *client) sealerFor(kind wire.Kind, task wire.Task, global Parameters) (sealer, error) {
+	switch task.Aggregation {
+	case NFSA{}.name():
+		return c.secureSealer(kind, task, global)
+	case Plain{}.name():
+		if err := c.checkPlain(); err != nil {
+			return nil, err
+		}
+		if !c.warnedOfPlain && !c.config.AllowPlain {
+			c.warnedOfPlain = true
+			c.log.Warn("the server uses no secure aggregation: it sees this client's updates")
+		}
+		if kind == wire.KindEvaluate {
+			global = nil
+		}
+		return func(u Update) (wire.Upload, [][]byte, error) { return plainUpload(u, global) }, nil
+	}
+	return nil, fmt.Errorf("it does not know the aggregation %.40q: upgrade nfsa there", task.Aggregation)
+}
+
+func (c *client) secureSealer(kind wire.Kind, task wire.Task, global Parameters) (sealer, error) {
+	offer, err := stage.ParseOffer(task.Offer, global)
+	if err != nil {
+		return nil, err
+	}
+	if offer.Number() != task.Round || offer.Evaluate() != (kind == wire.KindEvaluate) {
+		return nil, errors.New("the server's offer is for another task")
+	}
+	if err := c.config.checkRound(offer.Round(), task.Committee); err != nil {
+		return nil, err
+	}
+	return func(u Update) (wire.Upload, [][]byte, error) {
+		start := time.Now()
+		upload, err := offer.Upload(nil, c.masker, u.quantized(task.Seed))
+		return wire.Upload{MaskMicros: time.Since(start).Microseconds()}, [][]byte{upload}, err
+	}, nil
+}
+
+// firstModel fails closed: after a Fit, the weights that a trainer would hand out may be its own.
+func (c *client) firstModel(ctx context.Context, task Task) ([][]byte, error) {
+	initializer, ok := c.trainer.(Initializer)
+	switch {
+	case !ok:
+		return nil, Decline("its trainer has no initial parameters")
+	case c.trained && !c.config.AllowPlain:
+		return nil, Decline("it has trained already, so it sends no parameters unmasked")
+	}
+	model, err := initializer.InitialParameters(ctx, task)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkModel(model); err != nil {
+		return nil, Decline(err.Error())
+	}
+	return tensor.Encode(model, nil)
+}

@@ -1,0 +1,85 @@
+package fl
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+const (
+	// A run that was not told whom to expect starts when no node has joined for settleQuiet, or
+	// after settleLimit.
+	settleQuiet = 2 * time.Second
+	settleLimit = 30 * time.Second
+	// returnGrace is the time for nodes to come back to a resumed run: twice their longest pause.
+	returnGrace = 2 * longPause
+	// farewellGrace is the time for them to come back and hear that the run is over.
+	farewellGrace = 2 * shortPause
+)
+
+func (r *run) connected(role Role) int { return r.hub.Count(string(role)) }
+
+// gather waits for the nodes with which the run starts, or goes on.
+func (r *run) gather(ctx context.Context) error {
+	resumed, clients := r.round > 0, r.config.firstCohort()
+	if resumed {
+		r.awaitReturn(ctx, min(returnGrace, r.config.JoinTimeout))
+		clients = max(r.config.MinClients, r.config.Aggregation.minSurvivors())
+	}
+	if err := r.awaitQuorum(ctx, clients, r.config.JoinTimeout); err != nil {
+		return fmt.Errorf("the run cannot start: %w", err)
+	}
+	nodes := func() int { return r.connected(RoleClient) + r.connected(RoleDecryptor) }
+	for start := time.Now(); !resumed && !r.complete() && time.Since(start) < settleLimit; {
+		before := nodes()
+		if !r.hub.Await(ctx, settleQuiet, func() bool { return nodes() > before }) {
+			break
+		}
+	}
+	return ctx.Err()
+}
+
+// complete reports whether every node that the run is known to expect has joined.
+func (r *run) complete() bool {
+	rule, roster, decryptors := r.config.Aggregation.committee(), r.config.Roster, r.connected(RoleDecryptor)
+	if roster != nil {
+		return (r.config.MinClients > 0 || r.connected(RoleClient) == roster.count(RoleClient)) &&
+			(rule == nil || decryptors >= min(rule.size, roster.count(RoleDecryptor)))
+	}
+	return r.config.MinClients > 0 && (rule == nil || decryptors >= rule.size || decryptors == 0 && rule.threshold > 0)
+}
+
+// awaitReturn gives the nodes of the last saved round time to connect again, so that a resumed
+// run samples from the same clients.
+func (r *run) awaitReturn(ctx context.Context, patience time.Duration) {
+	r.hub.Await(ctx, patience, func() bool {
+		return r.connected(RoleClient) >= r.state.Clients && r.connected(RoleDecryptor) >= r.state.Decryptors
+	})
+}
+
+// awaitQuorum waits for a number of clients and for a committee.
+func (r *run) awaitQuorum(ctx context.Context, clients int, patience time.Duration) error {
+	shortage := r.shortage(clients)
+	if shortage != nil && patience > 0 {
+		r.log.Info("waiting for nodes", "reason", shortage)
+		r.hub.Await(ctx, patience, func() bool { return r.shortage(clients) == nil })
+		if shortage = r.shortage(clients); shortage != nil {
+			shortage = fmt.Errorf("after a wait of %v, %w", patience, shortage)
+		}
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return shortage
+}
+
+func (r *run) shortage(clients int) error {
+	if connected := r.connected(RoleClient); connected < clients {
+		return fmt.Errorf("it needs %s, and has %d", count(clients, "client"), connected)
+	}
+	if rule := r.config.Aggregation.committee(); rule != nil {
+		role, threshold := r.committeePool(rule)
+		return shortCommittee(role, r.connected(role), threshold)
+	}
+	return nil
+}

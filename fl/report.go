@@ -1,0 +1,79 @@
+package fl
+
+import "time"
+
+// historyVersion is the version of the lines of history.jsonl.
+const historyVersion = 1
+
+// The values of [Report.Status].
+const (
+	RoundOK     = "ok"
+	RoundFailed = "failed" // the model stayed as it was
+)
+
+// A Report describes one round. As JSON it is a line of history.jsonl.
+type Report struct {
+	Version int       `json:"version"`
+	Round   int       `json:"round"`
+	Status  string    `json:"status"`
+	Time    time.Time `json:"time"` // when the round ended
+	Seconds float64   `json:"seconds"`
+	Phases  Phases    `json:"phases"`
+
+	// Aggregate describes the round's training.
+	Aggregate
+
+	// Evaluation describes the test of the round's new model, if there was one. Loss and
+	// Accuracy repeat its metrics of those names.
+	Evaluation *Aggregate `json:"evaluation,omitempty"`
+	Loss       *float64   `json:"loss,omitempty"`
+	Accuracy   *float64   `json:"accuracy,omitempty"`
+}
+
+// Phases divides a round's time, in seconds.
+type Phases struct {
+	Wait     float64 `json:"wait"`     // for enough nodes to be connected
+	Fit      float64 `json:"fit"`      // sending the model, training, masking and adding uploads
+	Unmask   float64 `json:"unmask"`   // asking the committee, and computing the mean
+	Update   float64 `json:"update"`   // the strategy's step
+	Evaluate float64 `json:"evaluate"` // all of the evaluation
+}
+
+// An Aggregate describes one sum over a cohort, in training or in evaluation.
+type Aggregate struct {
+	Error    string    `json:"error,omitempty"`    // why there is no sum
+	Sampled  int       `json:"sampled"`            // the size of the cohort
+	Clients  int       `json:"clients"`            // the survivors: those whose upload was added
+	Dropouts []Dropout `json:"dropouts,omitempty"` // the first 20 of the others, by name
+	Limited  int       `json:"limited"`            // survivors who lowered their weight to fit a bound
+	// Coarse names up to 20 tensors whose mean change was so far below its bound that it has
+	// less than two good digits.
+	Coarse []string `json:"coarse,omitempty"`
+
+	NumExamples    int64    `json:"num_examples"`
+	Metrics        Metrics  `json:"metrics,omitempty"`
+	OmittedMetrics []string `json:"omitted_metrics,omitempty"` // those that some survivor did not report
+
+	UploadBytes   int64   `json:"upload_bytes"`           // from all survivors together
+	DownloadBytes int64   `json:"download_bytes"`         // to the whole cohort
+	MaskSeconds   float64 `json:"mask_seconds,omitempty"` // the survivors' median time to quantize and mask
+
+	Label     string     `json:"label,omitempty"` // of the secure attempt, in hexadecimal
+	Committee *Committee `json:"committee,omitempty"`
+}
+
+// A Dropout is a node that was asked and gave nothing usable.
+type Dropout struct {
+	Name   string `json:"name"`
+	Reason string `json:"reason"`
+}
+
+// Committee describes the decryptors' part in one sum.
+type Committee struct {
+	Size      int       `json:"size"`
+	Threshold int       `json:"threshold"`
+	Answers   int       `json:"answers"`
+	Dropouts  []Dropout `json:"dropouts,omitempty"`
+	Corrected []string  `json:"corrected,omitempty"` // members whose wrong answer was corrected
+	Bytes     int64     `json:"bytes"`               // to and from all members together
+}

@@ -1,0 +1,152 @@
+package fl
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/nfsa-fl/nfsa/internal/checkpoint"
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+const stateVersion = 1
+
+// runState is what a checkpoint holds besides tensors and the history.
+type runState struct {
+	Version     int             `json:"version"`
+	ID          string          `json:"id"`
+	Seed        uint64          `json:"seed"`
+	Aggregation string          `json:"aggregation"`
+	Strategy    string          `json:"strategy"`
+	Ranges      quantize.Ranges `json:"ranges"`
+
+	// Threshold is the highest so far, and Separate says that separate decryptors have served.
+	// The committee does not fall back from either.
+	Threshold int  `json:"threshold"`
+	Separate  bool `json:"separate_decryptors"`
+
+	// The nodes connected at the end of the round, which a resumed run gives time to come back.
+	Clients    int `json:"clients"`
+	Decryptors int `json:"decryptors"`
+}
+
+// openRun starts a run, or takes it up from its folder. The caller must close it.
+func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
+	r := &run{config: config, log: config.Logger, monitor: monitor, state: runState{
+		Version:     stateVersion,
+		ID:          strings.ToLower(rand.Text()[:16]),
+		Seed:        config.Seed,
+		Aggregation: config.Aggregation.name(),
+		Strategy:    config.strategyName(),
+	}}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, r.close())
+		}
+	}()
+	defer contain(&err)
+
+	var saved *checkpoint.State
+	if config.Dir != "" {
+		if r.folder, saved, err = checkpoint.Open(config.Dir, config.Resume, r.log); err != nil {
+			return nil, err
+		}
+	}
+	switch {
+	case saved != nil:
+		if err := r.restore(saved); err != nil {
+			return nil, fmt.Errorf("cannot resume %s: %w", config.Dir, err)
+		}
+		r.log.Info("resuming", "after_round", r.round)
+	case config.Parameters != nil:
+		if err := r.begin(config.Parameters); err != nil {
+			return nil, err
+		}
+	}
+	monitor.begin(r.state.ID, r.round)
+	return r, nil
+}
+
+// begin takes the first model, and saves it so that a resumed run starts from the same one.
+func (r *run) begin(model Parameters) error {
+	if err := r.config.checkBuffers(model); err != nil {
+		return err
+	}
+	r.monitor.describe(model)
+	return r.commit(0, model, nil)
+}
+
+func (r *run) restore(saved *checkpoint.State) error {
+	var state runState
+	if err := json.Unmarshal(saved.Run, &state); err != nil {
+		return fmt.Errorf("its checkpoint's settings: %w", err)
+	}
+	switch {
+	case state.Version != stateVersion:
+		return fmt.Errorf("its checkpoint's settings have version %d, and this release reads %d: upgrade nfsa", state.Version, stateVersion)
+	case state.Seed != r.state.Seed:
+		return fmt.Errorf("it was started with seed %d, not %d", state.Seed, r.state.Seed)
+	case state.Aggregation != r.state.Aggregation:
+		return fmt.Errorf("it was started with aggregation %q, not %q", state.Aggregation, r.state.Aggregation)
+	case state.Strategy != r.state.Strategy:
+		return fmt.Errorf("it was started with strategy %q, not %q", state.Strategy, r.state.Strategy)
+	}
+	if r.config.Parameters != nil {
+		if _, err := tensor.Match(r.config.Parameters, saved.Model); err != nil {
+			return fmt.Errorf("it was started with another model: %w", err)
+		}
+	}
+	if err := r.config.checkBuffers(saved.Model); err != nil {
+		return err
+	}
+	if strategy, ok := r.config.Strategy.(Stateful); ok && len(saved.Strategy) > 0 {
+		if err := strategy.Restore(saved.Strategy); err != nil {
+			return fmt.Errorf("the state of strategy %q: %w", state.Strategy, err)
+		}
+	}
+	r.round, r.model, r.state = saved.Round, saved.Model, state
+	r.monitor.describe(r.model)
+
+	return r.folder.History(func(line []byte) error {
+		var report Report
+		if json.Unmarshal(line, &report) == nil { // the folder has already reported a damaged history
+			r.monitor.record(report)
+		}
+		return nil
+	})
+}
+
+// commit saves a finished round, and only then makes it the run's last. Round 0 has no report.
+func (r *run) commit(round int, model Parameters, report *Report) (err error) {
+	if r.folder != nil {
+		saved := checkpoint.State{Round: round, Model: model}
+		var line []byte
+		if report != nil {
+			r.state.Clients, r.state.Decryptors = r.connected(RoleClient), r.connected(RoleDecryptor)
+			if line, err = json.Marshal(report); err != nil {
+				return err
+			}
+		}
+		if strategy, ok := r.config.Strategy.(Stateful); ok {
+			saved.Strategy = strategy.State()
+		}
+		if saved.Run, err = json.Marshal(r.state); err != nil {
+			return err
+		}
+		if err := r.folder.Save(saved, line); err != nil {
+			return err
+		}
+	}
+	r.round, r.model = round, model
+	return nil
+}
+
+func (r *run) close() error {
+	if r.folder == nil {
+		return nil
+	}
+	return r.folder.Close()
+}

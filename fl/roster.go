@@ -1,0 +1,140 @@
+package fl
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/nfsa-fl/nfsa/internal/textfile"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+)
+
+const (
+	rosterFormat  = "nfsa-roster"
+	maxRosterFile = 32 << 20
+)
+
+// A Role is what a node does in a run.
+type Role string
+
+// The two roles.
+const (
+	RoleClient    Role = wire.RoleClient
+	RoleDecryptor Role = wire.RoleDecryptor
+)
+
+// A Roster lists who may take part in a run. Its text has a line for each node, as
+// [Identity.RosterLine] writes it, and comments after #:
+//
+//	client    site-a  ed25519:Gb9ECWmEzf6FQbrBZ9w7lshQhqowtrbLDFw4rXAxZuE
+//	decryptor auditor ed25519:11qYAYKxCrfVS_7TyWQHOg7hcvPapiMlrwIaaPcHURo
+//
+// The committee is drawn from the decryptors or, if the roster has none, from the clients.
+type Roster struct {
+	names   map[wire.Identity]string
+	keys    map[string]wire.Identity
+	members map[Role]map[wire.Identity]bool
+}
+
+// LoadRoster reads a roster file.
+func LoadRoster(path string) (*Roster, error) {
+	text, err := textfile.Read(path, maxRosterFile)
+	if err != nil {
+		return nil, fmt.Errorf("roster: %w", err)
+	}
+	roster, err := ParseRoster(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return roster, nil
+}
+
+// ParseRoster reads a roster's text.
+func ParseRoster(text string) (*Roster, error) {
+	r := &Roster{
+		names:   map[wire.Identity]string{},
+		keys:    map[string]wire.Identity{},
+		members: map[Role]map[wire.Identity]bool{RoleClient: {}, RoleDecryptor: {}},
+	}
+	for i, line := range strings.Split(text, "\n") {
+		line, _, _ = strings.Cut(line, "#")
+		// Joining files with cat leaves their byte-order marks at the start of lines.
+		if err := r.add(strings.Fields(strings.TrimPrefix(line, "\ufeff"))); err != nil {
+			return nil, fmt.Errorf("roster line %d: %w", i+1, err)
+		}
+	}
+	if len(r.names) == 0 {
+		return nil, errors.New("the roster lists nobody: add the lines that fl-client keygen prints")
+	}
+	return r, nil
+}
+
+func (r *Roster) add(words []string) error {
+	switch {
+	case len(words) == 0:
+		return nil
+	case words[0] == identityFormat:
+		return errors.New("this is a secret identity file: a roster takes the line that fl-client keygen prints")
+	case words[0] == rosterFormat && len(words) == 2:
+		if words[1] != "v1" {
+			return fmt.Errorf("version %.20q is not v1: upgrade nfsa", words[1])
+		}
+		return nil
+	case len(words) != 3:
+		return fmt.Errorf("it has %d words, but needs a role, a name and a key, with spaces between them", len(words))
+	}
+
+	role, name := Role(strings.ToLower(words[0])), words[1]
+	if role != RoleClient && role != RoleDecryptor {
+		return fmt.Errorf("role %.40q is neither %s nor %s", words[0], RoleClient, RoleDecryptor)
+	}
+	if err := wire.CheckName(name); err != nil {
+		return err
+	}
+	encoded, prefixed := strings.CutPrefix(words[2], publicKeyPrefix)
+	decoded, err := keyEncoding.DecodeString(encoded)
+	if !prefixed || err != nil || len(decoded) != len(wire.Identity{}) {
+		return fmt.Errorf("the key of %q must be %q and 43 more characters: copy it again", name, publicKeyPrefix)
+	}
+	key := wire.Identity(decoded)
+	if other, ok := r.names[key]; ok && other != name {
+		return fmt.Errorf("%q has the same key as %q", name, other)
+	}
+	if other, ok := r.keys[name]; ok && other != key {
+		return fmt.Errorf("%q is listed with two different keys", name)
+	}
+	r.names[key], r.keys[name], r.members[role][key] = name, key, true
+	return nil
+}
+
+// admit checks a node that has proved that it holds identity.
+func (r *Roster) admit(name string, role Role, identity wire.Identity) error {
+	listed, known := r.names[identity]
+	_, nameListed := r.keys[name]
+	switch {
+	case !known && nameListed:
+		return fmt.Errorf("the roster has a different key for %q", name)
+	case !known:
+		return fmt.Errorf("the identity of %q is not on the roster", name)
+	case listed != name:
+		return fmt.Errorf("this identity is on the roster as %q, not %q", listed, name)
+	case !r.members[role][identity]:
+		return fmt.Errorf("%q is on the roster, but not as a %s", name, role)
+	}
+	return nil
+}
+
+// committeeRole returns the role from which the committee is drawn.
+func (r *Roster) committeeRole() Role {
+	if r.count(RoleDecryptor) > 0 {
+		return RoleDecryptor
+	}
+	return RoleClient
+}
+
+// threshold returns the default threshold of the largest default committee that r allows.
+func (r *Roster) threshold() int {
+	return majority(min(defaultDecryptors, r.count(r.committeeRole())))
+}
+
+func (r *Roster) count(role Role) int { return len(r.members[role]) }

@@ -1,0 +1,83 @@
+package fl
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+
+	"github.com/nfsa-fl/nfsa/internal/checkpoint"
+	"github.com/nfsa-fl/nfsa/internal/hub"
+)
+
+// A run is the round loop and all that it works on. One goroutine owns it.
+type run struct {
+	config  ServerConfig
+	log     *slog.Logger
+	monitor *monitor
+	hub     *hub.Hub
+	folder  *checkpoint.Folder // nil if nothing is saved
+
+	round int        // the last finished one
+	model Parameters // replaced, never changed: tasks on their way out still refer to it
+	state runState
+
+	warnedOfMetrics bool
+}
+
+// play runs the remaining rounds.
+func (r *run) play(ctx context.Context) (err error) {
+	defer contain(&err)
+	if r.round >= r.config.Rounds {
+		r.log.Info("the run had already finished", "rounds", r.round)
+		r.awaitReturn(ctx, farewellGrace)
+		return nil
+	}
+	if err := r.gather(ctx); err != nil {
+		return err
+	}
+	if r.model == nil {
+		if err := r.askForModel(ctx); err != nil {
+			return err
+		}
+	}
+
+	for failures := 0; r.round < r.config.Rounds; {
+		report, err := r.playRound(ctx, r.round+1)
+		if err != nil {
+			return err
+		}
+		r.announce(report)
+		if report.Status == RoundOK {
+			failures = 0
+		} else if failures++; failures == min(r.config.MaxFailures, r.config.Rounds) {
+			return fmt.Errorf("%s failed, the last because %s", count(failures, "round")+inARow(failures), report.Error)
+		}
+	}
+	return nil
+}
+
+func (r *run) announce(report Report) {
+	r.monitor.record(report)
+	if report.Status == RoundOK {
+		r.log.Info("round done", "round", report.Round, "clients", report.Clients, "seconds", report.Seconds)
+	} else {
+		r.log.Warn("round failed: the model is unchanged", "round", report.Round, "reason", report.Error)
+	}
+	if r.config.OnRound != nil {
+		r.config.OnRound(report)
+	}
+}
+
+func count(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+func inARow(n int) string {
+	if n == 1 {
+		return ""
+	}
+	return " in a row"
+}

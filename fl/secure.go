@@ -1,0 +1,104 @@
+package fl
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/nfsa-fl/nfsa/internal/hub"
+	"github.com/nfsa-fl/nfsa/internal/stage"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/secagg"
+)
+
+// An attempt is a tally under secure aggregation.
+type attempt struct {
+	*tally
+	committee committee
+	server    *stage.Server
+
+	mu          sync.Mutex                           // guards these while uploads come in
+	credentials map[secagg.PublicKey]wire.Credential // of the survivors
+	maskMicros  []int64
+}
+
+func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
+	at, err := r.newAttempt(t, a.settings())
+	if err != nil {
+		return nil, err
+	}
+	size := int64(at.server.MaxUploadSize())
+	if err := r.collect(ctx, t, size, at.add); err != nil {
+		return nil, err
+	}
+	slices.Sort(at.maskMicros)
+	t.report.MaskSeconds = float64(at.maskMicros[len(at.maskMicros)/2]) / 1e6
+	reclaim(size)
+
+	if !t.evaluates() {
+		r.monitor.enter(PhaseUnmask)
+	}
+	result, err := r.unmask(ctx, at)
+	if err != nil {
+		return nil, err
+	}
+	if !t.evaluates() {
+		r.state.Ranges = result.Ranges
+	}
+	t.report.NumExamples, t.report.Limited = int64(math.Round(result.Weight)), result.Limited
+	t.report.Coarse = result.Coarse[:min(len(result.Coarse), maxNamed)]
+	r.noteMetrics(t, result.Metrics, result.Omitted)
+	return result.Tensors, nil
+}
+
+func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
+	committee, err := r.drawCommittee()
+	if err != nil {
+		return nil, err
+	}
+	settings.Threshold = committee.threshold
+	if t.evaluates() {
+		settings.Bits = 0 // narrow slots would save next to nothing, and may not hold all clients
+	}
+	keys := make([]secagg.PublicKey, len(committee.members))
+	for i, member := range committee.members {
+		keys[i] = member.Decryptor.Key
+		t.task.Committee = append(t.task.Committee, member.Decryptor.Credential[:]...)
+	}
+	reclaim(modelBytes(t.model))
+	server, err := stage.NewServer(stage.Attempt{
+		Run: r.state.ID, Round: t.task.Round, Model: t.model, Evaluate: t.evaluates(),
+		Clients: len(t.cohort), Committee: keys, Ranges: r.state.Ranges, Settings: settings,
+	})
+	if err != nil {
+		return nil, fatal{err}
+	}
+
+	label := server.Label()
+	t.task.Offer = server.Offer()
+	t.report.Label = hex.EncodeToString(label[:])
+	t.report.Committee = &Committee{Size: len(keys), Threshold: committee.threshold}
+	r.log.Debug("attempt", "round", t.task.Round, "task", t.kind.String(), "label", t.report.Label)
+	return &attempt{tally: t, committee: committee, server: server, credentials: map[secagg.PublicKey]wire.Credential{}}, nil
+}
+
+func (at *attempt) add(p *hub.Peer, header wire.Upload, upload []byte) error {
+	sender, err := stage.Sender(upload)
+	if err != nil {
+		return err
+	}
+	if sender != p.Client.Key {
+		return errors.New("the upload is not under the key with which its client joined")
+	}
+	if err := at.server.Add(upload); err != nil {
+		return err
+	}
+	at.mu.Lock()
+	defer at.mu.Unlock()
+	at.credentials[sender] = p.Client.Credential
+	at.maskMicros = append(at.maskMicros, max(header.MaskMicros, 0))
+	return nil
+}

@@ -1,0 +1,114 @@
+package fl
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"sync/atomic"
+
+	"github.com/nfsa-fl/nfsa/internal/hub"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+)
+
+// A Server carries out one run.
+type Server struct {
+	config  ServerConfig
+	monitor monitor
+	started atomic.Bool
+}
+
+// NewServer checks config. It opens no file and no socket.
+func NewServer(config ServerConfig) (_ *Server, err error) {
+	defer contain(&err)
+	if config, err = config.withDefaults(); err != nil {
+		return nil, err
+	}
+	s := &Server{config: config}
+	s.monitor.status = Status{
+		Phase:       PhaseWait,
+		Rounds:      config.Rounds,
+		Aggregation: config.Aggregation.name(),
+		Strategy:    config.strategyName(),
+	}
+	return s, nil
+}
+
+// Status may be called at any time, from any goroutine.
+func (s *Server) Status() Status { return s.monitor.snapshot() }
+
+// Run serves nodes on listener, which it closes, and returns the model after the last round.
+//
+// If ctx ends first, Run returns ctx's error, and the nodes keep trying to connect so that the
+// run can be resumed. With any error, the model returned is that of the last finished round.
+func (s *Server) Run(ctx context.Context, listener net.Listener) (model Parameters, err error) {
+	if listener == nil {
+		return nil, errors.New("the server needs a listener")
+	}
+	defer listener.Close()
+	if s.config.Aggregation == nil || s.started.Swap(true) {
+		return nil, errors.New("a Server runs once: make one with NewServer")
+	}
+	defer func() { s.monitor.end(ending(ctx, err), err) }()
+	defer contain(&err)
+
+	if err := s.checkExposure(listener.Addr()); err != nil {
+		return nil, err
+	}
+	r, err := openRun(s.config, &s.monitor)
+	if err != nil {
+		return nil, err
+	}
+	if s.config.TLS != nil {
+		config := s.config.TLS.Clone()
+		config.NextProtos = []string{"http/1.1"} // websockets do not run over HTTP/2
+		listener = tls.NewListener(listener, config)
+	}
+
+	running, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	r.hub = hub.Serve(listener, hub.Config{Run: r.state.ID, Idle: s.config.IdleTimeout, Admit: s.admit, Logger: s.config.Logger}, fail)
+	s.monitor.watch(r.hub)
+	if err = r.play(running); err != nil && ctx.Err() == nil && running.Err() != nil {
+		err = context.Cause(running)
+	}
+	err = errors.Join(err, r.close())
+
+	s.monitor.watch(nil)
+	switch ending(ctx, err) {
+	case PhaseDone:
+		r.hub.Close(wire.ByeDone, "")
+	case PhaseStopped:
+		r.hub.Close(wire.ByeRetry, "the server is stopping")
+	default:
+		r.hub.Close(wire.ByeFailed, "the server's log has the cause")
+	}
+	return r.model, err
+}
+
+func ending(ctx context.Context, err error) Phase {
+	switch {
+	case err == nil:
+		return PhaseDone
+	case errors.Is(err, ctx.Err()):
+		return PhaseStopped
+	}
+	return PhaseFailed
+}
+
+func (s *Server) checkExposure(address net.Addr) error {
+	tcp, ok := address.(*net.TCPAddr)
+	local := ok && tcp.IP.IsLoopback() || address.Network() == "unix"
+	if local || s.config.Insecure || s.config.TLS != nil && s.config.Roster != nil {
+		return nil
+	}
+	return fmt.Errorf("listening on %s, beyond loopback, takes TLS and a roster: set both, or accept the risk with --insecure", address)
+}
+
+func (s *Server) admit(name, role string, identity wire.Identity) error {
+	if s.config.Roster == nil {
+		return nil
+	}
+	return s.config.Roster.admit(name, Role(role), identity)
+}

@@ -1,0 +1,164 @@
+package fl
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"time"
+)
+
+const (
+	maxCohort      = 65535
+	maxConfigBytes = 1 << 20
+	minIdleTimeout = 100 * time.Millisecond
+	maxTimeout     = 30 * 24 * time.Hour
+)
+
+// ServerConfig describes a run. Only Rounds is required.
+type ServerConfig struct {
+	// Rounds is the number of rounds, failed ones included.
+	Rounds int
+	// Parameters is the first model. Without it the server asks a client: see [Initializer].
+	// The server does not change it.
+	Parameters Parameters
+	// Config goes to trainers with every task.
+	Config Config
+	// Seed decides the cohorts and [Task.Seed], so that the same seed and the same clients give
+	// the same model. No secret comes from it.
+	Seed uint64
+
+	// Aggregation is [NFSA] by default.
+	Aggregation Aggregation
+	// Strategy is FedAvg by default: the next model is the weighted mean.
+	Strategy Strategy
+	// Buffers are patterns for the names of float tensors that are averaged, but never stepped by
+	// the Strategy. In a pattern, * stands for any text. BatchNorm's statistics are always
+	// buffers: *running_mean, *running_var, *moving_mean* and *moving_variance*.
+	Buffers []string
+
+	// ClientsPerRound is the size of a cohort. The default is every connected client.
+	ClientsPerRound int
+	// MinClients is the number of clients that the first round waits for. By default it waits
+	// for a cohort, and then until nodes stop arriving.
+	MinClients int
+	// EvaluateEvery is the number of rounds between evaluations: 1 by default. The last round
+	// always evaluates.
+	EvaluateEvery int
+	// EvaluateClients is the size of an evaluation's cohort. The default is every connected client.
+	EvaluateClients int
+	// MaxFailures is the number of failed rounds in a row that ends the run. The default is 5.
+	MaxFailures int
+
+	// RoundTimeout is the time that nodes have for one task, from the start of its download to
+	// the end of its upload. The default is 10 minutes.
+	RoundTimeout time.Duration
+	// JoinTimeout is the time that a round waits for enough nodes. The default is an hour.
+	JoinTimeout time.Duration
+	// IdleTimeout ends a connection that is silent, or that moves less than one 256 KiB chunk of
+	// a message, for this long. Keep-alives go out three times as often. The default is a minute.
+	IdleTimeout time.Duration
+	// MaxUploads is the number of uploads that the server reads at once. The default is what
+	// fits in 64 MiB, but at least 2 and at most 64.
+	MaxUploads int
+
+	// Dir is the run's folder, which gets the model, the history and a checkpoint after every
+	// round. Without it nothing is saved.
+	Dir string
+	// Resume goes on from Dir's last good checkpoint. Without it, Dir must hold no other run.
+	Resume bool
+
+	// TLS makes the server speak wss://.
+	TLS *tls.Config
+	// Roster admits only its identities, each in its role.
+	Roster *Roster
+	// Insecure allows listening beyond loopback without TLS or without a Roster.
+	Insecure bool
+
+	// Logger is [slog.Default] by default.
+	Logger *slog.Logger
+	// OnRound is called after each round has been saved. The next round waits for it.
+	OnRound func(Report)
+}
+
+// withDefaults returns c checked, and with its defaults filled in.
+func (c ServerConfig) withDefaults() (ServerConfig, error) {
+	if c.Aggregation == nil {
+		c.Aggregation = NFSA{}
+	}
+	c.Config = maps.Clone(c.Config)
+	c.EvaluateEvery = cmp.Or(c.EvaluateEvery, 1)
+	c.MaxFailures = cmp.Or(c.MaxFailures, 5)
+	c.RoundTimeout = cmp.Or(c.RoundTimeout, 10*time.Minute)
+	c.JoinTimeout = cmp.Or(c.JoinTimeout, time.Hour)
+	c.IdleTimeout = cmp.Or(c.IdleTimeout, time.Minute)
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+
+	const most = 1<<31 - 1
+	survivors := c.Aggregation.minSurvivors()
+	if err := cmp.Or(
+		within("rounds", c.Rounds, 1, most),
+		within("clients per round", c.ClientsPerRound, 0, maxCohort),
+		within("clients per evaluation", c.EvaluateClients, 0, maxCohort),
+		within("clients to wait for", c.MinClients, 0, maxCohort),
+		within("rounds between evaluations", c.EvaluateEvery, 1, most),
+		within("failed rounds in a row", c.MaxFailures, 1, most),
+		within("uploads at once", c.MaxUploads, 0, maxCohort),
+		within("round timeout", c.RoundTimeout, time.Millisecond, maxTimeout),
+		within("join timeout", c.JoinTimeout, time.Millisecond, maxTimeout),
+		within("idle timeout", c.IdleTimeout, minIdleTimeout, maxTimeout),
+		c.Aggregation.check(c.ClientsPerRound),
+		checkCohort("round", c.ClientsPerRound, survivors),
+		checkCohort("evaluation", c.EvaluateClients, survivors),
+		c.checkRoster(),
+	); err != nil {
+		return c, err
+	}
+	if c.Resume && c.Dir == "" {
+		return c, errors.New("resuming needs the folder of the run")
+	}
+	if c.Parameters != nil {
+		if err := checkModel(c.Parameters); err != nil {
+			return c, fmt.Errorf("the first model: %w", err)
+		}
+	}
+	_, err := c.Config.encode()
+	return c, err
+}
+
+func within[T int | time.Duration](what string, value, least, most T) error {
+	if value < least || value > most {
+		return fmt.Errorf("%s: %v is out of range: use %v to %v", what, value, least, most)
+	}
+	return nil
+}
+
+func checkCohort(per string, size, survivors int) error {
+	if size != 0 && size < survivors {
+		return fmt.Errorf("%d clients per %s can never give the %d survivors that a sum needs: sample more clients, or lower the least number of survivors",
+			size, per, survivors)
+	}
+	return nil
+}
+
+// checkRoster refuses a roster on which no round could ever start.
+func (c ServerConfig) checkRoster() error {
+	if c.Roster == nil {
+		return nil
+	}
+	if listed, needed := c.Roster.count(RoleClient), c.firstCohort(); listed < needed {
+		return fmt.Errorf("the roster lists %d clients, and the first round needs %d", listed, needed)
+	}
+	role := c.Roster.committeeRole()
+	if rule := c.Aggregation.committee(); rule != nil && c.Roster.count(role) < rule.threshold {
+		return fmt.Errorf("the roster lists %d %ss for the committee, and the threshold is %d", c.Roster.count(role), role, rule.threshold)
+	}
+	return nil
+}
+
+// firstCohort returns the number of clients that the first round waits for.
+func (c ServerConfig) firstCohort() int {
+	return max(cmp.Or(c.MinClients, c.ClientsPerRound), c.Aggregation.minSurvivors())
+}

@@ -1,0 +1,90 @@
+package fl
+
+import "time"
+
+// A Phase is what a server is doing.
+type Phase string
+
+// The phases of a round, in order, and then the three ways in which a run ends.
+const (
+	PhaseWait     Phase = "wait"
+	PhaseFit      Phase = "fit"
+	PhaseUnmask   Phase = "unmask"
+	PhaseUpdate   Phase = "update"
+	PhaseEvaluate Phase = "evaluate"
+	PhaseDone     Phase = "done"
+	PhaseFailed   Phase = "failed"
+	PhaseStopped  Phase = "stopped"
+)
+
+// Status is a snapshot of a server. Its size has a limit, whatever the number of nodes or rounds.
+type Status struct {
+	Run         string    `json:"run"` // a random name that lasts across resumes
+	Started     time.Time `json:"started"`
+	Aggregation string    `json:"aggregation"` // "nfsa" or "none"
+	Strategy    string    `json:"strategy"`
+	ModelValues int       `json:"model_values"`
+	ModelBytes  int64     `json:"model_bytes"`
+
+	Phase  Phase  `json:"phase"`
+	Error  string `json:"error,omitempty"` // why the run failed
+	Round  int    `json:"round"`           // the one under way, or the last
+	Rounds int    `json:"rounds"`
+
+	// Clients and Decryptors count the connected nodes, and Nodes lists up to 200 of them,
+	// decryptors first. Once the run is over they describe its last moment.
+	Clients    int          `json:"clients"`
+	Decryptors int          `json:"decryptors"`
+	Nodes      []NodeStatus `json:"nodes"`
+	Committee  []NodeStatus `json:"committee"` // the latest one
+	Threshold  int          `json:"threshold"`
+
+	Totals Totals `json:"totals"`
+	// History has up to 256 rounds in order: the latest are all there, and older ones are thinned
+	// out. Its reports are shared, so do not change them.
+	History []Report `json:"history"`
+}
+
+// NodeStatus describes one node.
+type NodeStatus struct {
+	Name      string    `json:"name"`
+	Role      Role      `json:"role"`
+	Connected bool      `json:"connected"`
+	Since     time.Time `json:"since"` // when it last connected
+}
+
+// Totals adds up every finished round, those before a resume too. Counts and bytes are those of
+// training, without evaluation.
+type Totals struct {
+	Rounds         int     `json:"rounds"`
+	Failed         int     `json:"failed"`
+	Uploads        int     `json:"uploads"`
+	Dropouts       int     `json:"dropouts"`
+	Limited        int     `json:"limited"`
+	UploadBytes    int64   `json:"upload_bytes"`
+	DownloadBytes  int64   `json:"download_bytes"`
+	DecryptorBytes int64   `json:"decryptor_bytes"`
+	Seconds        float64 `json:"seconds"`
+	Phases         Phases  `json:"phases"`
+}
+
+func (t *Totals) add(r Report) {
+	t.Rounds++
+	if r.Status == RoundFailed {
+		t.Failed++
+	}
+	t.Uploads += r.Clients
+	t.Dropouts += r.Sampled - r.Clients
+	t.Limited += r.Limited
+	t.UploadBytes += r.UploadBytes
+	t.DownloadBytes += r.DownloadBytes
+	if r.Committee != nil {
+		t.DecryptorBytes += r.Committee.Bytes
+	}
+	t.Seconds += r.Seconds
+	t.Phases.Wait += r.Phases.Wait
+	t.Phases.Fit += r.Phases.Fit
+	t.Phases.Unmask += r.Phases.Unmask
+	t.Phases.Update += r.Phases.Update
+	t.Phases.Evaluate += r.Phases.Evaluate
+}

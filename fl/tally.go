@@ -1,0 +1,125 @@
+package fl
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+
+	"github.com/nfsa-fl/nfsa/internal/hub"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+const (
+	maxNamed     = 20 // dropouts or tensors in a report
+	maxOmitted   = 64 // metrics named in a report
+	uploadBudget = 64 << 20
+)
+
+// A tally is one sum over a cohort: a round's training, or its evaluation.
+type tally struct {
+	kind   wire.Kind
+	model  Parameters
+	cohort []*hub.Peer
+	task   wire.Task // all but the client's seed
+	report *Aggregate
+}
+
+func (r *run) newTally(kind wire.Kind, round int, model Parameters, config Config, size int, report *Aggregate) (*tally, error) {
+	encoded, err := config.encode()
+	if err != nil {
+		return nil, fatal{err}
+	}
+	t := &tally{kind: kind, model: model, cohort: r.sample(kind, round, size), report: report}
+	t.task = wire.Task{Round: round, TimeoutMillis: r.config.RoundTimeout.Milliseconds(), Config: encoded, Aggregation: r.state.Aggregation}
+	report.Sampled = len(t.cohort)
+	if needed := r.config.Aggregation.minSurvivors(); len(t.cohort) < needed {
+		return nil, fmt.Errorf("it needs %s, and has %d", count(needed, "client"), len(t.cohort))
+	}
+	return t, nil
+}
+
+func (t *tally) evaluates() bool { return t.kind == wire.KindEvaluate }
+
+// collect sends the task, and passes each upload of up to size bytes to add, until all clients
+// have answered or the deadline passes. It fails if too few survive.
+func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.Peer, wire.Upload, []byte) error) error {
+	model, err := tensor.Encode(t.model, nil)
+	if err != nil {
+		return fatal{err}
+	}
+	buffers := r.config.MaxUploads
+	if buffers == 0 {
+		buffers = int(min(max(uploadBudget/size, 2), 64)) // with two, one slow sender holds nobody up
+	}
+	exchange := r.hub.Ask(ctx, t.cohort, hub.Call{
+		Kind: t.kind,
+		Message: func(p *hub.Peer) (any, [][]byte) {
+			task := t.task
+			task.Seed = r.taskSeed(task.Round, p)
+			return task, model
+		},
+		Timeout: r.config.RoundTimeout,
+		Reply:   wire.KindUpload,
+		MaxBody: size,
+		Buffers: buffers,
+		Accept: func(p *hub.Peer, m *wire.Message, body []byte) error {
+			var header wire.Upload
+			if err := m.Header(&header); err != nil {
+				return err
+			}
+			return add(p, header, body)
+		},
+	})
+	exchange.Wait(len(t.cohort), r.config.RoundTimeout)
+	outcome := exchange.Close()
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+
+	t.report.Clients, t.report.UploadBytes, t.report.DownloadBytes = outcome.Accepted, outcome.Received, outcome.Sent
+	t.report.Dropouts = r.noteDropouts(t, "client left out", outcome.Failures)
+	if needed := r.config.Aggregation.minSurvivors(); outcome.Accepted < needed {
+		return fmt.Errorf("only %d of %d clients survived, and a sum needs %d%s", outcome.Accepted, len(t.cohort), needed, firstReason(t.report.Dropouts))
+	}
+	return nil
+}
+
+// noteDropouts logs every failure, and returns those that fit in a report.
+func (r *run) noteDropouts(t *tally, message string, failures []hub.Failure) (dropouts []Dropout) {
+	for _, f := range failures {
+		level := slog.LevelWarn
+		if t.evaluates() || f.Reason == hub.Declined+sittingOut {
+			level = slog.LevelDebug // having no test data, or sitting out, is routine
+		}
+		r.log.Log(context.Background(), level, message, "round", t.task.Round, "task", t.kind.String(), "name", f.Peer.Name, "reason", f.Reason)
+		if len(dropouts) < maxNamed {
+			dropouts = append(dropouts, Dropout{Name: f.Peer.Name, Reason: f.Reason})
+		}
+	}
+	return dropouts
+}
+
+func (r *run) noteMetrics(t *tally, metrics Metrics, omitted []string) {
+	t.report.Metrics, t.report.OmittedMetrics = metrics, omitted[:min(len(omitted), maxOmitted)]
+	if len(omitted) > 0 && !r.warnedOfMetrics {
+		r.warnedOfMetrics = true
+		r.log.Warn("metrics that only some clients report are left out", "round", t.task.Round, "metrics", t.report.OmittedMetrics)
+	}
+}
+
+func firstReason(dropouts []Dropout) string {
+	if len(dropouts) == 0 {
+		return ""
+	}
+	return fmt.Sprintf(" (%s: %s)", dropouts[0].Name, dropouts[0].Reason)
+}
+
+// reclaim frees the large buffers of a phase before the next one makes its own. Left to its own
+// pace, the collector would let a server with a large model grow to twice what it needs.
+func reclaim(uploadSize int64) {
+	if uploadSize > uploadBudget {
+		debug.FreeOSMemory()
+	}
+}

@@ -1,0 +1,64 @@
+package fl
+
+import (
+	"context"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// Parameters are a model's named tensors, in order.
+type Parameters = []tensor.Tensor
+
+// Metrics are named numbers. The server learns their mean over the clients, weighted by
+// examples, so every client should report the same names.
+type Metrics = map[string]float64
+
+// A Trainer is a client's model and data. Its methods are never called at the same time, and
+// should return soon after ctx ends. An error or a panic costs the client that one task.
+type Trainer interface {
+	// Fit trains task.Parameters on the client's data.
+	Fit(ctx context.Context, task Task) (Update, error)
+	// Evaluate tests task.Parameters on the client's data.
+	Evaluate(ctx context.Context, task Task) (Evaluation, error)
+}
+
+// An Initializer is a Trainer that can give a first model to a server that has none. That model
+// travels unmasked, so a client that has already trained refuses to send one.
+type Initializer interface {
+	// InitialParameters is given a task without Parameters.
+	InitialParameters(ctx context.Context, task Task) (Parameters, error)
+}
+
+// A Task is what the server asks of a client.
+type Task struct {
+	Round      int        // counted from 1
+	Parameters Parameters // the global model: the trainer's own copy, which it may change and return
+	Config     Config
+	// Seed follows from the run's seed, the round and the client's name. It is below 2^32, so
+	// that any language's generator takes it.
+	Seed uint64
+}
+
+// An Update is the result of [Trainer.Fit].
+type Update struct {
+	Parameters  Parameters // the task's names, types and shapes, in any order
+	NumExamples int        // the client's weight in the mean; with 0 it declines the round
+	Metrics     Metrics
+}
+
+// An Evaluation is the result of [Trainer.Evaluate]. The metrics "loss" and "accuracy" become
+// the curves of the run.
+type Evaluation struct {
+	NumExamples int // with 0 the client declines
+	Metrics     Metrics
+}
+
+// Decline returns an error whose reason the server is told. Any other error from a Trainer may
+// hold private data, so its text goes only to the client's own log.
+func Decline(reason string) error {
+	return declined(reason)
+}
+
+type declined string
+
+func (d declined) Error() string { return string(d) }

@@ -1,0 +1,88 @@
+package fl
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/internal/hub"
+	"github.com/nfsa-fl/nfsa/internal/stage"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+)
+
+// spareGrace is the least time that spare answers get once the threshold is met. They check the
+// others, but a silent decryptor must not stall the round.
+const spareGrace = time.Second
+
+// unmask asks the committee, once and for one set of survivors, and returns their mean.
+func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
+	call, err := r.unmaskCall(at)
+	if err != nil {
+		return stage.Result{}, err
+	}
+	members := make([]*hub.Peer, len(at.committee.members))
+	for i, member := range at.committee.members {
+		members[i] = r.hub.Current(member)
+	}
+
+	start := time.Now()
+	exchange := r.hub.Ask(ctx, members, call)
+	exchange.Wait(at.committee.threshold, call.Timeout)
+	open := exchange.Wait(len(members), max(spareGrace, time.Since(start)))
+	result, err := at.server.Finish()
+	if err != nil && open { // an answer is wrong, and those still to come may correct it
+		exchange.Wait(len(members), call.Timeout)
+		result, err = at.server.Finish()
+	}
+	outcome := exchange.Close()
+
+	report := at.report.Committee
+	report.Answers, report.Bytes = outcome.Accepted, outcome.Sent+outcome.Received
+	report.Dropouts = r.noteDropouts(at.tally, "decryptor gave no answer", outcome.Failures)
+	for _, failure := range outcome.Failures {
+		failure.Peer.Strikes.Add(1)
+	}
+	for _, member := range members {
+		if slices.Contains(result.Wrong, member.Decryptor.Key) {
+			member.Strikes.Add(1)
+			report.Corrected = append(report.Corrected, member.Name)
+			r.log.Warn("a decryptor's answer was wrong, and the others corrected it", "round", at.task.Round, "name", member.Name)
+		}
+	}
+	if outcome.Accepted < report.Threshold {
+		err = fmt.Errorf("only %d of %d decryptors answered, and the threshold is %d%s", outcome.Accepted, report.Size, report.Threshold, firstReason(report.Dropouts))
+	}
+	return result, err
+}
+
+func (r *run) unmaskCall(at *attempt) (hub.Call, error) {
+	request, err := at.server.Request()
+	if err != nil {
+		return hub.Call{}, err
+	}
+	var credentials []byte
+	for _, survivor := range at.server.Survivors() {
+		credential := at.credentials[survivor]
+		credentials = append(credentials, credential[:]...)
+	}
+	header := wire.Unmask{Round: at.task.Round, TimeoutMillis: at.task.TimeoutMillis, Evaluate: at.evaluates()}
+	return hub.Call{
+		Kind: wire.KindUnmask,
+		Message: func(p *hub.Peer) (any, [][]byte) {
+			if !p.WantsCredentials {
+				return header, [][]byte{request}
+			}
+			header := header
+			header.Credentials = len(credentials) / wire.CredentialSize
+			return header, [][]byte{request, credentials}
+		},
+		Timeout: r.config.RoundTimeout,
+		Reply:   wire.KindAnswer,
+		MaxBody: int64(at.server.AnswerSize()),
+		Buffers: len(at.committee.members),
+		Accept: func(p *hub.Peer, _ *wire.Message, answer []byte) error {
+			return at.server.AddAnswer(p.Decryptor.Key, answer)
+		},
+	}, nil
+}

@@ -1,0 +1,227 @@
+package wire
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/gorilla/websocket"
+)
+
+// linger is the time that a peer has to read a Bye.
+const linger = 2 * time.Second
+
+// A Conn carries messages. Any goroutine may send or close, but only one may receive. That one
+// must close the Conn after an error, which is what frees writers that a dead peer has blocked.
+type Conn struct {
+	ws      *websocket.Conn
+	writing chan struct{} // held for a whole message: gorilla/websocket allows one writer
+	closed  chan struct{}
+	once    sync.Once
+
+	// These belong to the receiving goroutine.
+	assembler
+	idle    time.Duration
+	between bool // no message is under way
+	alive   bool // keep-alives count as signs of life
+}
+
+// NewConn wraps ws. Until KeepAlive is called, each message must start within handshake.
+func NewConn(ws *websocket.Conn, handshake time.Duration) *Conn {
+	c := &Conn{ws: ws, writing: make(chan struct{}, 1), closed: make(chan struct{}), idle: handshake}
+	c.next = c.nextChunk
+	ws.SetPongHandler(func(string) error { return c.heard() })
+	ws.SetPingHandler(func(data string) error {
+		c.control(websocket.PongMessage, data)
+		return c.heard()
+	})
+	return c
+}
+
+// KeepAlive sends pings, and lets the connection rest for as long as the peer's keep coming.
+// The receiving goroutine calls it once.
+func (c *Conn) KeepAlive(idle time.Duration) {
+	c.idle, c.alive = idle, true
+	c.pingEvery(idle / 3)
+}
+
+// pingEvery uses a timer and not a goroutine, which thousands of connections would each pay for.
+func (c *Conn) pingEvery(period time.Duration) {
+	time.AfterFunc(period, func() {
+		select {
+		case <-c.closed:
+		default:
+			c.control(websocket.PingMessage, "")
+			c.pingEvery(period)
+		}
+	})
+}
+
+// control sends a ping or a pong without making the caller wait, unless something else is being
+// sent, which is sign of life enough. It has no deadline of its own: a peer may rightly leave a
+// full socket unread while it waits for room, and a write that times out ruins the connection.
+func (c *Conn) control(kind int, data string) {
+	select {
+	case c.writing <- struct{}{}:
+		go func() {
+			defer func() { <-c.writing }()
+			_ = c.ws.WriteControl(kind, []byte(data), time.Time{}) // the receiver notices a broken connection
+		}()
+	default:
+	}
+}
+
+// heard lets a keep-alive put off the deadline, but not in mid-message: that would let a slow
+// sender hold the server's buffer for ever.
+func (c *Conn) heard() error {
+	if c.alive && c.between {
+		return c.extend()
+	}
+	return nil
+}
+
+func (c *Conn) extend() error { return c.ws.SetReadDeadline(time.Now().Add(c.idle)) }
+
+func (c *Conn) nextChunk(first bool) (io.Reader, error) {
+	if err := c.extend(); err != nil {
+		return nil, err
+	}
+	c.between = first
+	kind, chunk, err := c.ws.NextReader()
+	if err != nil {
+		return nil, err
+	}
+	if kind != websocket.BinaryMessage {
+		return nil, Violation("the message is text, and this protocol is binary")
+	}
+	err = c.heard()
+	c.between = false
+	return chunk, err
+}
+
+// Receive reads the next message up to its body. A body that nobody reads is skipped.
+func (c *Conn) Receive(limits Limits) (*Message, error) {
+	if err := c.extend(); err != nil {
+		return nil, c.explain(err)
+	}
+	m, err := c.receive(limits)
+	return m, c.explain(err)
+}
+
+// ReadBody reads the body of the last message, which must be len(body) bytes. If ctx ends first,
+// it returns ctx's error after the chunk under way, and the connection stays usable.
+func (c *Conn) ReadBody(ctx context.Context, body []byte) error {
+	err := c.extend() // the time since Receive was the caller's, not the sender's
+	if err == nil {
+		err = c.fill(ctx, body)
+	}
+	if err != nil && errors.Is(err, ctx.Err()) {
+		return err
+	}
+	return c.explain(err)
+}
+
+func (c *Conn) explain(err error) error {
+	var timeout net.Error
+	var closed *websocket.CloseError
+	switch {
+	case errors.As(err, &timeout) && timeout.Timeout() && c.between:
+		return fmt.Errorf("silent connection: nothing came for %v", c.idle)
+	case errors.As(err, &timeout) && timeout.Timeout():
+		return fmt.Errorf("slow sender: a chunk of at most %d KiB took over %v", ChunkSize>>10, c.idle)
+	case errors.As(err, &closed), errors.Is(err, net.ErrClosed):
+		return errors.New("the connection closed")
+	}
+	return err
+}
+
+// Send writes a message whose body is the given pieces, and returns its length. ctx must have a
+// deadline. A message that fails or is cancelled part of the way through closes the connection.
+func (c *Conn) Send(ctx context.Context, kind Kind, id uint32, header any, body ...[]byte) (int64, error) {
+	var encoded []byte
+	if header != nil {
+		var err error
+		if encoded, err = json.Marshal(header); err != nil {
+			return 0, err
+		}
+	}
+	var size int64
+	for _, piece := range body {
+		size += int64(len(piece))
+	}
+	pieces := append([][]byte{head(kind, id, encoded, size)}, body...)
+	size += int64(len(pieces[0]))
+
+	select {
+	case c.writing <- struct{}{}:
+		defer func() { <-c.writing }()
+	case <-ctx.Done():
+	}
+	if err := ctx.Err(); err != nil {
+		return 0, err
+	}
+	if err := c.writeChunks(ctx, pieces, size); err != nil {
+		c.Close()
+		return 0, err
+	}
+	return size, nil
+}
+
+func (c *Conn) writeChunks(ctx context.Context, pieces [][]byte, size int64) error {
+	deadline, _ := ctx.Deadline()
+	if err := c.ws.SetWriteDeadline(deadline); err != nil {
+		return err
+	}
+	for {
+		w, err := c.ws.NextWriter(websocket.BinaryMessage)
+		if err != nil {
+			return err
+		}
+		for room := ChunkSize; room > 0 && size > 0; {
+			n, err := w.Write(pieces[0][:min(room, len(pieces[0]))])
+			if err != nil {
+				return err
+			}
+			if room, size, pieces[0] = room-n, size-int64(n), pieces[0][n:]; len(pieces[0]) == 0 {
+				pieces = pieces[1:]
+			}
+		}
+		if err := w.Close(); err != nil || size == 0 {
+			return err
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+	}
+}
+
+// Bye tells the peer why the connection ends, and closes it once the peer has had time to read
+// that. Any goroutine may call it.
+func (c *Conn) Bye(code, reason string) {
+	time.AfterFunc(linger, c.Close)
+	ctx, cancel := context.WithTimeout(context.Background(), linger)
+	defer cancel()
+	_, _ = c.Send(ctx, KindBye, 0, Bye{Code: code, Reason: Clean(reason)}) // the peer may be gone already
+}
+
+// Drain is for the receiving goroutine, after a Bye. It reads until the peer hangs up, because
+// closing a socket with unread data resets it, and the Bye could be lost.
+func (c *Conn) Drain() {
+	if raw := c.ws.NetConn(); raw.SetReadDeadline(time.Now().Add(linger)) == nil {
+		_, _ = io.Copy(io.Discard, raw)
+	}
+	c.Close()
+}
+
+// Close ends the connection at once.
+func (c *Conn) Close() {
+	c.once.Do(func() {
+		close(c.closed)
+		_ = c.ws.Close()
+	})
+}

@@ -1,0 +1,86 @@
+package wire
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// NonceSize is the length of a Challenge's nonce.
+const NonceSize = 32
+
+// Challenge opens a connection.
+type Challenge struct {
+	Nonce []byte `json:"nonce"`
+}
+
+// Hello answers a Challenge. Every node has a decryptor's key, since clients may be drawn for
+// the committee.
+type Hello struct {
+	Name      string     `json:"name"`
+	Role      string     `json:"role"`
+	Client    *SignedKey `json:"client,omitempty"`
+	Decryptor *SignedKey `json:"decryptor"`
+	// Credentials asks for the survivors' credentials with every Unmask.
+	Credentials bool   `json:"credentials,omitempty"`
+	Proof       []byte `json:"proof"`
+}
+
+// A SignedKey is an X25519 public key and its Credential.
+type SignedKey struct {
+	Key        []byte `json:"key"`
+	Credential []byte `json:"credential"`
+}
+
+// SignKey signs the X25519 key that a node uses in a role.
+func SignKey(identity ed25519.PrivateKey, role string, key [32]byte) *SignedKey {
+	credential := NewCredential(identity, role, key)
+	return &SignedKey{Key: key[:], Credential: credential[:]}
+}
+
+// Prove signs h, for the connection that sent nonce alone.
+func (h *Hello) Prove(identity ed25519.PrivateKey, nonce []byte) {
+	h.Proof = ed25519.Sign(identity, h.statement(nonce))
+}
+
+// Verify returns the identity that signed h's keys and has proved that it is the sender.
+func (h *Hello) Verify(nonce []byte) (Identity, error) {
+	if err := CheckName(h.Name); err != nil {
+		return Identity{}, err
+	}
+	if h.Role != RoleClient && h.Role != RoleDecryptor {
+		return Identity{}, fmt.Errorf("role %.40q is neither %s nor %s", h.Role, RoleClient, RoleDecryptor)
+	}
+	identity, ok := h.Decryptor.verify(RoleDecryptor)
+	if h.Role == RoleClient {
+		signer, signed := h.Client.verify(RoleClient)
+		ok = ok && signed && signer == identity
+	} else if h.Client != nil {
+		return Identity{}, errors.New("a decryptor has no client's key")
+	}
+	if !ok {
+		return Identity{}, fmt.Errorf("the keys of %q are not signed by its identity", h.Name)
+	}
+	if !ed25519.Verify(identity[:], h.statement(nonce), h.Proof) {
+		return Identity{}, fmt.Errorf("%q did not prove that it holds its identity's key", h.Name)
+	}
+	return identity, nil
+}
+
+func (k *SignedKey) verify(role string) (Identity, bool) {
+	if k == nil || len(k.Key) != 32 || len(k.Credential) != CredentialSize {
+		return Identity{}, false
+	}
+	return Credential(k.Credential).Verify(role, [32]byte(k.Key))
+}
+
+// statement is unambiguous because neither role nor name holds a zero byte, and the role fixes
+// the number of keys.
+func (h *Hello) statement(nonce []byte) []byte {
+	statement := slices.Concat([]byte(helloContext), nonce, []byte(h.Role+"\x00"+h.Name+"\x00"), h.Decryptor.Key)
+	if h.Client != nil {
+		statement = append(statement, h.Client.Key...)
+	}
+	return statement
+}
