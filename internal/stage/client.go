@@ -67,16 +67,13 @@ func (o *Offer) Number() int { return o.terms.round }
 // Upload appends c's upload of u to dst. An evaluation ignores u's tensors. No error holds a value
 // of the update, so the client may show it to the server.
 func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error) {
-	u.Tensors = summed(u.Tensors, o.terms.evaluate)
-	u.Seed += uint64(o.terms.round) << 32 // the same noise in every round would not average out
-
 	vector := new([]int32)
 	if o.layout.Len() <= maxPooled {
 		vector = vectors.Get().(*[]int32)
 		defer vectors.Put(vector)
 	}
 	var err error
-	if *vector, err = o.layout.Encode((*vector)[:0], u); err != nil {
+	if *vector, err = o.Vector((*vector)[:0], u); err != nil {
 		return dst, err
 	}
 	names := appendNames(nil, u.MetricNames())
@@ -85,4 +82,11 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 		return dst, err
 	}
 	return upload, nil
+}
+
+// Vector appends to dst the integers that [Offer.Upload] masks, for those who check the sum.
+func (o *Offer) Vector(dst []int32, u quantize.Update) ([]int32, error) {
+	u.Tensors = summed(u.Tensors, o.terms.evaluate)
+	u.Seed += uint64(o.terms.round) << 32 // the same noise in every round would not average out
+	return o.layout.Encode(dst, u)
 }

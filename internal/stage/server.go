@@ -103,6 +103,12 @@ func (s *Server) AddAnswer(from secagg.PublicKey, answer []byte) error {
 	return s.sum.AddAnswer(from, answer)
 }
 
+// Sum unmasks the integers from which [Server.Finish] takes the mean, for those who check them.
+func (s *Server) Sum() ([]int32, error) {
+	sum, _, err := s.sum.Sum()
+	return sum, err
+}
+
 // Finish unmasks the sum and returns the survivors' mean. After an evaluation, the result has no
 // tensors, and the ranges that the attempt was given.
 func (s *Server) Finish() (Result, error) {

@@ -1,0 +1,96 @@
+package bench
+
+import (
+	"context"
+	"crypto/aes"
+	"crypto/cipher"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/internal/cpu"
+	"github.com/nfsa-fl/nfsa/internal/stage"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// A trial is one thing to time, and the conditions to time it under.
+type trial struct {
+	best    *Milliseconds
+	level   cpu.Level
+	threads int
+	run     func() error
+}
+
+// timeClient fills in the client's times, and those that they are to be compared with. The trials
+// take turns, so that a change in the machine's load touches them all.
+func (f *federation) timeClient(ctx context.Context, r *Report) error {
+	server, err := stage.NewServer(f.attempt)
+	if err != nil {
+		return err
+	}
+	hash := stage.Hash(f.attempt.Model)
+	offer, err := f.send(0, server.Offer(), hash)
+	if err != nil {
+		return err
+	}
+	var vector []int32
+	words := make([]uint32, r.Length)
+	send := func() (err error) { _, err = f.send(0, server.Offer(), hash); return err }
+	quantize := func() (err error) { vector, err = offer.Vector(vector[:0], f.update(0)); return err }
+
+	level := cpu.Active()
+	trials := []trial{
+		{&r.Client, level, 1, send},
+		{&r.Quantize, level, 1, quantize},
+		{&r.ClientPortable, cpu.Portable, 1, send},
+		{&r.ModelHash, level, 1, func() error { hash = stage.Hash(f.attempt.Model); return nil }},
+		{&r.AESPass, level, 1, func() error { return aesPass(words) }},
+	}
+	if cpu.Best() >= cpu.AVX2 {
+		trials = append(trials, trial{&r.ClientAVX2, cpu.AVX2, 1, send})
+	}
+	if runtime.NumCPU() >= 2 {
+		trials = append(trials, trial{&r.ClientTwoThreads, level, 2, send})
+	}
+	return repeat(ctx, 2, 15, 2*time.Second, func() error {
+		for _, t := range trials {
+			if err := t.measure(); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// measure runs the trial twice, since the first run finds the caches full of another trial's data.
+func (t trial) measure() error {
+	defer cpu.Use(t.level)()
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(t.threads))
+	for range 2 {
+		start := time.Now()
+		if err := t.run(); err != nil {
+			return err
+		}
+		t.best.keepBest(since(start))
+	}
+	return nil
+}
+
+// aesPass adds an AES-128-CTR key stream to words: the least that any masking must do.
+func aesPass(words []uint32) error {
+	var key, iv [aes.BlockSize]byte // it hides nothing
+	block, err := aes.NewCipher(key[:])
+	if err != nil {
+		return err
+	}
+	stream := cipher.NewCTR(block, iv[:])
+	pad := make([]uint32, 2048)
+	padBytes := tensor.New("", nil, pad).Data
+	for part := range slices.Chunk(words, len(pad)) {
+		stream.XORKeyStream(padBytes[:4*len(part)], padBytes[:4*len(part)])
+		for i, p := range pad[:len(part)] {
+			part[i] += p
+		}
+	}
+	return nil
+}
