@@ -1,0 +1,30 @@
+package main
+
+import (
+	"context"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/command"
+	"github.com/nfsa-fl/nfsa/internal/nodeflags"
+	"github.com/nfsa-fl/nfsa/internal/settings"
+)
+
+func decryptCommand() *cli.Command {
+	return settings.Enable(&cli.Command{
+		Name:  "decrypt",
+		Usage: "serve on the committee that lets the server unmask each round's sum",
+		Description: `A decryptor needs no data, and never sees a model or an update. It exits when the run is over.
+
+   fl-client decrypt --server wss://fl.example.org --identity auditor.key --roster roster.txt`,
+		Flags: nodeflags.Decryptor(),
+		Action: func(c *cli.Context) error {
+			config, err := nodeflags.Config(c)
+			if err != nil {
+				return err
+			}
+			return command.Interruptibly(c.Context, func(ctx context.Context) error { return fl.Decrypt(ctx, config) })
+		},
+	})
+}

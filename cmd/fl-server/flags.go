@@ -1,0 +1,67 @@
+package main
+
+import (
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/internal/command"
+	"github.com/nfsa-fl/nfsa/internal/dataflags"
+	"github.com/nfsa-fl/nfsa/internal/host"
+	"github.com/nfsa-fl/nfsa/internal/settings"
+	"github.com/nfsa-fl/nfsa/internal/strategies"
+	"github.com/nfsa-fl/nfsa/models"
+)
+
+const headingRounds = "Rounds"
+
+// defaults holds what differs between serve and simulate in the flags that they share. Apart from
+// logLevel, the fields are text for --help.
+type defaults struct {
+	data, clientsPerRound, evaluateEvery, evaluateClients, decryptors, roundTimeout, logLevel string
+}
+
+func runFlags(d defaults) []cli.Flag {
+	return slices.Concat(
+		dataflags.Flags(),
+		command.Under(dataflags.Category,
+			command.Text("data", d.data, "read the data in `DIR`: LEAF JSON, IDX, CIFAR-10 or text files"),
+		),
+		command.Under("Model and training",
+			command.Text("model", "the one that suits the data", "train the built-in model `NAME`: "+command.List(models.Names(), "or")),
+			command.Text("init", "", "start from the weights in `FILE`: safetensors or .npz"),
+			command.Count("local-epochs", "the model's own", "have each client pass `N` times over its data in a round"),
+			command.Count("batch-size", "the model's own", "train on `N` samples at a time"),
+			command.Positive("lr", "the model's own", "train at the learning rate `X`"),
+			command.Fraction("momentum", "the model's own", "train with the momentum `X`"),
+			&cli.Float64Flag{Name: "clip-norm", DefaultText: "the model's own", Usage: "scale longer gradients down to the length `X`; 0 for never"},
+			&cli.GenericFlag{Name: "set", Value: settings.Table{}, Usage: "pass `KEY=VALUE` on to trainers in their config; repeat it for more"},
+		),
+		command.Under(headingRounds,
+			&cli.IntFlag{Name: "rounds", Value: 20, Usage: "run `N` rounds in all"},
+			&cli.Uint64Flag{Name: "seed", Usage: "draw cohorts, first weights and batches from `N`; no secret comes from it"},
+			command.Count("clients-per-round", d.clientsPerRound, "train `N` clients in each round"),
+			command.Count("evaluate-every", d.evaluateEvery, "evaluate every `N` rounds, and after the last"),
+			command.Count("evaluate-clients", d.evaluateClients, "evaluate on `N` clients"),
+			command.Count("max-failures", "5", "end the run after `N` failed rounds in a row"),
+			command.Duration("round-timeout", d.roundTimeout, "give nodes the `TIME` for one task"),
+		),
+		command.Under("Secure aggregation",
+			command.Choice("secagg", "nfsa", "add the updates up by `STAGE`", "nfsa", "none"),
+			command.Count("bits", "32", "sum each value in `N` bits, from 4 to 32: fewer mean smaller uploads and less precision"),
+			command.Count("decryptors", d.decryptors, "form a committee of `N`"),
+			command.Count("threshold", "a majority", "unmask a sum with `N` answers; as many decryptors must collude to unmask a client"),
+			command.Count("min-survivors", "3, or 1 with --secagg none", "fail a round that has fewer than `N` uploads"),
+			command.Count("max-metrics", "64", "leave room for `N` metrics in an upload"),
+			command.Positive("fixed-range", "bounds follow the updates", "use the one bound `X` for every round and tensor"),
+		),
+		command.Under("Strategy", append(strategies.Flags(),
+			&cli.StringSliceFlag{Name: "buffers", Usage: "only average the tensors whose names match `PATTERN`, as with BatchNorm's statistics; * is any text"},
+		)...),
+		command.Under(command.Output, append(command.LogFlags(d.logLevel),
+			command.Text("out", "a new folder under runs/", "keep the model, history, report and checkpoints in `DIR`"),
+			command.Switch("resume", "go on from the last checkpoint in --out"),
+			command.Text("status", host.DefaultStatus+", or a free port", "serve the status page, /metrics and /healthz at `ADDRESS`, or not if it is "+host.StatusOff),
+		)...),
+	)
+}

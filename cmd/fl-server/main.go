@@ -1,0 +1,21 @@
+// Fl-server runs federated learning in which the server learns only the sum of the clients'
+// updates. Try it with
+//
+//	fl-server simulate
+//
+// docs/commands.md describes every command.
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/internal/command"
+)
+
+func main() {
+	command.Main(&cli.App{
+		Name:     "fl-server",
+		Usage:    "federated learning in which the server learns only the sum of the clients' updates",
+		Commands: []*cli.Command{simulateCommand(), serveCommand(), datasetsCommand(), benchCommand()},
+	})
+}

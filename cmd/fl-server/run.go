@@ -1,0 +1,126 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/builtin"
+	"github.com/nfsa-fl/nfsa/internal/command"
+	"github.com/nfsa-fl/nfsa/internal/console"
+	"github.com/nfsa-fl/nfsa/internal/host"
+	"github.com/nfsa-fl/nfsa/internal/settings"
+	"github.com/nfsa-fl/nfsa/internal/strategies"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// runAction returns the action of serve or simulate, given what sets it apart.
+func runAction(prepare func(*cli.Context, *host.Host) error) cli.ActionFunc {
+	return func(c *cli.Context) error {
+		screen := console.New(c.App.Writer, c.App.ErrWriter)
+		config, err := serverConfig(c)
+		if err != nil {
+			return err
+		}
+		config.Logger = command.Logger(c, screen)
+
+		resume := slices.Clone(os.Args)
+		if config.Dir == "" {
+			if config.Dir, err = host.FreshFolder("runs"); err != nil {
+				return err
+			}
+			defer os.Remove(config.Dir) // only if the run never began, and left it empty
+			resume = append(resume, "--out", config.Dir)
+		}
+		if !config.Resume {
+			resume = append(resume, "--resume")
+		}
+
+		h := host.Host{Config: config, Status: c.String("status"), Console: screen, Resume: command.Line(resume)}
+		if err := prepare(c, &h); err != nil {
+			return err
+		}
+		return command.Interruptibly(c.Context, h.Run)
+	}
+}
+
+func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
+	config = fl.ServerConfig{
+		Rounds:          c.Int("rounds"),
+		Seed:            c.Uint64("seed"),
+		Buffers:         c.StringSlice("buffers"),
+		ClientsPerRound: c.Int("clients-per-round"),
+		EvaluateEvery:   c.Int("evaluate-every"),
+		EvaluateClients: c.Int("evaluate-clients"),
+		MaxFailures:     c.Int("max-failures"),
+		RoundTimeout:    c.Duration("round-timeout"),
+		Dir:             c.String("out"),
+		Resume:          c.Bool("resume"),
+	}
+	switch {
+	case config.Rounds < 1:
+		return config, fmt.Errorf("--rounds is %d: use 1 or more", config.Rounds)
+	case config.Resume && config.Dir == "":
+		return config, errors.New("--resume needs --out, the folder of the run to go on with")
+	}
+	if config.Aggregation, config.Strategy, err = aggregation(c); err != nil {
+		return config, err
+	}
+	if config.Config, err = trainerConfig(c); err != nil {
+		return config, err
+	}
+	if c.IsSet("init") {
+		config.Parameters, err = tensor.Load(c.String("init"))
+	}
+	return config, err
+}
+
+func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
+	strategy, updateStrategy, err := strategies.Choose(c)
+	switch {
+	case err != nil:
+		return nil, nil, err
+	case c.String("secagg") == "none":
+		return fl.Plain{Strategy: updateStrategy, MinSurvivors: c.Int("min-survivors")}, strategy, nil
+	case updateStrategy != nil:
+		return nil, nil, fmt.Errorf("strategy %q needs each client's update, which secure aggregation hides: "+
+			"use --secagg none, or a strategy such as fedavg", c.String("strategy"))
+	}
+	return fl.NFSA{
+		Bits:         c.Int("bits"),
+		Decryptors:   c.Int("decryptors"),
+		Threshold:    c.Int("threshold"),
+		MinSurvivors: c.Int("min-survivors"),
+		MaxMetrics:   c.Int("max-metrics"),
+		FixedRange:   c.Float64("fixed-range"),
+	}, strategy, nil
+}
+
+// warnIfUnmasked is no error, so that adding --secagg none to any command gives its baseline.
+func warnIfUnmasked(c *cli.Context, log *slog.Logger, flags ...string) {
+	flags = append(flags, "bits", "decryptors", "threshold", "max-metrics", "fixed-range")
+	if err := command.Unused(c, "with --secagg none", flags...); err != nil && c.String("secagg") == "none" {
+		log.Warn(err.Error())
+	}
+}
+
+// trainerConfig holds only what the user set, so that each trainer's own defaults apply.
+func trainerConfig(c *cli.Context) (fl.Config, error) {
+	config := fl.Config(maps.Clone(c.Generic("set").(settings.Table)))
+	for _, key := range []string{builtin.KeyModel, builtin.KeyEpochs, builtin.KeyBatchSize, builtin.KeyLR, builtin.KeyMomentum, builtin.KeyClipNorm} {
+		if !c.IsSet(key) {
+			continue
+		}
+		if _, twice := config[key]; twice {
+			return nil, fmt.Errorf("%s is given twice, by --%[1]s and by --set: keep one", key)
+		}
+		config[key] = c.Value(key)
+	}
+	return config, nil
+}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/datasets"
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/certificate"
+	"github.com/nfsa-fl/nfsa/internal/command"
+	"github.com/nfsa-fl/nfsa/internal/dataflags"
+	"github.com/nfsa-fl/nfsa/internal/host"
+	"github.com/nfsa-fl/nfsa/internal/settings"
+)
+
+func serveCommand() *cli.Command {
+	return settings.Enable(&cli.Command{
+		Name:  "serve",
+		Usage: "run the server, for clients and decryptors that connect to it",
+		Description: `The first model comes from --init, or is the built-in one for --data. With neither, a client
+is asked for it. The server never trains, so of --data it reads only the shape.
+
+   fl-server serve --min-clients 3
+   fl-server serve --listen :8443 --tls --roster roster.txt --init model.safetensors`,
+		Flags: slices.Concat(
+			runFlags(defaults{
+				clientsPerRound: "all that are connected", evaluateEvery: "1", evaluateClients: "all that are connected",
+				decryptors: "5, or fewer if fewer can serve", roundTimeout: "10m", logLevel: "info",
+			}),
+			command.Under(headingRounds,
+				command.Count("min-clients", "a cohort, and then until nodes stop arriving", "wait for `N` clients before the first round"),
+				command.Duration("join-timeout", "1h", "wait for the `TIME` for enough nodes"),
+			),
+			command.Under("Connections",
+				&cli.StringFlag{Name: "listen", Value: "127.0.0.1:8080", Usage: "accept nodes at `ADDRESS`; port 0 is any free port"},
+				command.Text("roster", "", "admit only the identities in `FILE`, each in its role"),
+				command.Switch("tls", "speak wss:// with a generated certificate, which is kept in --out and which nodes pin"),
+				command.Text("tls-cert", "", "speak wss:// with the certificate chain in the PEM `FILE`"),
+				command.Text("tls-key", "", "read the key of --tls-cert from the PEM `FILE`"),
+				command.Switch("insecure", "listen beyond loopback even without TLS or a roster"),
+				command.Duration("idle-timeout", "1m", "drop a connection that is silent or stalled for the `TIME`"),
+				command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64", "read `N` uploads at once"),
+			),
+		),
+		Action: runAction(prepareServer),
+	})
+}
+
+func prepareServer(c *cli.Context, h *host.Host) (err error) {
+	warnIfUnmasked(c, h.Config.Logger)
+	h.Listen = c.String("listen")
+	h.Config.Insecure = c.Bool("insecure")
+	h.Config.MinClients = c.Int("min-clients")
+	h.Config.MaxUploads = c.Int("max-uploads")
+	h.Config.JoinTimeout = c.Duration("join-timeout")
+	h.Config.IdleTimeout = c.Duration("idle-timeout")
+	if c.IsSet("roster") {
+		if h.Config.Roster, err = fl.LoadRoster(c.String("roster")); err != nil {
+			return err
+		}
+	}
+	switch {
+	case c.IsSet("tls-cert") != c.IsSet("tls-key"):
+		err = errors.New("--tls-cert and --tls-key go together: give both, or --tls for a generated certificate")
+	case c.IsSet("tls-cert"):
+		h.Certificate, err = certificate.Load(c.String("tls-cert"), c.String("tls-key"))
+	case c.Bool("tls"):
+		h.Certificate, err = certificate.ForRun(h.Config.Dir)
+	}
+	if err != nil {
+		return err
+	}
+
+	if !c.IsSet("data") {
+		return command.Unused(c, "on a server without --data", settings.Names(dataflags.Flags())...)
+	}
+	options, err := dataflags.Options(c)
+	if err != nil {
+		return err
+	}
+	schema, err := datasets.ReadSchema(c.String("data"), options)
+	if err != nil {
+		return err
+	}
+	h.Console.Field("Data", "%s", schema)
+	return useBuiltinModel(h, schema)
+}

@@ -1,0 +1,86 @@
+package main
+
+import (
+	"log/slog"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/datasets"
+	"github.com/nfsa-fl/nfsa/internal/builtin"
+	"github.com/nfsa-fl/nfsa/internal/command"
+	"github.com/nfsa-fl/nfsa/internal/console"
+	"github.com/nfsa-fl/nfsa/internal/dataflags"
+	"github.com/nfsa-fl/nfsa/internal/host"
+	"github.com/nfsa-fl/nfsa/internal/settings"
+	"github.com/nfsa-fl/nfsa/internal/simulate"
+)
+
+func simulateCommand() *cli.Command {
+	return settings.Enable(&cli.Command{
+		Name:  "simulate",
+		Usage: "run a server, its clients and its decryptors in one process",
+		Description: `With no flags, it trains a small CNN on embedded handwritten digits.
+
+   fl-server simulate
+   fl-server simulate --data data/femnist --rounds 100 --dropout 0.3`,
+		Flags: slices.Concat(
+			runFlags(defaults{
+				data: "the embedded digits", clientsPerRound: "20, or all if fewer", evaluateEvery: "a tenth of --rounds",
+				evaluateClients: "all, up to 512 MiB of their models", decryptors: "5", roundTimeout: "24h", logLevel: "warn",
+			}),
+			command.Under(headingRounds,
+				command.Fraction("dropout", "0", "have this `FRACTION` of each cohort drop out, on average"),
+				command.Fraction("decryptor-dropout", "0", "have this `FRACTION` of the committee drop out in each round"),
+			),
+		),
+		Action: runAction(prepareSimulation),
+	})
+}
+
+func prepareSimulation(c *cli.Context, h *host.Host) error {
+	warnIfUnmasked(c, h.Config.Logger, "decryptor-dropout")
+	data, err := loadData(c, h.Console)
+	if err != nil {
+		return err
+	}
+	if err := useBuiltinModel(h, data.Schema); err != nil {
+		return err
+	}
+	nodes := simulate.Nodes{
+		Dropout: c.Float64("dropout"), DecryptorDropout: c.Float64("decryptor-dropout"),
+		Seed: h.Config.Seed, Logger: slog.New(slog.DiscardHandler),
+	}
+	if c.String("log-level") == "debug" {
+		nodes.Logger = h.Config.Logger // the server reports whatever matters of them
+	}
+	for _, shard := range data.Shards {
+		nodes.Clients = append(nodes.Clients, simulate.Client{Name: shard.Name, Trainer: builtin.NewTrainer(data.Schema, shard)})
+	}
+	if err := nodes.Configure(&h.Config); err != nil {
+		return err
+	}
+	h.Listen, h.Alongside = "127.0.0.1:0", nodes.Run
+	return nil
+}
+
+func loadData(c *cli.Context, screen *console.Console) (*datasets.Dataset, error) {
+	options, err := dataflags.Options(c)
+	if err != nil {
+		return nil, err
+	}
+	var data *datasets.Dataset
+	if c.IsSet("data") {
+		data, err = datasets.Load(c.String("data"), options)
+	} else {
+		data, err = datasets.Digits(options)
+	}
+	if err != nil {
+		return nil, err
+	}
+	screen.Field("Data", "%s: %s, among %s clients", data.Format, data.Schema, console.Count(len(data.Shards)))
+	for _, note := range data.Notes {
+		screen.Field("", "%s", note)
+	}
+	return data, nil
+}

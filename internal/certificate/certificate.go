@@ -1,0 +1,119 @@
+// Package certificate gives a server its TLS certificate: a CA's, or one of its own that nodes pin.
+package certificate
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/internal/textfile"
+	"github.com/nfsa-fl/nfsa/internal/wire"
+)
+
+// The files of a generated certificate, in the run's folder.
+const (
+	File    = "certificate.pem"
+	KeyFile = "certificate.key"
+)
+
+const maxPEMSize = 1 << 20
+
+// A Certificate is a certificate with its key.
+type Certificate struct {
+	pair tls.Certificate
+	dir  string // where a new one is still to be saved
+}
+
+// Load reads a certificate, or a chain that starts with it, and its key from PEM files.
+func Load(certFile, keyFile string) (*Certificate, error) {
+	chain, err := textfile.Read(certFile, maxPEMSize)
+	if err != nil {
+		return nil, fmt.Errorf("certificate: %w", err)
+	}
+	key, err := textfile.Read(keyFile, maxPEMSize)
+	if err != nil {
+		return nil, fmt.Errorf("certificate's key: %w", err)
+	}
+	pair, err := tls.X509KeyPair([]byte(chain), []byte(key))
+	if err != nil {
+		return nil, fmt.Errorf("certificate %s with key %s: %w", certFile, keyFile, err)
+	}
+	return &Certificate{pair: pair}, nil
+}
+
+// ForRun returns the certificate in a run's folder, or a new one if it has none. It writes nothing:
+// call [Certificate.Save] once the folder is known to be this server's.
+func ForRun(dir string) (*Certificate, error) {
+	if _, err := os.Stat(filepath.Join(dir, File)); !errors.Is(err, fs.ErrNotExist) {
+		return Load(filepath.Join(dir, File), filepath.Join(dir, KeyFile))
+	}
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	template := &x509.Certificate{
+		Subject:     pkix.Name{CommonName: "fl-server"},
+		NotBefore:   time.Now().AddDate(0, 0, -1), // for sites whose clocks are behind
+		NotAfter:    time.Now().AddDate(10, 0, 0),
+		KeyUsage:    x509.KeyUsageDigitalSignature,
+		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
+		DNSNames:    []string{"localhost"},
+		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1), net.IPv6loopback},
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key)
+	if err != nil {
+		return nil, err
+	}
+	return &Certificate{pair: tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, dir: dir}, nil
+}
+
+// Save keeps a new certificate in its run's folder, and does nothing for one that was loaded.
+func (c *Certificate) Save() error {
+	if c.dir == "" {
+		return nil
+	}
+	key, err := x509.MarshalPKCS8PrivateKey(c.pair.PrivateKey)
+	if err != nil {
+		return err
+	}
+	// The key goes first: a certificate's file then always has its key beside it.
+	if err := writePEM(filepath.Join(c.dir, KeyFile), "PRIVATE KEY", key); err != nil {
+		return err
+	}
+	return writePEM(filepath.Join(c.dir, File), "CERTIFICATE", c.pair.Certificate[0])
+}
+
+// writePEM replaces path atomically, with a file that only its owner can ever read.
+func writePEM(path, kind string, der []byte) error {
+	file, err := os.CreateTemp(filepath.Dir(path), ".certificate-*")
+	if err != nil {
+		return fmt.Errorf("saving the certificate: %w", err)
+	}
+	defer os.Remove(file.Name())
+	err = errors.Join(pem.Encode(file, &pem.Block{Type: kind, Bytes: der}), file.Sync(), file.Close())
+	if err != nil {
+		return fmt.Errorf("saving the certificate: %w", err)
+	}
+	return os.Rename(file.Name(), path)
+}
+
+// Fingerprint returns what nodes pin: "sha256:" and the certificate's hash in hexadecimal.
+func (c *Certificate) Fingerprint() string {
+	return wire.Fingerprint(c.pair.Certificate[0])
+}
+
+// Config returns a server's TLS settings.
+func (c *Certificate) Config() *tls.Config {
+	return &tls.Config{Certificates: []tls.Certificate{c.pair}}
+}

@@ -1,0 +1,30 @@
+package host
+
+import (
+	"net"
+	"sync"
+)
+
+// A gate calls first before it lets any node in. A server starts to accept only once it has
+// checked its settings and locked its folder, so that is the moment at which a run has begun.
+type gate struct {
+	net.Listener
+	first func()
+
+	once   sync.Once
+	opened bool
+}
+
+func (g *gate) Accept() (net.Conn, error) {
+	g.once.Do(func() {
+		g.opened = true
+		g.first()
+	})
+	return g.Listener.Accept()
+}
+
+// shut reports whether first was called. It is not running afterwards, and never will be.
+func (g *gate) shut() bool {
+	g.once.Do(func() {})
+	return g.opened
+}

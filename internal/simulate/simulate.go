@@ -1,0 +1,89 @@
+// Package simulate runs the nodes of a training run in one process. They are the real clients and
+// decryptors, and reach their server over websockets like any others.
+package simulate
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"runtime"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+// A Client is a trainer with its name.
+type Client struct {
+	Name    string
+	Trainer fl.Trainer
+}
+
+// Nodes describes everyone but the server.
+type Nodes struct {
+	Clients    []Client
+	Decryptors int
+
+	// Dropout is each client's chance of sitting out a round. DecryptorDropout is the share of
+	// the committee that does. Seed decides who, so that a run repeats.
+	Dropout, DecryptorDropout float64
+	Seed                      uint64
+
+	Logger *slog.Logger
+}
+
+// Run connects the nodes to server at url. It returns once they have all left, or one has failed.
+func (n *Nodes) Run(ctx context.Context, url string, server *fl.Server) error {
+	group, ctx := errgroup.WithContext(ctx)
+	start := func(name string, sitOut func(round int) bool, serve func(context.Context, fl.NodeConfig) error) {
+		group.Go(func() error {
+			if err := serve(ctx, fl.NodeConfig{Server: url, Name: name, SitOut: sitOut, Logger: n.Logger}); err != nil {
+				return fmt.Errorf("%s: %w", name, err)
+			}
+			return nil
+		})
+	}
+
+	for i := range n.Decryptors {
+		start(fmt.Sprintf("decryptor-%d", i+1), func(round int) bool { return n.decryptorSitsOut(i, round) }, fl.Decrypt)
+	}
+	// A server that met the clients first would draw its committee from them.
+	for server.Status().Decryptors < n.Decryptors && ctx.Err() == nil {
+		time.Sleep(time.Millisecond)
+	}
+
+	cores := make(chan struct{}, runtime.GOMAXPROCS(0))
+	for _, client := range n.Clients {
+		start(client.Name, func(round int) bool { return n.clientSitsOut(client.Name, round) },
+			func(ctx context.Context, config fl.NodeConfig) error {
+				return fl.Join(ctx, queued{client.Trainer, cores}, config)
+			})
+	}
+	return group.Wait()
+}
+
+// queued lets only one trainer work on each core, so that memory for activations follows the
+// cores and not the cohort, and stays in their caches.
+type queued struct {
+	trainer fl.Trainer
+	cores   chan struct{}
+}
+
+func (q queued) Fit(ctx context.Context, task fl.Task) (fl.Update, error) {
+	return onCore(ctx, q.cores, task, q.trainer.Fit)
+}
+
+func (q queued) Evaluate(ctx context.Context, task fl.Task) (fl.Evaluation, error) {
+	return onCore(ctx, q.cores, task, q.trainer.Evaluate)
+}
+
+func onCore[T any](ctx context.Context, cores chan struct{}, task fl.Task, work func(context.Context, fl.Task) (T, error)) (result T, err error) {
+	select {
+	case cores <- struct{}{}:
+		defer func() { <-cores }()
+		return work(ctx, task)
+	case <-ctx.Done():
+		return result, ctx.Err()
+	}
+}

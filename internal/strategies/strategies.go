@@ -1,0 +1,83 @@
+// Package strategies makes the built-in strategies from flags.
+package strategies
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/fl/fedavg"
+	"github.com/nfsa-fl/nfsa/fl/robust"
+	"github.com/nfsa-fl/nfsa/internal/command"
+)
+
+var names = []string{"fedavg", "fedprox", "fedavgm", "fedadam", "fedyogi", "fedadagrad", "median", "trimmed-mean", "krum"}
+
+var optimizers = map[string]func(...fedavg.Option) (fl.Strategy, error){
+	"fedprox": fedavg.FedProx, "fedavgm": fedavg.FedAvgM,
+	"fedadam": fedavg.FedAdam, "fedyogi": fedavg.FedYogi, "fedadagrad": fedavg.FedAdagrad,
+}
+
+// options are the settings of the strategies in package fedavg, which refuse those of the others.
+var options = []struct {
+	name, fallback, usage string
+	option                func(float64) fedavg.Option
+}{
+	{"proximal-mu", "0.01", "fedprox: weight `MU` of the proximal term", fedavg.ProximalMu},
+	{"server-learning-rate", "1", "fedavgm: the server's step size `X`", fedavg.ServerLearningRate},
+	{"server-momentum", "0.9", "fedavgm: the server's momentum `X`", fedavg.ServerMomentum},
+	{"eta", "0.1, or 0.01 for fedyogi", "fedadam, fedyogi, fedadagrad: the server's step size `X`", fedavg.Eta},
+	{"beta-1", "0.9", "fedadam, fedyogi: decay `X` of the first moment", fedavg.Beta1},
+	{"beta-2", "0.99", "fedadam, fedyogi: decay `X` of the second moment", fedavg.Beta2},
+	{"tau", "0.001", "fedadam, fedyogi, fedadagrad: `X` is added to the root of the second moment", fedavg.Tau},
+}
+
+// Flags returns --strategy and every strategy's settings.
+func Flags() []cli.Flag {
+	flags := []cli.Flag{
+		command.Choice("strategy", "fedavg", "make the next model by `NAME` (the last three need --secagg none)", names...),
+		&cli.Float64Flag{Name: "beta", Value: robust.DefaultBeta, Usage: "trimmed-mean: cut the `FRACTION` from each end"},
+		&cli.IntFlag{Name: "num-malicious-nodes", Usage: "krum: withstand `N` bad clients"},
+	}
+	for _, o := range options {
+		flags = append(flags, &cli.Float64Flag{Name: o.name, Usage: o.usage, DefaultText: o.fallback})
+	}
+	return flags
+}
+
+// Choose returns the strategy that the flags name, as one of the two kinds. The other is nil.
+func Choose(c *cli.Context) (fl.Strategy, fl.UpdateStrategy, error) {
+	name := c.String("strategy")
+	unused := slices.DeleteFunc([]string{"beta", "num-malicious-nodes"}, func(flag string) bool {
+		return flag == "beta" && name == "trimmed-mean" || flag == "num-malicious-nodes" && name == "krum"
+	})
+	optimizer := optimizers[name]
+	var chosen []fedavg.Option
+	for _, o := range options {
+		if optimizer == nil {
+			unused = append(unused, o.name)
+		} else if c.IsSet(o.name) {
+			chosen = append(chosen, o.option(c.Float64(o.name)))
+		}
+	}
+	if err := command.Unused(c, fmt.Sprintf("with strategy %q", name), unused...); err != nil {
+		return nil, nil, err
+	}
+
+	switch name {
+	case "fedavg":
+		return fedavg.FedAvg(), nil, nil
+	case "median":
+		return nil, robust.Median(), nil
+	case "trimmed-mean":
+		strategy, err := robust.TrimmedMean(c.Float64("beta"))
+		return nil, strategy, err
+	case "krum":
+		strategy, err := robust.Krum(c.Int("num-malicious-nodes"))
+		return nil, strategy, err
+	}
+	strategy, err := optimizer(chosen...)
+	return strategy, nil, err
+}
