@@ -35,9 +35,10 @@ var lowOrder = []string{
 // fieldPrime is 2^255-19, big-endian.
 var fieldPrime = slices.Concat([]byte{0x7f}, bytes.Repeat([]byte{0xff}, 30), []byte{0xed})
 
-// check refuses, without a scalar multiplication, every key that key agreement
-// would. The server needs that: one such survivor would stop the whole committee.
-func (k PublicKey) check() error {
+// Check refuses a key that is not canonical or is of low order. Every function
+// of this package checks the keys that it is given; call Check to refuse one
+// sooner. It needs no scalar multiplication.
+func (k PublicKey) Check() error {
 	var text [2 * keyBytes]byte
 	hex.Encode(text[:], k[:])
 	if slices.Contains(lowOrder, string(text[:])) {

@@ -59,7 +59,7 @@ func ParseRequest(data []byte) (*Request, error) {
 	survivors := make([]survivor, count)
 	for i := range survivors {
 		s := survivor{PublicKey(in.bytes(keyBytes)), nonce(in.bytes(nonceSize))}
-		if err := s.key.check(); err != nil {
+		if err := s.key.Check(); err != nil {
 			return nil, fmt.Errorf("secagg: request: %w", err)
 		}
 		if i > 0 && compareKeys(survivors[i-1].key, s.key) >= 0 {

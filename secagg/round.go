@@ -45,7 +45,7 @@ func newRound(p *Params, committee []PublicKey, context, salt [32]byte) (*Round,
 	b = append(b, byte(p.logDegree), byte(p.slots), byte(p.digits), byte(p.width))
 	b = append(append(b, context[:]...), salt[:]...)
 	for i, key := range committee {
-		if err := key.check(); err != nil {
+		if err := key.Check(); err != nil {
 			return nil, fmt.Errorf("secagg: committee: %w", err)
 		}
 		if slices.Contains(committee[:i], key) {

@@ -51,7 +51,7 @@ func readUploadHeader(upload []byte) (Label, survivor, error) {
 	}
 	label := Label(in.bytes(len(Label{})))
 	from := survivor{PublicKey(in.bytes(keyBytes)), nonce(in.bytes(nonceSize))}
-	if err := from.key.check(); err != nil {
+	if err := from.key.Check(); err != nil {
 		return Label{}, survivor{}, fmt.Errorf("secagg: upload: %w", err)
 	}
 	return label, from, nil
