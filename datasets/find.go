@@ -13,7 +13,7 @@ import (
 
 var (
 	// clutter is what systems and editors leave in any folder.
-	clutter = regexp.MustCompile(`(?i)^(\..*|~\$.*|.*~|__MACOSX|thumbs\.db|desktop\.ini|.*:Zone\.Identifier)$`)
+	clutter = regexp.MustCompile(`(?i)^(\..*|~\$.*|.*~|__MACOSX|lost\+found|thumbs\.db|desktop\.ini|.*:Zone\.Identifier)$`)
 	// paperwork is what comes with a data set.
 	paperwork = regexp.MustCompile(`(?i)^((readme|licen[cs]e|copying)(\..*)?|batches\.meta\.txt)$`)
 

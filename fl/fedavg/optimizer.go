@@ -2,7 +2,6 @@ package fedavg
 
 import (
 	"fmt"
-	"math"
 
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -69,10 +68,6 @@ func (o *optimizer) Step(round int, global, mean fl.Parameters) (fl.Parameters, 
 				s.WriteFloats(moments[o.moments[k]][:], from)
 			}
 			mean[i].WriteFloats(after[:], from)
-			mean[i].ReadFloats(after[:], from) // as rounded to the tensor's type
-			if !finite(after[:n]) {
-				return nil, fmt.Errorf("%s took tensor %q out of the range of %s: lower its step size", o.name, t.Name, t.DType)
-			}
 		}
 	}
 	return mean, nil
@@ -100,13 +95,4 @@ func (o *optimizer) prepare(model fl.Parameters) error {
 		o.state = state
 	}
 	return err
-}
-
-func finite(values []float64) bool {
-	for _, v := range values {
-		if !(math.Abs(v) <= math.MaxFloat64) {
-			return false
-		}
-	}
-	return true
 }
