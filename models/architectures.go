@@ -38,7 +38,7 @@ func (a architecture) check(s datasets.Schema) error {
 
 var cnn = architecture{
 	name: "cnn", kind: datasets.Images, minSide: 6, outputBias: "fc2.bias",
-	defaults: Options{Epochs: 1, BatchSize: 10, LearningRate: 0.05},
+	defaults: Options{Epochs: 1, BatchSize: 10, LearningRate: 0.05, Momentum: 0.5, ClipNorm: 5},
 	layers: func(s datasets.Schema) nn.Sequence {
 		side := func(n int) int { return (n - 4) / 2 }
 		return nn.Sequence{
@@ -103,7 +103,7 @@ func normedConv(conv, norm string, in, out, kernel, stride int) nn.Sequence {
 
 var lstm = architecture{
 	name: "lstm", kind: datasets.Text, outputBias: "output.bias",
-	defaults: Options{Epochs: 1, BatchSize: 4, LearningRate: 1, ClipNorm: 1},
+	defaults: Options{Epochs: 1, BatchSize: 4, LearningRate: 1, Momentum: 0.8, ClipNorm: 1},
 	layers: func(s datasets.Schema) nn.Sequence {
 		return nn.Sequence{
 			nn.NewEmbedding("embedding", s.Classes, 8),

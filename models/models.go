@@ -115,7 +115,7 @@ func (m *Model) Init(seed uint64) []tensor.Tensor {
 		if p.Role == nn.Counter {
 			continue
 		}
-		values := floats(weights[i])
+		values, _ := tensor.Values[float32](weights[i])
 		for j := range values {
 			// The conversion forbids a fused multiply-add, which only some processors have.
 			values[j] = float32(p.Mean + float64(p.Spread*(2*rng.Float64()-1)))

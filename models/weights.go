@@ -15,12 +15,6 @@ func dtype(p *nn.Param) tensor.DType {
 	return tensor.Float32
 }
 
-// floats returns the values of a float32 tensor that this package allocated.
-func floats(t tensor.Tensor) []float32 {
-	values, _ := tensor.Values[float32](t)
-	return values
-}
-
 // bytesOf returns the memory of p's values. Copying bytes works whatever their alignment.
 func bytesOf(p *nn.Param) []byte { return tensor.New(p.Name, p.Shape, p.Value).Data }
 

@@ -12,8 +12,9 @@ import (
 // The trainers of a process take turns on its cores and share one Model, whose pool then needs a
 // workspace for each core rather than for each client.
 var (
-	cores  = semaphore.NewWeighted(int64(runtime.GOMAXPROCS(0)))
-	latest atomic.Pointer[models.Model]
+	coreCount = int64(runtime.GOMAXPROCS(0))
+	cores     = semaphore.NewWeighted(coreCount)
+	latest    atomic.Pointer[models.Model]
 )
 
 // share returns the Model in use if it is the same as model. Otherwise model takes its place.

@@ -1,14 +1,10 @@
 package linalg
 
 import (
-	"fmt"
 	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
-
-	"gonum.org/v1/gonum/blas"
-	"gonum.org/v1/gonum/blas/gonum"
 
 	"github.com/nfsa-fl/nfsa/internal/cpu"
 )
@@ -124,31 +120,6 @@ func TestTranspose(t *testing.T) {
 			if got := dst.Row(j)[i]; got != want {
 				t.Fatalf("element %d,%d is %v, want %v", j, i, got, want)
 			}
-		}
-	}
-}
-
-// Run with -cpu 1, or gonum uses every core.
-func BenchmarkMul(b *testing.B) {
-	rng := rand.New(rand.NewPCG(1, 2))
-	for _, n := range []int{128, 512} {
-		x, y, z := Dense(normal(rng, n*n), n, n), Dense(normal(rng, n*n), n, n), Dense(make([]float32, n*n), n, n)
-		run := func(name string, product func()) {
-			b.Run(fmt.Sprintf("%d/%s", n, name), func(b *testing.B) {
-				for b.Loop() {
-					product()
-				}
-				b.ReportMetric(2*float64(n*n*n)*float64(b.N)/float64(b.Elapsed()), "GFLOPS")
-			})
-		}
-		run("gonum", func() {
-			gonum.Implementation{}.Sgemm(blas.NoTrans, blas.NoTrans, n, n, n, 1, x.Data, n, y.Data, n, 0, z.Data, n)
-		})
-		for level := cpu.AVX2; level <= cpu.Best(); level++ {
-			restore := cpu.Use(level)
-			run(level.String(), func() { Mul(z, x, y) })
-			run(level.String()+"/transposed", func() { AddMulT(z, x, y) })
-			restore()
 		}
 	}
 }
