@@ -29,7 +29,7 @@ type routines struct {
 	scale     func(dst, x *uint64, n int, p, w, quotient uint64)
 	mulAdd    func(dst, x *uint64, n int, p, w, quotient uint64)
 	scaleDiff func(dst, a, b *uint64, n int, p, w, quotient uint64)
-	rescale   func(dst, x *uint64, n int, ratio float64)
+	rescale   func(dst, x *uint64, n int, ratio uint64) // the bits of a float64
 	addDigits func(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64
 
 	// lazy leaves sums unreduced, which moduli of up to lazyBits have room for.
@@ -37,9 +37,9 @@ type routines struct {
 	finish      func(dst, x *uint64, n int, p, w, quotient uint64)
 
 	shuffles   *[MaxWidth + 1]shuffle
-	scan       func(dst *uint64, src *byte, n int, s *shuffle, mask, bound uint64) int
-	pack       func(dst *byte, src *uint64, n int, s *shuffle)
-	packNarrow func(dst *byte, src *uint64, n int, s *shuffle)
+	scan       func(dst *uint64, src *byte, n int, table *byte, mask, bound uint64) int
+	pack       func(dst *byte, src *uint64, n int, table *byte)
+	packNarrow func(dst *byte, src *uint64, n int, table *byte)
 }
 
 // vector returns the active routines and how many of n elements they take.

@@ -1,6 +1,9 @@
 package kernel
 
-import "math/bits"
+import (
+	"math"
+	"math/bits"
+)
 
 // MaxModulusBits is the widest modulus: lazy butterflies hold up to four times
 // the modulus in the 52 bits that vector units multiply.
@@ -120,7 +123,7 @@ func (p Modulus) Rescale(dst, x []uint64, d uint64) {
 	x = x[:len(dst)]
 	r, n := vector(len(dst))
 	if n > 0 {
-		r.rescale(&dst[0], &x[0], n, float64(d)/float64(p))
+		r.rescale(&dst[0], &x[0], n, math.Float64bits(float64(d)/float64(p)))
 	}
 	ratio := p.quotient(d)
 	for i := n; i < len(dst); i++ {

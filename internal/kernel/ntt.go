@@ -11,8 +11,8 @@ const (
 	minDegree = 64
 	maxDegree = 8192
 	// lazyBits leaves room in 52 bits for a residue below 2p to double in each
-	// of the 13 layers of maxDegree, and once more in a subtraction.
-	lazyBits = 37
+	// of the 13 layers of maxDegree.
+	lazyBits = 38
 )
 
 // layers is the assembly for the Gentleman-Sande butterflies. The layer that

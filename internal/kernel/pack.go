@@ -19,7 +19,7 @@ func Pack(dst []byte, src []uint64, width int) {
 			pack, reach = r.packNarrow, 8
 		}
 		if n = min(n, within(len(dst), width, reach)); n > 0 {
-			pack(&dst[0], &src[0], n, &r.shuffles[width])
+			pack(&dst[0], &src[0], n, r.shuffles[width].table())
 		}
 	}
 	at := n / group * width
@@ -60,9 +60,8 @@ func scan(dst []uint64, src []byte, stride int, mask, bound uint64) int {
 	_ = src[:PackedSize(len(dst), stride):len(src)]
 	r, n := vector(len(dst))
 	if n = min(n, within(len(src), stride, vectorBytes)); n > 0 {
-		if good := r.scan(&dst[0], &src[0], n, &r.shuffles[stride], mask, bound); good < n {
-			return good
-		}
+		// The routine stops at the group with the first bad field; the loop below finds it.
+		n = r.scan(&dst[0], &src[0], n, r.shuffles[stride].table(), mask, bound)
 	}
 	for i := n; i < len(dst); i++ {
 		bit := uint(i * stride)

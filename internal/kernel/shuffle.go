@@ -16,6 +16,9 @@ type shuffle struct {
 	width   uint64
 }
 
+// table returns the address of s as the routines take it.
+func (s *shuffle) table() *byte { return &s.spread[0] }
+
 func newShuffles(window int) *[MaxWidth + 1]shuffle {
 	var all [MaxWidth + 1]shuffle
 	for width := range all {

@@ -1,0 +1,131 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"   //nolint:staticcheck // avo is meant to read like assembly
+	. "github.com/mmcloughlin/avo/operand" //nolint:staticcheck // likewise
+)
+
+// mapRow stores element(m) for each vector of dst, where m gives the same place in any row.
+func (s isa) mapRow(element func(at func(row Mem) Mem) vec) {
+	dst, n, i := pointer("dst"), param("n"), GP64()
+	at := func(row Mem) Mem { return row.Idx(i, 8) }
+	XORQ(i, i)
+	Label("loop")
+	s.move(element(at), at(dst))
+	ADDQ(U8(s.lanes), i)
+	CMPQ(i, n)
+	JB(LabelRef("loop"))
+}
+
+// scaler returns a function that multiplies a number, in the arithmetic's form,
+// by the routine's constant and returns the reduced integer.
+func (s isa) scaler(a arithmetic) func(x vec) vec {
+	f := factor{s.splat(param("w")), s.splat(param("quotient"))}
+	return func(x vec) vec {
+		xs := []vec{x}
+		a.times(xs, []factor{f})
+		a.exit(xs[0])
+		return xs[0]
+	}
+}
+
+func (s isa) rows() {
+	s.binary("add", s.addMod)
+	s.binary("sub", func(x vec, y Op, p vec) {
+		VPSUBQ(y, x, x)
+		s.wrap(x, p)
+	})
+	s.unary("finish", false, false)
+	s.unary("scale", true, false)
+	s.unary("mulAdd", true, true)
+	s.scaleDiff()
+	s.rescale()
+	s.addDigits()
+}
+
+func (s isa) binary(name string, op func(x vec, y Op, p vec)) {
+	s.function(name, "(dst, a, b *uint64, n int, p uint64)")
+	a, b, p := pointer("a"), pointer("b"), s.splat(param("p"))
+	s.mapRow(func(at func(Mem) Mem) vec {
+		x := s.load(at(a))
+		op(x, at(b), p)
+		return x
+	})
+	leave()
+}
+
+// unary multiplies a row, of integers or as the butterflies left it, by a constant.
+func (s isa) unary(name string, integers, accumulate bool) {
+	s.function(name, "(dst, x *uint64, n int, p, w, quotient uint64)")
+	dst, src, a := pointer("dst"), pointer("x"), s.arithmetic(param("p"))
+	scale, p := s.scaler(a), s.splat(param("p"))
+	s.mapRow(func(at func(Mem) Mem) vec {
+		x := s.load(at(src))
+		if integers {
+			a.enter(x)
+		}
+		x = scale(x)
+		if accumulate {
+			s.addMod(x, at(dst), p)
+		}
+		return x
+	})
+	leave()
+}
+
+func (s isa) scaleDiff() {
+	s.function("scaleDiff", "(dst, a, b *uint64, n int, p, w, quotient uint64)")
+	minuend, subtrahend, a := pointer("a"), pointer("b"), s.arithmetic(param("p"))
+	scale, p := s.scaler(a), s.splat(param("p"))
+	s.mapRow(func(at func(Mem) Mem) vec {
+		x := s.vec()
+		VPADDQ(at(minuend), p, x)
+		VPSUBQ(at(subtrahend), x, x)
+		a.enter(x)
+		return scale(x)
+	})
+	leave()
+}
+
+func (s isa) rescale() {
+	s.function("rescale", "(dst, x *uint64, n int, ratio uint64)")
+	src, ratio := pointer("x"), s.splat(param("ratio"))
+	twoTo52 := s.constant(0x433 << 52)
+	s.mapRow(func(at func(Mem) Mem) vec {
+		x := s.vec()
+		s.or(at(src), twoTo52, x)
+		VSUBPD(twoTo52, x, x)
+		VMULPD(ratio, x, x)
+		if s == avx2 {
+			VROUNDPD(U8(9), x, x)
+			VADDPD(twoTo52, x, x)
+			VPSUBQ(twoTo52, x, x)
+		} else {
+			VCVTTPD2UQQ(x, x)
+		}
+		return x
+	})
+	leave()
+}
+
+func (s isa) addDigits() {
+	s.function("addDigits", "(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64")
+	dst, values := pointer("dst"), pointer("values")
+	p, shift, limit := s.splat(param("p")), s.splat(param("shift")), s.splat(param("limit"))
+	signs := s.zero()
+	s.mapRow(func(at func(Mem) Mem) vec {
+		x, margin := s.vec(), s.vec()
+		VPMOVSXDQ(values, x)
+		advance(4*s.lanes, values)
+		VPSUBQ(x, limit, margin)
+		s.or(margin, signs, signs)
+		VPADDQ(x, limit, margin)
+		s.or(margin, signs, signs)
+		VPSLLVQ(shift, x, x)
+		s.wrap(x, p)
+		s.addMod(x, at(dst), p)
+		return x
+	})
+	Store(s.signs(signs), ReturnIndex(0))
+	leave()
+}
