@@ -1,5 +1,15 @@
-"""Federated learning in which the server learns only the sum of the clients' updates."""
+"""Federated learning in which the server learns only the sum of the clients' updates.
+
+To train on `fl-server serve`, give `join` a Flower client or any `Trainer`:
+
+    nfsa.join(client, "ws://127.0.0.1:8080")
+
+To get secure aggregation inside Flower's own runtime, see `nfsa.flower`.
+"""
 
 from nfsa._errors import Decline, Error, InternalError
+from nfsa._join import decrypt, join
+from nfsa._task import Config
+from nfsa._trainer import Trainer
 
-__all__ = ["Decline", "Error", "InternalError"]
+__all__ = ["Config", "Decline", "Error", "InternalError", "Trainer", "decrypt", "join"]

@@ -25,12 +25,31 @@ def conform(tensors: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:
         want = wanted.get(tensor.name, tensor)
         if math.prod(tensor.shape) == math.prod(want.shape) == 1:
             tensor = replace(tensor, shape=want.shape)
-        if tensor.dtype != want.dtype:
-            (tensor,) = _core.call("tensors.convert", tensors=[tensor], dtypes=[want.dtype])[
-                "tensors"
-            ]
-        result.append(tensor)
+        result.append(tensor if tensor.dtype == want.dtype else convert(tensor, want.dtype))
     return result
+
+
+def check_whole(update: Sequence[Tensor], model: Sequence[Tensor]) -> None:
+    """Refuse an update that rounding to the model's integers would quietly spoil.
+
+    A lone counter may be rounded: Flower's clipping mods scale those too.
+    """
+    whole = {t.name: t.dtype for t in model if "float" not in t.dtype}
+    for t in update:
+        if t.name in whole and "float" in t.dtype and math.prod(t.shape) > 1:
+            values = convert(t, "float64").numpy()
+            if (np.floor(values) < values).any():
+                raise Error(
+                    f'tensor "{t.name}" is {whole[t.name]} in the server\'s model but has fractions '
+                    "after training: give the first model a floating-point dtype"
+                )
+
+
+def convert(tensor: Tensor, dtype: str) -> Tensor:
+    """Return a copy of tensor in dtype, rounded to nearest."""
+    out = _core.call("tensors.convert", tensors=[tensor], dtypes=[dtype])
+    converted: Tensor = out["tensors"][0]
+    return converted
 
 
 def numeric_metrics(metrics: Mapping[str, object]) -> tuple[dict[str, float], list[str]]:

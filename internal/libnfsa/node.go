@@ -1,0 +1,149 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+const (
+	pollTime = 100 * time.Millisecond // Python handles signals only between calls
+	stopTime = 3 * time.Second
+)
+
+func init() {
+	register("node.config", newNodeConfig)
+	register("node.start", startNode)
+	register("node.poll", pollNode)
+	register("node.stop", stopNode)
+}
+
+type nodeConfigIn struct {
+	Server       string  `json:"server"`
+	Certificate  string  `json:"certificate"`
+	Identity     string  `json:"identity"` // a path
+	Name         string  `json:"name"`
+	Roster       string  `json:"roster"` // a path
+	MinThreshold int     `json:"min_threshold"`
+	MinSurvivors int     `json:"min_survivors"`
+	AllowPlain   bool    `json:"allow_plain"`
+	Patience     float64 `json:"patience"` // in seconds
+}
+
+type nodeConfigRef struct {
+	Config handle `json:"config"` // to an fl.NodeConfig, so that no private key enters Python
+}
+
+func newNodeConfig(in nodeConfigIn) (out nodeConfigRef, err error) {
+	config := fl.NodeConfig{
+		Server: in.Server, Certificate: in.Certificate, Name: in.Name,
+		MinThreshold: in.MinThreshold, MinSurvivors: in.MinSurvivors, AllowPlain: in.AllowPlain,
+		Patience: time.Duration(in.Patience * float64(time.Second)),
+	}
+	if in.Identity != "" {
+		if config.Identity, err = fl.LoadIdentity(in.Identity); err != nil {
+			return out, err
+		}
+	}
+	if in.Roster != "" {
+		if config.Roster, err = fl.LoadRoster(in.Roster); err != nil {
+			return out, err
+		}
+	}
+	return nodeConfigRef{hold(config)}, nil
+}
+
+// A node is fl.Join or fl.Decrypt in a goroutine, which ends with the run or with release. Go never
+// calls into Python: Python polls the node for tasks and logs, and so stays on its own thread.
+type node struct {
+	trainer relay
+	logs    logQueue
+	cancel  context.CancelFunc
+	done    chan struct{}
+	err     error // may be read once done is closed
+}
+
+func (n *node) release() { n.cancel() }
+
+type startIn struct {
+	nodeConfigRef
+	Decrypt  bool       `json:"decrypt"`
+	LogLevel slog.Level `json:"log_level"`
+}
+
+type nodeRef struct {
+	Node handle `json:"node"`
+}
+
+func startNode(in startIn) (nodeRef, error) {
+	config, err := lookup[fl.NodeConfig](in.Config)
+	if err != nil {
+		return nodeRef{}, err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	n := &node{trainer: make(relay), cancel: cancel, done: make(chan struct{})}
+	config.Logger = n.logs.logger(in.LogLevel)
+	go func() {
+		defer close(n.done)
+		defer func() {
+			if cause := recover(); cause != nil {
+				n.err = fmt.Errorf("a bug in nfsa, please report it: %v\n\n%s", cause, debug.Stack())
+			}
+		}()
+		if in.Decrypt {
+			n.err = fl.Decrypt(ctx, config)
+		} else {
+			n.err = fl.Join(ctx, n.trainer, config)
+		}
+	}()
+	return nodeRef{hold(n)}, nil
+}
+
+type pollOut struct {
+	taskOut
+	Logs  []json.RawMessage `json:"logs"`
+	Done  bool              `json:"done"`
+	Error string            `json:"error"` // why the node is done, unless the run is over
+}
+
+// pollNode waits briefly for a task, or for the node's end.
+func pollNode(in nodeRef) (out pollOut, err error) {
+	n, err := lookup[*node](in.Node)
+	if err != nil {
+		return out, err
+	}
+	select {
+	case t := <-n.trainer:
+		out.taskOut = t.handOver()
+	case <-n.done:
+		out.Done = true
+		if n.err != nil && !errors.Is(n.err, context.Canceled) {
+			out.Error = n.err.Error()
+		}
+	case <-time.After(pollTime):
+	}
+	out.Logs = n.logs.drain()
+	return out, nil
+}
+
+// stopNode gives the node time to take its leave, so that the server does not wait for it.
+func stopNode(in nodeRef) (out pollOut, err error) {
+	n, err := lookup[*node](in.Node)
+	if err != nil {
+		return out, err
+	}
+	n.cancel()
+	select {
+	case <-n.done:
+		out.Done = true
+	case <-time.After(stopTime):
+	}
+	out.Logs = n.logs.drain()
+	return out, nil
+}

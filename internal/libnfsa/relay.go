@@ -1,0 +1,102 @@
+package main
+
+import (
+	"context"
+	"errors"
+
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+func init() { register("task.finish", finishTask) }
+
+// A relay is the Trainer that passes each task to Python. A task that ends before Python is free
+// never reaches it, and a result that comes too late is dropped.
+type relay chan *task
+
+type task struct {
+	fl.Task
+	kind    string
+	outcome chan outcome // has room for one, so that Python never waits
+}
+
+type outcome struct {
+	update fl.Update
+	err    error
+}
+
+func (r relay) Fit(ctx context.Context, t fl.Task) (fl.Update, error) {
+	return r.ask(ctx, "fit", t)
+}
+
+func (r relay) Evaluate(ctx context.Context, t fl.Task) (fl.Evaluation, error) {
+	u, err := r.ask(ctx, "evaluate", t)
+	return fl.Evaluation{NumExamples: u.NumExamples, Metrics: u.Metrics}, err
+}
+
+func (r relay) InitialParameters(ctx context.Context, t fl.Task) (fl.Parameters, error) {
+	u, err := r.ask(ctx, "initial", t)
+	return u.Parameters, err
+}
+
+func (r relay) ask(ctx context.Context, kind string, t fl.Task) (fl.Update, error) {
+	result := make(chan outcome, 1)
+	select {
+	case r <- &task{t, kind, result}:
+	case <-ctx.Done():
+		return fl.Update{}, ctx.Err()
+	}
+	select {
+	case o := <-result:
+		return o.update, o.err
+	case <-ctx.Done():
+		return fl.Update{}, ctx.Err()
+	}
+}
+
+type taskOut struct {
+	Task       handle          `json:"task"`
+	Kind       string          `json:"kind"`
+	Round      int             `json:"round"`
+	Seed       uint64          `json:"seed"`
+	Config     fl.Config       `json:"config"`
+	Parameters []tensor.Tensor `json:"parameters"`
+}
+
+// handOver gives Python the task's own copy of the model.
+func (t *task) handOver() taskOut {
+	return taskOut{hold(t.outcome), t.kind, t.Round, t.Seed, t.Config, t.Parameters}
+}
+
+type finishIn struct {
+	Task        handle          `json:"task"`
+	Parameters  []tensor.Tensor `json:"parameters"`
+	NumExamples int             `json:"num_examples"`
+	Metrics     metrics         `json:"metrics"`
+	Decline     string          `json:"decline"` // the server is told
+	Error       string          `json:"error"`   // the server is not
+}
+
+func finishTask(in finishIn) (struct{}, error) {
+	result, err := lookup[chan outcome](in.Task)
+	if err != nil {
+		return struct{}{}, err
+	}
+	o := outcome{update: fl.Update{NumExamples: in.NumExamples, Metrics: in.Metrics}}
+	switch {
+	case in.Decline != "":
+		o.err = fl.Decline(in.Decline)
+	case in.Error != "":
+		o.err = errors.New(in.Error)
+	}
+	// The runtime reads these after the call, when the trainer may be changing its own again.
+	for _, t := range in.Parameters {
+		o.update.Parameters = append(o.update.Parameters, t.Clone())
+	}
+	select {
+	case result <- o:
+		return struct{}{}, nil
+	default:
+		return struct{}{}, errors.New("the task is finished already")
+	}
+}

@@ -1,0 +1,85 @@
+"""The `nfsa` command. Go parses its flags, so that they work just as fl-client's do."""
+
+import json
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+from datetime import datetime, timezone
+from types import FrameType
+from typing import Any
+
+from nfsa import _core, _load, _logs, _node
+from nfsa._adapt import adapt
+from nfsa._errors import Error
+from nfsa._task import Adapter
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which stops a node as cleanly as Ctrl-C does."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return 0, 1 after an error, or 128 plus the signal that stopped it."""
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        _run(list(sys.argv[1:] if arguments is None else arguments))
+    except Error as error:
+        print(f"nfsa: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as stop:
+        received = signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
+        print(f"nfsa: stopped by {received.name}", file=sys.stderr)
+        return 128 + received
+    return 0
+
+
+def _terminate(number: int, frame: FrameType | None) -> None:
+    raise _Terminated
+
+
+def _run(arguments: list[str]) -> None:
+    command = _core.call("command.parse", arguments=arguments)
+    sys.stdout.write(command["stdout"])
+    sys.stderr.write(command["stderr"])
+    if command["error"]:
+        raise Error(command["error"])
+    if command["config"]:
+        _start_logging(command["log_level"], command["log_format"])
+        _node.run(command["config"], _client(command) if command["client"] else None)
+
+
+def _client(command: dict[str, Any]) -> Adapter:
+    client = _load.reference(command["client"])
+    names = _load.reference(command["names"]) if command["names"] else None
+    return adapt(
+        client() if isinstance(client, type) else client,
+        command["arrays"],
+        names() if isinstance(names, type) else names,
+        command["node_config"],
+        command["run_config"],
+        _load.flower_run_config(),
+    )
+
+
+def _start_logging(level: str, form: str) -> None:
+    handler = logging.StreamHandler()
+    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
+    handler.setFormatter(_JsonFormatter() if form == "json" else text)
+    _logs.log.addHandler(handler)
+    _logs.log.setLevel(_logs.LEVELS[level.upper()])
+    _logs.log.propagate = False  # The app may give the root logger a handler of its own.
+
+
+class _JsonFormatter(logging.Formatter):
+    """Writes the keys that fl-client writes."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": datetime.fromtimestamp(record.created, timezone.utc).isoformat(),
+            "level": record.levelname.replace("WARNING", "WARN"),
+            **getattr(record, "nfsa", {"msg": record.getMessage()}),
+        }
+        if record.exc_info:
+            entry["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(entry)

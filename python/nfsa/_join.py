@@ -1,0 +1,136 @@
+"""Taking part in a run of `fl-server serve`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Literal
+
+from nfsa import _core, _node
+from nfsa._adapt import adapt
+from nfsa._errors import Error
+from nfsa._trainer import Trainer
+
+if TYPE_CHECKING:
+    from flwr.app import Context
+    from flwr.client import Client, NumPyClient
+    from flwr.clientapp import ClientApp
+
+_Path = str | os.PathLike[str]
+_Values = Mapping[str, bool | int | float | str]
+
+
+def join(
+    client: Trainer | NumPyClient | Client | ClientApp | Callable[[Context], Client | NumPyClient],
+    server: str,
+    *,
+    name: str | None = None,
+    identity: _Path | None = None,
+    certificate: _Path | None = None,
+    roster: _Path | None = None,
+    min_threshold: int | None = None,
+    min_survivors: int | None = None,
+    allow_plain: bool = False,
+    patience: float | None = None,
+    arrays: Literal["numpy", "torch"] = "numpy",
+    names: Iterable[str] | None = None,
+    node_config: _Values | None = None,
+    run_config: _Values | None = None,
+) -> None:
+    """Train until the run is over, reconnecting as needed.
+
+    The client's code runs on the calling thread. An exception from it costs one task, and its
+    text goes only to the logger "nfsa". Ctrl-C leaves the run and raises KeyboardInterrupt.
+
+    Args:
+        client: A `Trainer`, or Flower's NumPyClient, Client, client_fn or ClientApp.
+        server: The server's URL, such as ws://127.0.0.1:8080 or wss://fl.example.org.
+        name: The client's name in cohorts and reports. The default is the identity's, or random.
+        identity: The file from `nfsa keygen` that proves who this client is.
+        certificate: What a wss:// server must show: a "sha256:..." fingerprint, or a PEM file with
+            its certificate or its CA's. The default is any that the system trusts.
+        roster: The roster file. The client uploads only if the whole committee is on it.
+        min_threshold: Refuse a round that fewer decryptors than this could unmask.
+        min_survivors: Refuse a round that could unmask the sum of fewer clients than this.
+        allow_plain: Send unmasked results if the server runs without secure aggregation. Without
+            it, the client does so only if the server is on loopback and nothing is pinned.
+        patience: The seconds for which to keep trying to reach the server. The default is an hour.
+        arrays: Whether a `Trainer` is given NumPy arrays or torch tensors.
+        names: The model's names in the order of a Flower client's list of arrays, such as
+            `net.state_dict()`. An error asks for them if the order cannot be told otherwise.
+        node_config: A Flower app's `context.node_config`.
+        run_config: A Flower app's `context.run_config`, on top of the server's config values.
+
+    Raises:
+        Error: The settings are wrong, the server refused this client or stayed out of reach, or
+            the run failed.
+    """
+    adapter = adapt(client, arrays, names, node_config, run_config)
+    config = _config(
+        _texts(server=server, name=name, identity=identity, certificate=certificate, roster=roster),
+        _counts(min_threshold=min_threshold, min_survivors=min_survivors),
+        patience,
+        allow_plain,
+    )
+    _node.run(config, adapter)
+
+
+def decrypt(
+    server: str,
+    *,
+    name: str | None = None,
+    identity: _Path | None = None,
+    certificate: _Path | None = None,
+    roster: _Path | None = None,
+    min_survivors: int | None = None,
+    patience: float | None = None,
+) -> None:
+    """Serve on the committee until the run is over. The arguments are those of `join`.
+
+    With a roster, the decryptor answers only if every survivor is on it.
+    """
+    config = _config(
+        _texts(server=server, name=name, identity=identity, certificate=certificate, roster=roster),
+        _counts(min_survivors=min_survivors),
+        patience,
+    )
+    _node.run(config, None)
+
+
+# The core reads "" and 0 as "use the default". Refusing them here keeps a pin that came out empty,
+# such as roster=os.getenv("ROSTER", ""), from meaning no pin.
+
+
+def _texts(**settings: object) -> dict[str, str]:
+    texts = {}
+    for key, value in settings.items():
+        text = os.fspath(value) if isinstance(value, os.PathLike) else value
+        if isinstance(text, str) and text.strip():
+            texts[key] = text
+        elif value is not None:
+            raise Error(f"{key} is {value!r}: use text that is not empty")
+    return texts
+
+
+def _counts(**settings: object) -> dict[str, int]:
+    counts = {}
+    for key, value in settings.items():
+        if isinstance(value, Integral) and 1 <= int(value) < 2**31:
+            counts[key] = int(value)
+        elif value is not None:
+            raise Error(f"{key} is {value!r}: use a whole number from 1 up")
+    return counts
+
+
+def _config(
+    texts: dict[str, str], counts: dict[str, int], patience: object, allow_plain: object = False
+) -> _core.Handle:
+    seconds = min(float(patience), 1e9) if isinstance(patience, Real) else 0.0
+    if patience is not None and not seconds > 0:
+        raise Error(f"patience is {patience!r}: use a number of seconds above 0")
+    if not isinstance(allow_plain, bool):
+        raise Error(f"allow_plain is {allow_plain!r}: use True or False")
+    made = _core.call("node.config", **texts, **counts, patience=seconds, allow_plain=allow_plain)
+    config: _core.Handle = made["config"]
+    return config

@@ -1,0 +1,62 @@
+"""The loop that serves the Go runtime's tasks on the calling thread."""
+
+from typing import Any
+
+from nfsa import _core, _logs
+from nfsa._errors import Decline, Error
+from nfsa._logs import log
+from nfsa._results import check_whole, conform, numeric_metrics, whole_number
+from nfsa._task import Adapter, Task, Unfit
+
+
+def run(config: _core.Handle, client: Adapter | None) -> None:
+    """Take part until the run is over: as client, or without one as a decryptor."""
+    started = _core.call("node.start", config=config, decrypt=not client, log_level=_logs.level())
+    node = started["node"]
+    unsent: set[str] = set()
+    try:
+        while _step(node, client, unsent):
+            pass
+    finally:
+        _logs.emit(_core.call("node.stop", node=node)["logs"])
+        node.close()
+
+
+def _step(node: _core.Handle, client: Adapter | None, unsent: set[str]) -> bool:
+    """Wait a moment, so that Ctrl-C is seen, and do the task if one comes."""
+    event = _core.call("node.poll", node=node)
+    _logs.emit(event["logs"])
+    if event["error"]:
+        raise Error(event["error"])
+    if event["task"] and client:
+        task = Task(event["round"], event["parameters"], event["config"] or {}, event["seed"])
+        outcome = _attempt(client, event["kind"], task, unsent)
+        try:
+            _core.call("task.finish", task=event["task"], **outcome)
+        except Error as refusal:
+            _core.call("task.finish", task=event["task"], error=str(refusal))
+    return not event["done"]
+
+
+def _attempt(client: Adapter, kind: str, task: Task, unsent: set[str]) -> dict[str, Any]:
+    try:
+        result = getattr(client, kind)(task)
+        check_whole(result.parameters, task.parameters)
+        metrics, others = numeric_metrics(result.metrics)
+        for name in set(others) - unsent:
+            log.warning('metric "%s" is not a number, so it is never sent', name)
+            unsent.add(name)
+        return {
+            "parameters": conform(result.parameters, task.parameters),
+            "num_examples": whole_number(result.num_examples),
+            "metrics": metrics,
+        }
+    except Unfit:
+        raise
+    except Decline as reason:
+        return {"decline": str(reason) or "no reason given"}
+    except Error as error:
+        return {"error": str(error)}
+    except Exception as error:
+        log.exception("round %d: the trainer failed; the server is not told why", task.round)
+        return {"error": f"the trainer raised {type(error).__name__}"}

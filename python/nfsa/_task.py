@@ -1,0 +1,52 @@
+"""The one form to which every kind of client is adapted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from nfsa._errors import Error
+from nfsa._tensor import Tensor
+
+Config = dict[str, bool | int | float | str]
+"""The server's config values, with "server-round" and "task-seed"."""
+
+
+@dataclass(frozen=True)
+class Task:
+    round: int
+    parameters: list[Tensor]
+    config: Config
+    """The server's own values."""
+    seed: int
+
+    def full_config(self) -> Config:
+        return {**self.config, "server-round": self.round, "task-seed": self.seed}
+
+
+@dataclass(frozen=True)
+class Result:
+    parameters: Sequence[Tensor] = ()
+    num_examples: object = 0
+    metrics: Mapping[str, object] = field(default_factory=dict)
+
+
+class Adapter(Protocol):
+    def initial(self, task: Task) -> Result: ...
+    def fit(self, task: Task) -> Result: ...
+    def evaluate(self, task: Task) -> Result: ...
+
+
+class Unfit(Error):
+    """The client cannot work with this server's model in any round, so it leaves the run."""
+
+
+NO_FIRST_MODEL = "this client has no first model to give: start the server with --init"
+
+
+def three(result: object, method: str, first: str) -> tuple[object, object, Mapping[str, object]]:
+    """Check the form of what fit or evaluate returned. No message shows a value."""
+    if isinstance(result, tuple | list) and len(result) == 3 and isinstance(result[2], Mapping):
+        return result[0], result[1], result[2]
+    parts = result if isinstance(result, tuple) else (result,)
+    found = ", ".join(type(part).__name__ for part in parts)
+    raise Error(f"{method} must return ({first}, num_examples, metrics as a dict), not ({found})")

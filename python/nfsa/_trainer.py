@@ -1,0 +1,65 @@
+"""Plain Python objects as clients."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Protocol
+
+from nfsa._errors import Decline, Error
+from nfsa._task import NO_FIRST_MODEL, Config, Result, Task, three
+from nfsa._tensor import Tensor
+
+
+
+class Trainer(Protocol):
+    """A client's model and data. Its methods are a Flower NumPyClient's, but arrays have names.
+
+    `parameters` is the trainer's own copy of the global model: NumPy arrays, or a torch
+    `state_dict` with `join(..., arrays="torch")`. Either kind may be returned.
+
+    A trainer may also have `get_parameters(config)`, which gives a server that has no model its
+    first one. That model travels unmasked.
+    """
+
+    def fit(
+        self, parameters: dict[str, Any], config: Config, /
+    ) -> tuple[Mapping[str, Any], int, Mapping[str, Any]]:
+        """Train, and return the new parameters, the number of examples and metrics."""
+
+    def evaluate(
+        self, parameters: dict[str, Any], config: Config, /
+    ) -> tuple[float, int, Mapping[str, Any]]:
+        """Test, and return the loss, the number of examples and metrics."""
+
+
+class PlainAdapter:
+    def __init__(self, trainer: Any, arrays: Literal["numpy", "torch"]) -> None:
+        self._trainer = trainer
+        self._view = Tensor.torch if arrays == "torch" else Tensor.numpy
+
+    def initial(self, task: Task) -> Result:
+        if not hasattr(self._trainer, "get_parameters"):
+            raise Decline(NO_FIRST_MODEL)
+        return Result(_named(self._trainer.get_parameters(task.full_config()), "get_parameters"))
+
+    def fit(self, task: Task) -> Result:
+        result = self._trainer.fit(self._arrays(task), task.full_config())
+        parameters, num_examples, metrics = three(result, "fit", "parameters")
+        return Result(_named(parameters, "fit"), num_examples, metrics)
+
+    def evaluate(self, task: Task) -> Result:
+        if not hasattr(self._trainer, "evaluate"):
+            raise Decline("this client has no evaluate method")
+        result = self._trainer.evaluate(self._arrays(task), task.full_config())
+        loss, num_examples, metrics = three(result, "evaluate", "loss")
+        return Result((), num_examples, {**metrics, "loss": loss})
+
+    def _arrays(self, task: Task) -> dict[str, Any]:
+        return {t.name: self._view(t) for t in task.parameters}
+
+
+def _named(parameters: object, method: str) -> list[Tensor]:
+    if not isinstance(parameters, Mapping):
+        raise Error(
+            f"{method} must return parameters as a dict of named arrays, not a "
+            f"{type(parameters).__name__}; for a list of arrays, subclass Flower's NumPyClient"
+        )
+    return [Tensor.of(str(name), value) for name, value in parameters.items()]

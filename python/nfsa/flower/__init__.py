@@ -1,0 +1,19 @@
+"""Secure aggregation for Flower apps: the server learns only the mean of the clients' updates.
+
+On the client, put `nfsa_mod` first among the mods:
+
+    app = ClientApp(mods=[nfsa_mod])
+
+On the server, wrap a Message-API strategy, or give a legacy app's workflow an `NFSAWorkflow`:
+
+    SecureStrategy(FedAvg()).start(grid, arrays)
+    DefaultWorkflow(fit_workflow=NFSAWorkflow())(grid, context)
+
+docs/flower.md has the settings, the threat model, and what differs from SecAgg+.
+"""
+
+from nfsa.flower._mod import NFSAMod, nfsa_mod
+from nfsa.flower._strategy import SecureStrategy
+from nfsa.flower._workflow import NFSAWorkflow
+
+__all__ = ["NFSAMod", "NFSAWorkflow", "SecureStrategy", "nfsa_mod"]

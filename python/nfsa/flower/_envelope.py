@@ -1,0 +1,106 @@
+"""The records that the plugin adds to Flower's messages. docs/flower.md specifies them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
+from flwr.app import Error as ErrorReply
+from flwr.common.constant import ErrorCode
+
+from nfsa._errors import Error
+
+VERSION = 1
+
+# The steps. A reply names the step of its request.
+KEY = "key"
+UPLOAD = "upload"
+ANSWER = "answer"
+
+_HEADER = "nfsa"
+_PAYLOAD = "nfsa.payload"
+_APP = "nfsa.app."
+_REFUSAL = "nfsa_mod: "
+
+_Field = TypeVar("_Field", str, bool)
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """One request or reply of the protocol."""
+
+    step: str
+    payload: bytes = field(default=b"", repr=False)
+    fields: Mapping[str, object] = field(default_factory=dict)
+    app: RecordDict = field(default_factory=RecordDict, repr=False)
+
+    def get(self, name: str, kind: type[_Field]) -> _Field:
+        """Return a field that the step requires."""
+        value = self.fields.get(name)
+        if not isinstance(value, kind):
+            raise Error(f"the {_HEADER!r} record needs a {kind.__name__} named {name!r}")
+        return value
+
+
+def seal(
+    step: str, payload: bytes = b"", app: RecordDict | None = None, **fields: str | bool
+) -> RecordDict:
+    """Return the content of a message.
+
+    The app's records travel under other names, so that a ClientApp without the mod fails to find
+    them instead of training and replying in the clear.
+    """
+    content = RecordDict({_APP + name: record for name, record in (app or {}).items()})
+    content[_HEADER] = ConfigRecord({"version": VERSION, "step": step, **fields})
+    if payload:
+        # Flower sends only Arrays in chunks, so nothing else can be of any size.
+        array = Array("uint8", (len(payload),), "nfsa.bytes", payload)
+        content[_PAYLOAD] = ArrayRecord({"bytes": array})
+    return content
+
+
+def unseal(content: RecordDict) -> Envelope | None:
+    """Return what `seal` was given, or None if the content did not come from `seal`."""
+    header = content.get(_HEADER)
+    if not isinstance(header, ConfigRecord):
+        return None
+    if (version := header.get("version")) != VERSION:
+        raise Error(
+            f"the message is in version {version!r:.20} of the plugin's format, and its receiver "
+            f"reads version {VERSION}: install the same release of nfsa on the server and the nodes"
+        )
+    record = content.get(_PAYLOAD)
+    array = record.get("bytes") if isinstance(record, ArrayRecord) else None
+    app = {name.removeprefix(_APP): r for name, r in content.items() if name.startswith(_APP)}
+    payload = b"" if array is None else array.data
+    return Envelope(str(header.get("step")), payload, header, RecordDict(app))
+
+
+def refuse(request: Message, reason: str) -> Message:
+    """Return an error reply that the server recognises as the mod's."""
+    error = ErrorReply(ErrorCode.MOD_FAILED_PRECONDITION, _REFUSAL + reason)
+    return Message(error, reply_to=request)
+
+
+def bypassed_mod(reply: Message) -> bool:
+    """Report whether a ClientApp made the reply without the mod, which lets no exception out."""
+    if reply.has_content():
+        return _HEADER not in reply.content
+    from_app = (ErrorCode.CLIENT_APP_RAISED_EXCEPTION, ErrorCode.MOD_FAILED_PRECONDITION)
+    return reply.error.code in from_app and not (reply.error.reason or "").startswith(_REFUSAL)
+
+
+def open_reply(reply: Message, step: str) -> Envelope:
+    """Return a node's reply to a step, or raise an Error that says why there is none."""
+    reason = (reply.error.reason or "") if reply.has_error() else ""
+    if bypassed_mod(reply):
+        raise Error(
+            "it lacks nfsa_mod, which must come first in the mods of its ClientApp; "
+            + (f"it failed with {reason[-200:]!r}" if reason else "it replied in the clear")
+        )
+    if reply.has_error():
+        raise Error(reason[:500] if reason[:500].isprintable() else repr(reason[:500]))
+    envelope = unseal(reply.content)
+    if envelope is None or envelope.step != step:
+        raise Error(f"its reply is not to the {step!r} step")
+    return envelope

@@ -1,0 +1,56 @@
+"""Secure aggregation in another's loop: Flower's legacy workflows, or a custom `start`."""
+
+from collections.abc import Collection, Iterable
+from typing import Any, cast
+
+from flwr.app import Message, MessageType
+from flwr.serverapp import Grid
+
+from nfsa._tensor import Tensor
+from nfsa.flower._aggregator import Aggregator
+from nfsa.flower._needs import Needs
+from nfsa.flower._round import Round
+
+_TIMEOUT = 3600.0  # as in Flower's Strategy.start
+
+
+class MaskingGrid:
+    """A Grid whose `send_and_receive` is a secure round for messages of the given categories."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        aggregator: Aggregator,
+        needs: Needs,
+        categories: Collection[str],
+        timeout: float | None = None,
+    ) -> None:
+        self._grid, self._aggregator, self._needs = grid, aggregator, needs
+        self._categories = categories
+        self._timeout = timeout or _TIMEOUT
+        self.number = 0  # of the last round of training
+        self.model: list[Tensor] = []  # that the last round started from
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._grid, name)
+
+    def as_grid(self) -> Grid:
+        """Return self. It is no subclass, since Grid's abstract methods vary with the release."""
+        return cast(Grid, self)
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> Iterable[Message]:
+        """Return the replies that `Round.finish` makes, or the real ones for other categories."""
+        messages = list(messages)
+        category = messages[0].metadata.message_type.partition(".")[0] if messages else ""
+        if category not in self._categories:
+            return self._grid.send_and_receive(messages, timeout=timeout)
+        evaluate = category == MessageType.EVALUATE
+        self.number += not evaluate
+        secure = Round(self._aggregator, self._needs, self._grid, self.number, messages, evaluate)
+        self.model = secure.model
+        if not secure.messages:
+            return secure.finish([])
+        timeout = timeout or self._timeout
+        return secure.finish(self._grid.send_and_receive(secure.messages, timeout=timeout))

@@ -1,0 +1,86 @@
+"""What a strategy needs of a round, and whether secure aggregation can give it that."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from flwr.server.strategy import Strategy as LegacyStrategy
+from flwr.serverapp.strategy import Strategy
+
+_CLIPPING = {
+    "DifferentialPrivacyClientSideAdaptiveClipping",
+    "DifferentialPrivacyClientSideFixedClipping",
+}
+_COUNTING = {"FaultTolerantFedAvg", *_CLIPPING}
+# Flower's classes, in both APIs, whose own aggregation gives the same result for the mean as for
+# the single updates. A list of the others would miss whatever Flower adds next.
+_MEAN_ONLY = {"Strategy", "FedAvg", "FedAvgM", "FedAdagrad", "FedAdam", "FedYogi", *_COUNTING}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a strategy needs besides the mean."""
+
+    model: str  # the name of the model's record, if messages hold several ArrayRecords
+    weight: str  # the key of the weight in a Message-API reply
+    vouched: bool = False  # the user says that their own aggregation needs only the mean
+    private: bool = False  # it adds noise that is calibrated to the clients' full weights
+    head_count: bool = False  # it counts the replies
+    everyone: bool = False  # it discards a round in which a client failed
+    equal_weights: bool = False  # its privacy accountant holds only for equal weights
+
+
+def needs_of(strategy: object, vouched: bool) -> Needs:
+    """Return a strategy's needs, or raise ValueError if it may need single updates."""
+    layers = list(_layers(strategy, set()))
+    for layer in layers:
+        _check(layer, vouched)
+    names = {cls.__name__ for layer in layers for cls in type(layer).__mro__ if _is_flowers(cls)}
+    private = bool(names & _CLIPPING)
+    return Needs(
+        model=_setting(layers, "arrayrecord_key", "arrays"),
+        weight=_setting(layers, "weighted_by_key", "num-examples"),
+        vouched=vouched,
+        private=private,
+        head_count=bool(names & _COUNTING),
+        everyone=private or not all(getattr(layer, "accept_failures", True) for layer in layers),
+        equal_weights=private and any(getattr(layer, "accountant", None) for layer in layers),
+    )
+
+
+def _layers(strategy: object, seen: set[int]) -> Iterator[object]:
+    """Yield a strategy and all that it wraps, outermost first."""
+    seen.add(id(strategy))
+    yield strategy
+    for value in vars(strategy).values():
+        if isinstance(value, Strategy | LegacyStrategy) and id(value) not in seen:
+            yield from _layers(value, seen)
+
+
+def _check(layer: object, vouched: bool) -> None:
+    name = type(layer).__name__
+    method = "aggregate_fit" if isinstance(layer, LegacyStrategy) else "aggregate_train"
+    definers = [cls for cls in type(layer).__mro__ if method in vars(cls)]
+    if any(cls.__module__.startswith("nfsa.") for cls in definers):
+        raise ValueError("the strategy is already wrapped in a SecureStrategy: wrap it once")
+    if any(_is_flowers(cls) and cls.__name__ not in _MEAN_ONLY for cls in definers):
+        instead = "a strategy such as FedAvg, FedProx or FedAdam"
+        if "DifferentialPrivacy" in name or name.startswith("DP"):
+            instead = " or ".join(sorted(_CLIPPING))
+        raise ValueError(
+            f"strategy {name} needs each client's update, which secure aggregation hides: "
+            f"use {instead}"
+        )
+    if not vouched and (method in vars(layer) or not all(map(_is_flowers, definers))):
+        raise ValueError(
+            f"strategy {name} has its own {method}, which may need each client's update, and "
+            "secure aggregation hides those: pass needs_only_mean=True if it works on one reply "
+            "that holds the weighted mean, as one that only logs or saves the result does"
+        )
+
+
+def _is_flowers(cls: type) -> bool:
+    return cls.__module__.startswith("flwr.")
+
+
+def _setting(layers: list[object], name: str, default: str) -> str:
+    return next((str(getattr(layer, name)) for layer in layers if hasattr(layer, name)), default)

@@ -1,0 +1,249 @@
+"""One round on the server: from a strategy's messages to replies that hold only the mean."""
+
+from collections.abc import Callable, Collection, Iterable
+from contextlib import closing
+from logging import INFO, WARNING
+
+from flwr.app import ArrayRecord, Message, RecordDict
+from flwr.app import Error as ErrorReply
+from flwr.common import log
+from flwr.common.constant import ErrorCode
+from flwr.serverapp import Grid
+
+from nfsa._errors import Error
+from nfsa.flower import _arrays, _native
+from nfsa.flower._aggregator import Aggregator
+from nfsa.flower._envelope import ANSWER, KEY, UPLOAD, Envelope, bypassed_mod, open_reply, seal
+from nfsa.flower._mean import stand_ins
+from nfsa.flower._needs import Needs
+from nfsa.flower._report import Form
+
+
+class Round:
+    """Send `messages`, and give the replies to `finish`."""
+
+    def __init__(
+        self,
+        aggregator: Aggregator,
+        needs: Needs,
+        grid: Grid,
+        number: int,
+        messages: list[Message],
+        evaluate: bool,
+    ) -> None:
+        self._aggregator, self._needs, self._grid, self._number = aggregator, needs, grid, number
+        self._cohort = {message.metadata.dst_node_id: message for message in messages}
+        if len(self._cohort) < len(messages):
+            raise ValueError("the strategy sends one node two messages: it would count twice")
+        self._form = Form(_model_record(messages, needs.model), needs.weight, evaluate)
+        self.model = _arrays.tensors_of(messages[0].content.array_records[self._form.model])
+        self._failures: dict[int, str] = {}  # in the exchange that came last, by node
+        self._modless: set[int] = set()
+        self._attempt: _native.Attempt | None = None
+        self.messages: list[Message] = []
+        try:
+            self._attempt = self._begin()
+        except Error as refusal:
+            self._give_up(str(refusal), setup=True)
+            return
+        for message in messages:
+            message.content = seal(
+                UPLOAD,
+                self._attempt.offer,
+                message.content,
+                model=self._form.model,
+                weight=self._form.weight,
+                squares=needs.equal_weights and not evaluate,
+            )
+        self.messages = messages
+
+    def _begin(self) -> _native.Attempt:
+        committee, settings = self._aggregator.committee, self._aggregator.settings
+        if len(self._cohort) < settings.min_survivors:
+            raise Error(
+                f"the strategy sampled {len(self._cohort)} nodes and min_survivors is "
+                f"{settings.min_survivors}: sample more (min_train_nodes, min_fit_clients or their "
+                "twins for evaluation)"
+            )
+        committee.refill(self._grid.get_node_ids(), self._ask_for_keys)
+        if len(committee.keys) < committee.threshold:
+            raise Error(
+                f"{len(committee.keys)} nodes can be decryptors and threshold is "
+                f"{committee.threshold}: connect more nodes, or set decryptors lower"
+            )
+        # Automatic ranges come from the updates without noise, and a limited client shifts weight
+        # to the others. Differential privacy allows neither, so it gets a first round's wide range.
+        ranges = None if self._needs.private else self._aggregator.ranges
+        return _native.Attempt(
+            run=str(self._grid.run.run_id),
+            number=self._number,
+            model=self.model,
+            evaluate=self._form.evaluate,
+            clients=len(self._cohort),
+            committee=list(committee.keys.values()),
+            ranges=ranges,
+            settings=settings,
+        )
+
+    def finish(self, replies: Iterable[Message]) -> list[Message]:
+        """Return what the strategy may see: the mean, and an error for each client that failed."""
+        if self._attempt is None:
+            return self._all_failed()
+        with closing(self._attempt) as attempt:
+            replies = list(replies)
+            self._failures.clear()
+            survivors = self._take(
+                replies, self._cohort, UPLOAD, lambda _, e: attempt.add(e.payload)
+            )
+            errors = [self._error(node, reason) for node, reason in self._failures.items()]
+            errors += [r for r in replies if r.has_error() and _sender(r) not in self._cohort]
+            try:
+                self._check_survivors(len(survivors), len(errors))
+                self._ask_for_answers(attempt, self._cohort.keys() - {*map(_sender, replies)})
+                mean = attempt.finish()
+                self._note(mean, len(survivors))
+            except Error as refusal:
+                self._give_up(str(refusal), setup=bool(self._modless))
+                return self._all_failed()
+        contents = stand_ins(mean, len(survivors), self._form, self._needs)
+        requests = (self._cohort[node] for node in survivors)
+        return [
+            *(Message(c, reply_to=r) for c, r in zip(contents, requests, strict=False)),
+            *errors,
+        ]
+
+    def _check_survivors(self, survivors: int, failures: int) -> None:
+        least = self._aggregator.settings.min_survivors
+        if survivors < least:
+            raise Error(
+                f"{survivors} of {len(self._cohort)} clients uploaded and min_survivors is {least}"
+            )
+        # A sum that is unmasked and then discarded could be held against the next round's.
+        if failures and self._needs.everyone and not self._form.evaluate:
+            raise Error(f"{failures} clients failed, and the strategy accepts no failures")
+
+    def _ask_for_keys(self, nodes: Collection[int]) -> dict[int, bytes]:
+        keys = {}
+
+        def take(node: int, reply: Envelope) -> None:
+            if len(reply.payload) != _native.KEY_SIZE:
+                raise Error(f"its key has {len(reply.payload)} bytes, not {_native.KEY_SIZE}")
+            keys[node] = reply.payload
+
+        self._take(self._exchange(nodes, seal(KEY)), nodes, KEY, take)
+        return keys
+
+    def _ask_for_answers(self, attempt: _native.Attempt, silent: set[int]) -> None:
+        committee = self._aggregator.committee
+        members = dict(committee.keys)
+        request = seal(ANSWER, attempt.request())
+
+        def take(node: int, reply: Envelope) -> None:
+            spent = reply.get("spent", bool)
+            attempt.add_answer(members[node], reply.payload)
+            committee.confirm(node, spent)
+
+        # A member that is gone or still training would hold everyone up for a whole timeout, so it
+        # is asked only if the others are too few. The request is the same both times.
+        answered: list[int] = []
+        asked = members.keys() - silent
+        if len(asked) >= committee.threshold:
+            answered += self._take(self._exchange(asked, request), asked, ANSWER, take)
+        if len(answered) < committee.threshold:
+            asked = members.keys() - set(answered)
+            answered += self._take(self._exchange(asked, request), asked, ANSWER, take)
+        for node in members.keys() - set(answered):
+            committee.lose(node)
+        if len(answered) < committee.threshold:
+            raise Error(
+                f"{len(answered)} of {len(members)} decryptors answered and threshold is "
+                f"{committee.threshold}"
+            )
+
+    def _exchange(self, nodes: Iterable[int], content: RecordDict) -> Iterable[Message]:
+        # A Message-API app looks its handler up before any mod runs, so use a type that it has.
+        fallback = next(iter(self._cohort.values()))
+        messages = []
+        for node in nodes:
+            like = self._cohort.get(node, fallback).metadata
+            messages.append(Message(content, node, like.message_type, group_id=like.group_id))
+        return self._grid.send_and_receive(messages, timeout=self._aggregator.timeout)
+
+    def _take(
+        self,
+        replies: Iterable[Message],
+        asked: Collection[int],
+        step: str,
+        take: Callable[[int, Envelope], None],
+    ) -> list[int]:
+        """Call `take` on each asked node's reply, and return the nodes for which it succeeded."""
+        by_node = {_sender(reply): reply for reply in replies}
+        taken = []
+        for node in asked:
+            if (reply := by_node.get(node)) is None:
+                log(WARNING, "nfsa: node %d gave no %s: it is gone, or too slow", node, step)
+                continue
+            try:
+                take(node, open_reply(reply, step))
+                taken.append(node)
+            except Error as refusal:
+                log(WARNING, "nfsa: node %d gave no %s: %s", node, step, refusal)
+                self._failures[node] = str(refusal)
+                if bypassed_mod(reply):
+                    self._modless.add(node)
+        return taken
+
+    def _note(self, mean: _native.Mean, survivors: int) -> None:
+        committee = self._aggregator.committee
+        for node in [node for node, key in committee.keys.items() if key in mean.wrong]:
+            log(WARNING, "nfsa: node %d gave a wrong answer, which the others corrected", node)
+            committee.lose(node)
+        if mean.limited and self._needs.private:
+            raise Error(
+                f"{mean.limited} clients exceeded the range, so the noise would not cover the "
+                "others' weight: raise fixed_range, or leave it out"
+            )
+        log(INFO, "nfsa: unmasked the sum of %d of %d clients", survivors, len(self._cohort))
+        if mean.limited:
+            log(WARNING, "nfsa: %d clients lowered their weight to fit a bound", mean.limited)
+        if mean.coarse:
+            log(WARNING, "nfsa: these arrays changed too little for their bound: %s", mean.coarse)
+        self._aggregator.proven = True
+        if not self._form.evaluate:
+            self._aggregator.ranges = mean.ranges
+
+    def _give_up(self, reason: str, setup: bool) -> None:
+        """Skip the round, or stop a run that is set up so that every round would be skipped."""
+        if self._failures:
+            shown = list(self._failures.items())[:5]
+            reason += "".join(f"\n  node {node}: {failure}" for node, failure in shown)
+        if setup and not self._aggregator.proven:
+            raise Error(f"secure aggregation cannot start: {reason}")
+        log(WARNING, "nfsa: round %d is skipped: %s", self._number, reason)
+
+    def _all_failed(self) -> list[Message]:
+        return [self._error(node, "the round was skipped") for node in self._cohort]
+
+    def _error(self, node: int, reason: str) -> Message:
+        return Message(ErrorReply(ErrorCode.UNKNOWN, reason), reply_to=self._cohort[node])
+
+
+def _sender(reply: Message) -> int:
+    return reply.metadata.src_node_id
+
+
+def _model_record(messages: list[Message], preferred: str) -> str:
+    """Return the name of the record that holds the model, which every message must share."""
+    records = messages[0].content.array_records
+    name = next(iter(records)) if len(records) == 1 else preferred
+    model = records.get(name, ArrayRecord())
+    if not any(array.data for array in model.values()):
+        raise ValueError(
+            "the strategy's messages hold no model, and clients upload their change to one: "
+            "start from initial arrays (initial_parameters in the legacy API)"
+        )
+    for message in messages:
+        other = message.content.array_records.get(name, ArrayRecord())
+        if other is not model and list(other.items()) != list(model.items()):
+            raise ValueError("the strategy sends nodes different models, which cannot be summed")
+    return name

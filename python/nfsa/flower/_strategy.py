@@ -1,0 +1,157 @@
+"""Secure aggregation for Flower's Message API."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from logging import INFO
+from typing import TYPE_CHECKING
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord
+from flwr.common import log
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result, Strategy
+
+from nfsa.flower import _checks
+from nfsa.flower._aggregator import Aggregator, Options
+from nfsa.flower._arrays import in_dtypes_of
+from nfsa.flower._grid import MaskingGrid
+from nfsa.flower._needs import needs_of
+from nfsa.flower._round import Round
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class SecureStrategy(Strategy):
+    """A strategy that sees only the mean of the clients' updates. Nodes need `nfsa_mod`.
+
+        result = SecureStrategy(FedAvg()).start(grid, arrays)
+
+    Args:
+        strategy: The strategy to wrap, with any differential privacy wrapper already around it.
+        needs_only_mean: Accept a subclass with its own aggregation, on your word that it works
+            on one reply that holds the weighted mean and the total weight.
+        mask_evaluation: Mask evaluation too, at the cost of one more exchange a round.
+
+    Keyword Args:
+        decryptors: The size of the committee: 5, or the length of `committee`.
+        committee: The ids of the nodes that may be decryptors, best first. By default, any.
+        threshold: The answers that unmask a sum: a majority of `decryptors`, or more.
+        min_survivors: The fewest clients whose sum may be unmasked: 3.
+        bits: The width of a value in an upload: 32.
+        fixed_range: A bound on |num-examples * change|, in place of the automatic ones.
+        max_metrics: The most numbers that a client may report as metrics: 64.
+        committee_timeout: Seconds to wait for nodes to connect, for keys or for answers: 300.
+
+    Raises:
+        ValueError: A setting is out of range, or the strategy may need single updates.
+    """
+
+    def __init__(
+        self,
+        strategy: Strategy,
+        *,
+        needs_only_mean: bool = False,
+        mask_evaluation: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        """Check the strategy and the settings."""
+        if not isinstance(strategy, Strategy):
+            raise TypeError(
+                "SecureStrategy wraps an instance of a strategy from flwr.serverapp.strategy, not "
+                f"{strategy!r}: for one from flwr.server.strategy, use NFSAWorkflow"
+            )
+        self.strategy = strategy
+        self._needs = needs_of(strategy, needs_only_mean)
+        self._mask_evaluation = mask_evaluation
+        self._aggregator = Aggregator(**options)
+        self._train: Round | None = None
+        self._evaluate: Round | None = None
+
+    def start(
+        self,
+        grid: Grid,
+        initial_arrays: ArrayRecord,
+        num_rounds: int = 3,
+        timeout: float = 3600,
+        train_config: ConfigRecord | None = None,
+        evaluate_config: ConfigRecord | None = None,
+        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
+    ) -> Result:
+        """Run the rounds: in Flower's loop, or in the wrapped strategy's own if it has one."""
+        _checks.positive("timeout", timeout)
+        start = super().start
+        if type(self.strategy).start is not Strategy.start:
+            self._aggregator.await_nodes(grid)
+            masked = [MessageType.TRAIN, *([MessageType.EVALUATE] if self._mask_evaluation else [])]
+            grid = MaskingGrid(grid, self._aggregator, self._needs, masked, timeout).as_grid()
+            start = self.strategy.start
+        return start(
+            grid=grid,
+            initial_arrays=initial_arrays,
+            num_rounds=num_rounds,
+            timeout=timeout,
+            train_config=train_config,
+            evaluate_config=evaluate_config,
+            evaluate_fn=evaluate_fn,
+        )
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Fill the committee, and add the round's offer to the wrapped strategy's messages."""
+        self._aggregator.await_nodes(grid)
+        messages = self.strategy.configure_train(server_round, arrays, config, grid)
+        self._train = self._begin(grid, server_round, list(messages), evaluate=False)
+        return self._train.messages if self._train else []
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """Unmask the mean with the committee's help, and give it to the wrapped strategy."""
+        secure, self._train = self._train, None
+        if secure is None:
+            return self.strategy.aggregate_train(server_round, _none(replies))
+        arrays, metrics = self.strategy.aggregate_train(server_round, secure.finish(replies))
+        return None if arrays is None else in_dtypes_of(arrays, secure.model), metrics
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Return the wrapped strategy's messages, with an offer if evaluation is masked."""
+        messages = self.strategy.configure_evaluate(server_round, arrays, config, grid)
+        if not self._mask_evaluation:
+            return messages
+        self._evaluate = self._begin(grid, server_round, list(messages), evaluate=True)
+        return self._evaluate.messages if self._evaluate else []
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """Give the wrapped strategy the replies, or their mean if evaluation is masked."""
+        secure, self._evaluate = self._evaluate, None
+        if self._mask_evaluation:
+            replies = secure.finish(replies) if secure else _none(replies)
+        return self.strategy.aggregate_evaluate(server_round, replies)
+
+    def summary(self) -> None:
+        """Log the settings, and the wrapped strategy's."""
+        committee, settings = self._aggregator.committee, self._aggregator.settings
+        log(INFO, "\t├──> Secure aggregation around %s:", type(self.strategy).__name__)
+        log(INFO, "\t│\t├── Decryptors: %d, threshold %d", committee.size, committee.threshold)
+        log(INFO, "\t│\t├── Minimum survivors: %d", settings.min_survivors)
+        log(INFO, "\t│\t└── Evaluation: %s", "masked" if self._mask_evaluation else "not masked")
+        self.strategy.summary()
+
+    def _begin(
+        self, grid: Grid, number: int, messages: list[Message], evaluate: bool
+    ) -> Round | None:
+        if not messages:
+            return None
+        return Round(self._aggregator, self._needs, grid, number, messages, evaluate)
+
+
+def _none(replies: Iterable[Message]) -> list[Message]:
+    if list(replies):
+        raise ValueError("these replies are not to messages that this SecureStrategy configured")
+    return []

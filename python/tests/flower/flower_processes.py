@@ -1,0 +1,118 @@
+"""Flower's own programs on loopback, with nothing that reaches beyond the machine."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+import nfsa
+
+BIN = Path(sys.executable).parent
+
+
+class Federation(contextlib.AbstractContextManager):
+    """A SuperLink, with either SuperNodes or the simulation engine behind it."""
+
+    def __init__(self, folder):
+        self._folder = folder
+        self._processes = []
+        self._ray = tempfile.TemporaryDirectory()  # short, since it holds Unix sockets
+        self._env = {
+            **os.environ,
+            "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
+            "PYTHONPATH": str(Path(nfsa.__file__).parents[1]),
+            "PYTHONUNBUFFERED": "1",
+            "HOME": str(folder),
+            "FLWR_HOME": str(folder),
+            "FLWR_TELEMETRY_ENABLED": "0",
+            "FLWR_DISABLE_UPDATE_CHECK": "1",
+            "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray on loopback, on Linux too
+            "RAY_TMPDIR": self._ray.name,
+        }
+        # Without this file Ray asks cloud metadata services where it runs, statistics or not.
+        (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+
+    def superlink(self, *flags):
+        control = fleet = _free_address()
+        if "--port PORT" in self._help("flower-superlink"):
+            flags += ("--host", "127.0.0.1", "--port", control.split(":")[1])
+        else:
+            fleet = _free_address()
+            flags += ("--control-api-address", control, "--fleet-api-address", fleet)
+            flags += ("--serverappio-api-address", _free_address())
+        connection = f'[superlink.test]\naddress = "{control}"\ninsecure = true\n'
+        (self._folder / "config.toml").write_text('[superlink]\ndefault = "test"\n' + connection)
+        self._fleet = fleet
+        self._await_listener(control, self._start("flower-superlink", "--insecure", *flags))
+
+    def supernodes(self, count):
+        http = "--port PORT" in self._help("flower-supernode")
+        for i in range(count):
+            address = _free_address()
+            own = (
+                ["--port", address.split(":")[1]]
+                if http
+                else ["--clientappio-api-address", address]
+            )
+            home = str(self._folder / f"node{i}")
+            flags = ["--insecure", "--superlink", self._fleet, *own]
+            self._await_listener(address, self._start("flower-supernode", *flags, FLWR_HOME=home))
+
+    def run(self, app, *flags):
+        """Run an app to its end, and return the ServerApp's log."""
+        command = [BIN / "flwr", "run", app, "test", "--stream", *flags]
+        done = subprocess.run(command, env=self._env, capture_output=True, text=True, timeout=900)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout + done.stderr
+
+    def __exit__(self, *error):
+        # Flower and Ray start their children in new sessions, and those may outlive their parents.
+        # This folder, which they all inherit as HOME, tells them from any other process.
+        ours = [
+            process
+            for process in psutil.process_iter(["environ"])
+            if (process.info["environ"] or {}).get("HOME") == str(self._folder)
+        ]
+        for parent in self._processes:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                ours += parent.children(recursive=True)  # Ray's workers overwrite their environment
+        for process in ours + self._processes:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+        psutil.wait_procs(self._processes, timeout=30)
+        self._ray.cleanup()
+        print((self._folder / "processes.log").read_text()[-20_000:])  # shown if the test failed
+
+    def _help(self, program):
+        command = [BIN / program, "--help"]
+        return subprocess.check_output(command, env=self._env, text=True, timeout=120)
+
+    def _start(self, program, *flags, **env):
+        with (self._folder / "processes.log").open("a") as log:
+            process = psutil.Popen(
+                [BIN / program, *flags], env=self._env | env, stdout=log, stderr=log
+            )
+        self._processes.append(process)
+        return process
+
+    def _await_listener(self, address, process):
+        host, port = address.split(":")
+        deadline = time.monotonic() + 120
+        while process.poll() is None and time.monotonic() < deadline:
+            with contextlib.suppress(OSError), socket.create_connection((host, int(port)), 1):
+                return
+            time.sleep(0.2)
+        raise AssertionError(f"{process.args} does not listen on {address}")
+
+
+def _free_address():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return f"127.0.0.1:{listener.getsockname()[1]}"

@@ -1,0 +1,129 @@
+"""A Flower Grid in one process, for tests and benchmarks. It knows nothing of nfsa.
+
+Real ClientApps run one after another. Every message and every node's Context goes through
+Flower's protobuf encoding, so nothing passes by reference that would not in a deployment.
+"""
+
+import itertools
+import time
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+from flwr.app import Context, Error, Message, RecordDict
+from flwr.common import serde
+from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
+from flwr.server import LegacyContext, ServerConfig
+from flwr.server.workflow import DefaultWorkflow
+from flwr.serverapp import Grid
+
+try:
+    from flwr.supercore.task_identity import TaskIdentity
+except ImportError:  # older releases need none
+    TaskIdentity = SimpleNamespace()
+
+
+@dataclass
+class Delivery:
+    """One message and its fate."""
+
+    node: int
+    request: Message | None  # None unless the grid keeps messages
+    reply: Message | None  # None too if the node was silent
+    bytes_down: int
+    bytes_up: int = 0
+    cpu: float = 0  # seconds in the ClientApp and its mods
+
+
+class LocalGrid(Grid):
+    """Nodes 1001, 1002 and so on, each with a ClientApp and a "partition-id" from 0 up.
+
+    Attributes:
+        exchanges: The Deliveries of each call of send_and_receive that sent anything.
+        connected: The nodes that get_node_ids lists. The others are silent.
+        silent: A function of (node, request) that says whether the request is lost.
+        contexts: Each node's Context, as last saved.
+        cpu: Seconds spent in the grid, ClientApps included. The rest is the server's.
+    """
+
+    def __init__(self, apps, run_id=7, keep_messages=True):
+        self.apps = dict(enumerate(apps, 1001))
+        self.connected = set(self.apps)
+        self.silent = lambda node, request: False
+        self.contexts = {
+            node: Context(run_id, node, {"partition-id": i}, RecordDict(), {})
+            for i, node in enumerate(self.apps)
+        }
+        self.exchanges = []
+        self.timeouts = []
+        self.cpu = 0
+        self._keep = keep_messages
+        self._ids = itertools.count()
+        self._replies = {}
+        self.set_run(SimpleNamespace(run_id=run_id))
+
+    @property
+    def run(self):
+        return self._run
+
+    def set_run(self, run):
+        self._run = run
+        TaskIdentity.task_id, TaskIdentity.run_id = 1, run.run_id
+        TaskIdentity.node_id = SUPERLINK_NODE_ID
+        for context in self.contexts.values():
+            context.run_id = run.run_id
+
+    def get_node_ids(self):
+        return sorted(self.connected)
+
+    def create_message(self, content, message_type, dst_node_id, group_id, ttl=None):
+        return Message(content, dst_node_id, message_type, group_id=group_id, ttl=ttl)
+
+    def push_messages(self, messages):
+        start, ids, deliveries = time.process_time(), [], []
+        for message in messages:
+            ids.append(str(next(self._ids)))
+            message.metadata.__dict__["_message_id"] = ids[-1]
+            deliveries.append(self._deliver(message))
+        if deliveries:
+            self.exchanges.append(deliveries)
+        self.cpu += time.process_time() - start
+        return ids
+
+    def pull_messages(self, message_ids):
+        return [self._replies.pop(i) for i in message_ids if i in self._replies]
+
+    def send_and_receive(self, messages, *, timeout=None):
+        self.timeouts.append(timeout)
+        return self.pull_messages(self.push_messages(messages))
+
+    def _deliver(self, message):
+        node = message.metadata.dst_node_id
+        request, size = _carry(message)
+        delivery = Delivery(node, _carry(message)[0] if self._keep else None, None, size)
+        if node not in self.connected or self.silent(node, request):
+            return delivery
+        context = serde.context_from_proto(serde.context_to_proto(self.contexts[node]))
+        start = time.process_time()
+        try:
+            reply = self.apps[node](request, context)
+        except Exception as error:  # as a SuperNode reports it
+            reason = f"{type(error)}:<'{error}'>"
+            reply = Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=request)
+        delivery.cpu = time.process_time() - start
+        self.contexts[node] = context
+        self._replies[message.metadata.message_id], delivery.bytes_up = _carry(reply)
+        delivery.reply = _carry(reply)[0] if self._keep else None
+        return delivery
+
+
+def _carry(message):
+    proto = serde.message_to_proto(message)
+    return serde.message_from_proto(proto), proto.ByteSize()
+
+
+def run_legacy(grid, strategy, rounds, fit_workflow=None, evaluate_workflow=None):
+    """Run Flower's legacy loop, and return the final arrays and the History."""
+    server = Context(grid.run.run_id, SUPERLINK_NODE_ID, {}, RecordDict(), {})
+    context = LegacyContext(server, ServerConfig(num_rounds=rounds), strategy)
+    DefaultWorkflow(fit_workflow, evaluate_workflow)(grid, context)
+    return context.state.array_records["parameters"].to_numpy_ndarrays(), context.history

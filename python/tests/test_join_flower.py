@@ -1,0 +1,188 @@
+"""Unchanged Flower clients on a real fl-server."""
+
+import pytest
+
+pytest.importorskip("flwr")
+
+import ml_dtypes
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.client import NumPyClient
+from flwr.clientapp import ClientApp
+from loopback import Adder
+
+import nfsa
+from nfsa.flower import nfsa_mod
+
+# The client's order. The shapes are all alike, so only values can show a mix-up.
+NAMES = ["encoder", "decoder", "block10", "block2"]
+INIT = {name: np.full(2, 100 * i, np.float32) for i, name in enumerate(NAMES)}
+
+
+class Stepper(NumPyClient):
+    """Adds i + 1 to its array i, and returns float64."""
+
+    def fit(self, parameters, config):
+        assert config["server-round"] == config["server_round"] == config["current_round"]
+        update = [a.astype(float) + i + 1 for i, a in enumerate(parameters)]
+        return update, 10, {"recall": [0.5, 1.0], "site": "SECRET"}
+
+    def evaluate(self, parameters, config):
+        return float(parameters[-1].mean()), 10, {"accuracy": 0.5}
+
+
+def legacy_app(client, mods=None):
+    return ClientApp(client_fn=lambda context: client.to_client(), mods=mods)
+
+
+def message_app(by_name=True, mods=None):
+    app = ClientApp(mods=mods)
+
+    def reply(message, metrics, **records):
+        records["scores"] = MetricRecord({"num-examples": 10, **metrics})
+        return Message(RecordDict(records), reply_to=message)
+
+    @app.train()
+    def train(message, context):
+        assert message.content["config"]["server-round"] >= 1
+        given = message.content["arrays"]
+        if by_name:
+            update = {name: Array(given[name].numpy() + i + 1) for i, name in enumerate(NAMES)}
+        else:
+            update = [a + i + 1 for i, a in enumerate(given.to_numpy_ndarrays())]
+        notes = ConfigRecord({"site": "SECRET"})
+        return reply(message, {"recall": [0.5, 1.0]}, model=ArrayRecord(update), notes=notes)
+
+    @app.evaluate()
+    def evaluate(message, context):
+        loss = float(message.content["arrays"].to_numpy_ndarrays()[-1].mean())
+        return reply(message, {"loss": loss, "accuracy": 0.5})
+
+    return app
+
+
+def every_kind():
+    return [
+        Stepper(),
+        Stepper().to_client(),
+        lambda context: Stepper().to_client(),
+        legacy_app(Stepper()),
+        legacy_app(Stepper(), [nfsa_mod]),
+        message_app(by_name=False),
+        message_app(by_name=False, mods=[nfsa_mod]),
+    ]
+
+
+def assert_stepped(model, names, rounds=1):
+    for i, name in enumerate(names):
+        np.testing.assert_allclose(model[name], 100 * i + rounds * (i + 1), atol=1e-4)
+
+
+def test_every_kind_of_client_in_one_run(net):
+    clients = [*every_kind(), message_app()]
+    net.serve(init=INIT, rounds=2, clients=len(clients))
+    assert_stepped(net.train(clients, names=NAMES), NAMES, rounds=2)
+    for line in net.history():
+        assert line["clients"] == line["evaluation"]["clients"] == len(clients)
+        assert line["metrics"] == pytest.approx({"recall.0": 0.5, "recall.1": 1})
+    assert (line["loss"], line["accuracy"]) == pytest.approx((308, 0.5))
+    assert "SECRET" not in net.seen_by_server()
+
+
+@pytest.mark.parametrize("prefix", ["", "arr_"])
+def test_numbered_tensors_go_by_number_and_not_by_alphabet(net, prefix):
+    names = [f"{prefix}{i}" for i in range(12)]
+    init = {name: np.full(2, 100 * i, np.float32) for i, name in enumerate(names)}
+    net.serve(init=init, clients=7)
+    assert_stepped(net.train(every_kind()), names)
+    assert net.history()[0]["clients"] == 7
+
+
+def test_distinct_shapes_settle_the_order(net):
+    class Shaped(Stepper):
+        def get_parameters(self, config):
+            return [np.zeros(i + 1) for i in range(4)]
+
+    net.serve(init={name: np.full(i + 1, 100.0 * i) for i, name in enumerate(NAMES)})
+    assert_stepped(net.train([Shaped(), Shaped().to_client(), legacy_app(Shaped())]), NAMES)
+
+
+def test_a_module_among_the_clients_attributes_settles_the_order(net):
+    class Module:
+        named_parameters = state_dict = INIT.copy
+
+    client = Stepper()
+    client.net = Module()
+    net.serve(init=INIT)
+    assert_stepped(net.train([client, client.to_client(), legacy_app(client, [nfsa_mod])]), NAMES)
+
+
+def test_an_order_that_somebody_chose_is_used_with_a_warning(net, caplog):
+    np.savez(net.folder / "init.npz", **INIT)
+    net.serve(init="init.npz")
+    assert_stepped(net.train([Stepper(), Stepper(), message_app(by_name=False)]), NAMES)
+    assert caplog.text.count("in the server's order (encoder, decoder, block10, block2)") == 3
+
+
+def test_an_unknown_or_wrong_order_is_never_silent(net):
+    def shaped(*shapes):
+        class Shaped(Stepper):
+            def get_parameters(self, config):
+                return [np.zeros(shape) for shape in shapes]
+
+        return Shaped()
+
+    cases = [(client, None, "sorted by name") for client in [*every_kind(), shaped(2, 2, 2, 2)]]
+    cases += [
+        (Stepper(), NAMES[1:], 'names lacks "encoder"'),
+        (message_app(), [*NAMES, "encoder"], 'names has "encoder" twice'),
+        (Stepper(), [*NAMES, "head"], '"head", which is not in'),
+        (shaped(2, 2, 2), NAMES, "the client has 3 arrays"),
+        (shaped(2, 3, 2, 2), NAMES, r'array 1 has shape \[3\], but "decoder"'),
+    ]
+    net.serve("--decryptors=3", init=INIT, clients=len(cases) + 3)
+    nodes = [net.decrypt() for _ in range(3)]  # so that those who leave are not on the committee
+    net.server.expect(r"(?s)(role=decryptor.*){3}")
+    refused = [(net.join(client, names=names), cause) for client, names, cause in cases]
+    model = net.finish(nodes + [net.join(message_app()) for _ in range(3)])
+
+    for node, cause in refused:
+        with pytest.raises(nfsa.Error, match=cause):
+            node.result(60)
+    assert_stepped(model, NAMES)
+    assert net.history()[0]["clients"] == 3
+
+
+@pytest.mark.parametrize("names", [None, NAMES])
+def test_a_flower_client_gives_the_first_model(net, names):
+    class First(Stepper):
+        def get_parameters(self, config):
+            return list(INIT.values())
+
+    net.serve()
+    clients = [message_app(by_name=False), Stepper(), legacy_app(First(), [nfsa_mod])]
+    assert_stepped(net.train(clients, names=names), names or "0123")
+
+
+def test_bfloat16_reaches_flower_as_float32(net):
+    net.serve(init={"w": np.ones(2, ml_dtypes.bfloat16)})
+    model = net.train([Stepper(), legacy_app(Stepper()), message_app(by_name=False)])
+    assert (model["w"].dtype, model["w"].tolist()) == (ml_dtypes.bfloat16, [2, 2])
+
+
+def test_the_context_has_its_configs_and_keeps_its_state(net):
+    app, seen = ClientApp(), []
+
+    @app.train()
+    def train(message, context):
+        context.state.setdefault("memory", MetricRecord({"fits": 0}))["fits"] += 1
+        seen.append((context.node_config, context.run_config, context.state["memory"]["fits"]))
+        return Message(Error(1, "SECRET path"), reply_to=message)
+
+    net.serve("--set=rate=0.5", "--set=epochs=1", rounds=2, clients=4)
+    node = net.join(app, name="app", node_config={"partition-id": 3}, run_config={"epochs": 2})
+    net.finish([node, *(net.join(Adder()) for _ in range(3))])
+
+    assert seen == [({"partition-id": 3}, {"rate": 0.5, "epochs": 2}, fits) for fits in (1, 2)]
+    assert "SECRET" not in net.seen_by_server()
+    assert "no evaluate function" in net.history()[0]["evaluation"]["dropouts"][0]["reason"]

@@ -1,0 +1,56 @@
+"""What trainers return, in the forms that real ones use."""
+
+import numpy as np
+import pytest
+
+import nfsa
+from nfsa._results import check_whole, conform, numeric_metrics, whole_number
+from nfsa._tensor import Tensor
+
+
+def tensors(**arrays):
+    return [Tensor.of(name, array) for name, array in arrays.items()]
+
+
+def test_conform_rounds_to_the_models_dtypes():
+    model = tensors(w=np.zeros(2, "float32"), n=np.int64(0), small=np.zeros(2, "int8"))
+    w, n, small = conform(tensors(w=[0.1, 1e-50], n=[2.6], small=[300, -300]), model)
+    np.testing.assert_array_equal(w.numpy(), np.float32([0.1, 0]), strict=True)
+    np.testing.assert_array_equal(n.numpy(), np.int64(3), strict=True)
+    assert small.numpy().tolist() == [127, -128]
+
+
+def test_conform_never_reshapes_more_than_one_value():
+    (w,) = conform(tensors(w=np.zeros((2, 3))), tensors(w=np.zeros((3, 2))))
+    assert w.shape == (2, 3)
+
+
+def test_integers_hide_neither_nan_nor_fractions():
+    model = tensors(n=np.zeros(2, int))
+    with pytest.raises(nfsa.Error, match='"n" holds a NaN'):
+        conform(tensors(n=[1, np.nan]), model)
+    with pytest.raises(nfsa.Error, match=r'"n" is int64 .* has fractions'):
+        check_whole(tensors(n=[1, 0.5]), model)
+    check_whole(tensors(n=[1.0, -2.0]), model)
+
+
+def test_metrics():
+    numbers, others = numeric_metrics(
+        {"a": np.float32(0.5), "b": True, "c": np.array(2), "d": [1, np.int8(2)], "e": np.ones(1)}
+        | {"site": "Oslo", "raw": b"\x01", "none": None, "words": ["x"], "grid": np.eye(2)}
+    )
+    assert numbers == {"a": 0.5, "b": 1, "c": 2, "d.0": 1, "d.1": 2, "e.0": 1}
+    assert others == ["site", "raw", "none", "words", "grid"]
+    with pytest.raises(nfsa.Error, match=r'two metrics are named "d\.0"'):
+        numeric_metrics({"d": [1], "d.0": 2})
+
+
+@pytest.mark.parametrize("count", [7, 7.0, np.int32(7), np.array(7)])
+def test_counts_of_any_type(count):
+    assert whole_number(count) == 7
+
+
+@pytest.mark.parametrize("count", [-1, 0.5, float("nan"), float("inf"), "7", None, 2**70])
+def test_counts_that_are_none(count):
+    with pytest.raises(nfsa.Error, match="num_examples must be a whole number"):
+        whole_number(count)

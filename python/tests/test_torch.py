@@ -1,0 +1,131 @@
+"""PyTorch models on a real fl-server. The imports are inside, so that collecting needs no torch."""
+
+import runpy
+import sys
+
+import pytest
+from loopback import ROOT, Adder
+
+import nfsa
+from nfsa._results import convert, numeric_metrics
+from nfsa._tensor import Tensor
+
+pytestmark = pytest.mark.torch
+
+
+def test_torch_tensors_cross_in_every_dtype_and_layout():
+    import torch
+
+    for name in ["bool", "uint8", "int16", "int64", "float16", "bfloat16", "float32", "float64"]:
+        whole = torch.arange(12).reshape(3, 4).to(getattr(torch, name))
+        assert Tensor.of("t", whole).torch().data_ptr() == whole.data_ptr()
+        tracked = whole.clone().requires_grad_(whole.is_floating_point())
+        for sent in [whole, whole.T, whole[1, 1], whole[:0], whole[0].expand(2, 4), tracked]:
+            back = convert(Tensor.of("t", sent), name).torch()
+            torch.testing.assert_close(back, sent, rtol=0, atol=0)
+            assert convert(Tensor.of("t", sent), "float64").torch().equal(sent.double())
+    with pytest.raises(nfsa.Error, match='"t" is complex64'):
+        Tensor.of("t", torch.ones(1, dtype=torch.complex64))
+    assert numeric_metrics({"loss": torch.ones((), requires_grad=True)}) == ({"loss": 1}, [])
+
+
+def test_resnet18_from_safetensors_and_back(net):
+    """A plain trainer, a legacy ClientApp and a Message-API one each take a real step."""
+    import torch
+    from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+    from flwr.client import NumPyClient
+    from flwr.clientapp import ClientApp
+    from safetensors.torch import load_file, save_file
+    from torchvision.models import resnet18
+
+    trained = []
+
+    def step(model, state, examples):
+        model.load_state_dict(state)
+        model(torch.randn(examples, 3, 32, 32)).logsumexp(1).mean().backward()
+        torch.optim.SGD(model.parameters(), lr=0.01).step()
+        trained.append((examples, model.state_dict()))
+        return model.state_dict()
+
+    class Plain:
+        def fit(self, parameters, config):
+            return step(resnet18(), parameters, 4), 4, {}
+
+    class Legacy(NumPyClient):
+        def __init__(self):
+            self.net = resnet18()
+
+        def fit(self, parameters, config):
+            state = dict(zip(self.net.state_dict(), map(torch.tensor, parameters), strict=True))
+            return [t.numpy() for t in step(self.net, state, 6).values()], 6, {}
+
+    app = ClientApp()
+
+    @app.train()
+    def train(message, context):
+        state = step(resnet18(), message.content["arrays"].to_torch_state_dict(), 10)
+        records = {"arrays": ArrayRecord(state), "metrics": MetricRecord({"num-examples": 10})}
+        return Message(RecordDict(records), reply_to=message)
+
+    torch.manual_seed(0)
+    save_file(resnet18().state_dict(), net.folder / "resnet18.safetensors")
+    net.serve(init="resnet18.safetensors")
+    legacy = ClientApp(client_fn=lambda context: Legacy().to_client())
+    net.finish([net.join(Plain(), arrays="torch"), net.join(legacy), net.join(app)])
+
+    saved = load_file(net.out / "model.safetensors")
+    resnet18().load_state_dict(saved)
+    assert sum(t.numel() for t in saved.values()) > 11_000_000
+    assert len(trained) == 3
+    for name, value in saved.items():
+        mean = sum(n * state[name].double() for n, state in trained) / 20
+        assert value.dtype == trained[0][1][name].dtype
+        torch.testing.assert_close(value.double(), mean, rtol=0, atol=1e-6)
+    assert saved["bn1.num_batches_tracked"].equal(torch.tensor(1))
+
+
+def test_a_numpy_clients_first_model_gets_its_modules_names(net):
+    import torch
+    from flwr.client import NumPyClient
+    from safetensors.torch import load_file
+
+    class Client(NumPyClient):
+        def __init__(self):
+            self.net = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.BatchNorm1d(2))
+
+        def get_parameters(self, config):
+            return [t.numpy() for t in self.net.state_dict().values()]
+
+        def fit(self, parameters, config):
+            return [a + 1 for a in parameters], 1, {}
+
+    net.serve()
+    net.train([Client(), Client(), Client()])
+    model = Client().net
+    model.load_state_dict(load_file(net.out / "model.safetensors"))
+    assert (model[1].running_mean.tolist(), model[1].running_var.tolist()) == ([1, 1], [2, 2])
+
+
+def test_a_data_loader_may_fork_workers_while_training(net):
+    import torch
+
+    class Loading(Adder):
+        def fit(self, parameters, config):
+            batches = torch.utils.data.DataLoader(range(8), num_workers=1, timeout=120)
+            return parameters, sum(len(batch) for batch in batches), {}
+
+    net.serve(rounds=2)
+    net.train([Loading(), Adder(), Adder()], arrays="torch")
+    assert [line["num_examples"] for line in net.history()] == [28, 28]
+
+
+def test_the_example(net):
+    from safetensors.torch import load_file
+
+    example = ROOT / "examples/pytorch-trainer/trainer.py"
+    url = net.serve("--set", "lr=0.1", rounds=10)
+    env = {"OMP_NUM_THREADS": "1"}
+    net.finish([net.start(sys.executable, example, i, "--server", url, env=env) for i in (1, 2, 3)])
+    assert net.history()[-1]["accuracy"] > 0.9
+    model = runpy.run_path(str(example))["make_net"]()
+    model.load_state_dict(load_file(net.out / "model.safetensors"))
