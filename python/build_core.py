@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
+PACKAGE = ROOT / "python" / "nfsa"
 LIBRARY = "libnfsa" + {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
 
@@ -28,6 +29,8 @@ def build(folder: Path) -> Path:
         )
     with tempfile.TemporaryDirectory(dir=folder, prefix=".build-") as scratch:
         built = Path(scratch, LIBRARY)
+        if (folder / LIBRARY).exists():
+            shutil.copy(folder / LIBRARY, built)  # Go links again only if this is out of date.
         flags = ["-buildmode=c-shared", "-trimpath", "-buildvcs=false", "-ldflags=-s -w"]
         command = [*go, "build", *flags, "-o", str(built), "./internal/libnfsa"]
         if subprocess.run(command, cwd=ROOT, env=env, check=False).returncode != 0:
@@ -82,7 +85,7 @@ def get_build_hook() -> type:
             # ctypes needs nothing of Python's own ABI, so one wheel serves every Python 3.
             build_data.update(pure_python=False, tag=f"py3-none-{platform_tag()}")
             if version == "editable":
-                build(ROOT / "python" / "nfsa")
+                build(PACKAGE)
                 return
             self.scratch = tempfile.TemporaryDirectory()  # lasts until the wheel is written
             build_data["force_include"][str(build(Path(self.scratch.name)))] = f"nfsa/{LIBRARY}"
@@ -91,4 +94,4 @@ def get_build_hook() -> type:
 
 
 if __name__ == "__main__":
-    print(build(ROOT / "python" / "nfsa"))
+    print(build(PACKAGE))

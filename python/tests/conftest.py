@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import tempfile
 
+import build_core
 import pytest
 from loopback import ROOT, Loopback
 
@@ -14,6 +15,11 @@ os.environ.update(
     RAY_USAGE_STATS_ENABLED="0",
     FLWR_HOME=tempfile.mkdtemp(prefix="flwr-home-"),
 )
+
+
+def pytest_sessionstart():
+    """Test the Go core as it is now. If it has not changed, Go does nothing."""
+    build_core.build(build_core.PACKAGE)
 
 
 def pytest_unconfigure():
