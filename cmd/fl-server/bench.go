@@ -24,6 +24,7 @@ func benchCommand() *cli.Command {
 			&cli.IntFlag{Name: "decryptors", Value: 5, Usage: "form a committee of `N`"},
 			&cli.IntFlag{Name: "threshold", DefaultText: "a majority", Usage: "unmask a sum with `N` answers"},
 			&cli.Float64Flag{Name: "dropout", Usage: "have this `FRACTION` of the clients never upload"},
+			&cli.PathFlag{Name: "updates", Usage: "sum the updates in this safetensors `FILE`"},
 			&cli.BoolFlag{Name: "json", Usage: "print the figures as JSON"},
 		},
 		Action: runBench,
@@ -34,9 +35,15 @@ func runBench(c *cli.Context) error {
 	if c.Args().Present() {
 		return fmt.Errorf("bench takes only flags, not %q: see fl-server bench --help", c.Args().First())
 	}
-	report, err := bench.Run(c.Context, bench.Config{
-		Length: c.Int("length"), Clients: c.Int("clients"), Bits: c.Int("bits"),
-		Decryptors: c.Int("decryptors"), Threshold: c.Int("threshold"), Dropout: c.Float64("dropout"),
+	updates, err := bench.MakeUpdates(c.Int("length"), c.Int("clients"))
+	if c.IsSet("updates") {
+		updates, err = bench.LoadUpdates(c.Path("updates"))
+	}
+	if err != nil {
+		return err
+	}
+	report, err := bench.Run(c.Context, updates, bench.Config{
+		Bits: c.Int("bits"), Decryptors: c.Int("decryptors"), Threshold: c.Int("threshold"), Dropout: c.Float64("dropout"),
 	})
 	if err != nil {
 		return err

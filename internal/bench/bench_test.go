@@ -13,9 +13,17 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/stage"
 )
 
+func made(t testing.TB, length, clients int) Updates {
+	u, err := MakeUpdates(length, clients)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return u
+}
+
 func TestRun(t *testing.T) {
 	threads, level := runtime.GOMAXPROCS(0), cpu.Active()
-	r, err := Run(t.Context(), Config{Length: 1000, Clients: 10, Bits: 24, Decryptors: 3, Dropout: 0.3})
+	r, err := Run(t.Context(), made(t, 1000, 10), Config{Bits: 24, Decryptors: 3, Dropout: 0.3})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -30,7 +38,7 @@ func TestRun(t *testing.T) {
 	if text, err := json.Marshal(r); err != nil || json.Unmarshal(text, &fields) != nil {
 		t.Fatalf("%s, %v", text, err)
 	}
-	for name := range strings.FieldsSeq(`client_ms client_portable_ms aes_pass_ms model_hash_ms upload_bytes
+	for name := range strings.FieldsSeq(`client_ms client_mean_ms client_portable_ms aes_pass_ms model_hash_ms upload_bytes
 		decryptor_ms decryptor_bytes server_ms`) {
 		if x, _ := fields[name].(float64); x <= 0 {
 			t.Errorf("%s is %v", name, fields[name])
@@ -42,7 +50,7 @@ func TestRun(t *testing.T) {
 }
 
 func TestOneWrongRoundShows(t *testing.T) {
-	f, err := newFederation(t.Context(), Config{Length: 10, Clients: 2, Bits: 32, Decryptors: 1})
+	f, err := newFederation(t.Context(), made(t, 10, 2), Config{Bits: 32, Decryptors: 1})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -62,8 +70,6 @@ func TestOneWrongRoundShows(t *testing.T) {
 
 func TestRefusals(t *testing.T) {
 	for want, change := range map[string]func(*Config){
-		"length is 0":    func(c *Config) { c.Length = 0 },
-		"1 clients":      func(c *Config) { c.Clients = 1 },
 		"33 bits":        func(c *Config) { c.Bits = 33 },
 		"4 bits":         func(c *Config) { c.Bits = 4 },
 		"0 decryptors":   func(c *Config) { c.Decryptors = 0 },
@@ -71,9 +77,9 @@ func TestRefusals(t *testing.T) {
 		"dropout is 1":   func(c *Config) { c.Dropout = 1 },
 		"dropout is NaN": func(c *Config) { c.Dropout = math.NaN() },
 	} {
-		c := Config{Length: 10, Clients: 20, Bits: 32, Decryptors: 5}
+		c := Config{Bits: 32, Decryptors: 5}
 		change(&c)
-		if _, err := Run(t.Context(), c); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := Run(t.Context(), made(t, 10, 20), c); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -82,7 +88,7 @@ func TestRefusals(t *testing.T) {
 func TestCancel(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	if _, err := Run(ctx, Config{Length: 10, Clients: 3, Bits: 32, Decryptors: 1}); !errors.Is(err, context.Canceled) {
+	if _, err := Run(ctx, made(t, 10, 3), Config{Bits: 32, Decryptors: 1}); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -90,7 +96,7 @@ func TestCancel(t *testing.T) {
 // BenchmarkClient and BenchmarkRound are for profiles.
 
 func BenchmarkClient(b *testing.B) {
-	f, err := newFederation(b.Context(), Config{Length: 817_872, Clients: 100, Bits: 32, Decryptors: 5})
+	f, err := newFederation(b.Context(), made(b, 817_872, 100), Config{Bits: 32, Decryptors: 5})
 	if err != nil {
 		b.Fatal(err)
 	}
@@ -108,7 +114,7 @@ func BenchmarkClient(b *testing.B) {
 }
 
 func BenchmarkRound(b *testing.B) {
-	f, err := newFederation(b.Context(), Config{Length: 817_872, Clients: 100, Bits: 32, Decryptors: 5})
+	f, err := newFederation(b.Context(), made(b, 817_872, 100), Config{Bits: 32, Decryptors: 5})
 	if err != nil {
 		b.Fatal(err)
 	}

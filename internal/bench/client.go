@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/internal/bench/stopwatch"
 	"github.com/nfsa-fl/nfsa/internal/cpu"
 	"github.com/nfsa-fl/nfsa/internal/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -15,9 +16,9 @@ import (
 
 // A trial is one thing to time, and the conditions to time it under.
 type trial struct {
-	best    *Milliseconds
+	best    *stopwatch.Milliseconds
 	level   cpu.Level
-	threads int
+	threads int // 0 for one thread and CPU time; otherwise wall time counts
 	run     func() error
 }
 
@@ -36,23 +37,23 @@ func (f *federation) timeClient(ctx context.Context, r *Report) error {
 	var vector []int32
 	words := make([]uint32, r.Length)
 	send := func() (err error) { _, err = f.send(0, server.Offer(), hash); return err }
-	quantize := func() (err error) { vector, err = offer.Vector(vector[:0], f.update(0)); return err }
+	quantize := func() (err error) { vector, err = offer.Vector(vector[:0], f.updates.of(0)); return err }
 
 	level := cpu.Active()
 	trials := []trial{
-		{&r.Client, level, 1, send},
-		{&r.Quantize, level, 1, quantize},
-		{&r.ClientPortable, cpu.Portable, 1, send},
-		{&r.ModelHash, level, 1, func() error { hash = stage.Hash(f.attempt.Model); return nil }},
-		{&r.AESPass, level, 1, func() error { return aesPass(words) }},
+		{&r.Client, level, 0, send},
+		{&r.Quantize, level, 0, quantize},
+		{&r.ClientPortable, cpu.Portable, 0, send},
+		{&r.ModelHash, level, 0, func() error { hash = stage.Hash(f.attempt.Model); return nil }},
+		{&r.AESPass, level, 0, func() error { return aesPass(words) }},
 	}
 	if cpu.Best() >= cpu.AVX2 {
-		trials = append(trials, trial{&r.ClientAVX2, cpu.AVX2, 1, send})
+		trials = append(trials, trial{&r.ClientAVX2, cpu.AVX2, 0, send})
 	}
 	if runtime.NumCPU() >= 2 {
-		trials = append(trials, trial{&r.ClientTwoThreads, level, 2, send})
+		trials = append(trials, trial{&r.ClientOneThread, level, 1, send}, trial{&r.ClientTwoThreads, level, 2, send})
 	}
-	return repeat(ctx, 2, 15, 2*time.Second, func() error {
+	return stopwatch.Repeat(ctx, 1, 5, 300*time.Millisecond, func() error {
 		for _, t := range trials {
 			if err := t.measure(); err != nil {
 				return err
@@ -65,13 +66,17 @@ func (f *federation) timeClient(ctx context.Context, r *Report) error {
 // measure runs the trial twice, since the first run finds the caches full of another trial's data.
 func (t trial) measure() error {
 	defer cpu.Use(t.level)()
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(t.threads))
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(max(1, t.threads)))
+	start := stopwatch.CPU
+	if t.threads > 0 {
+		start = stopwatch.Wall
+	}
 	for range 2 {
-		start := time.Now()
+		watch := start()
 		if err := t.run(); err != nil {
 			return err
 		}
-		t.best.keepBest(since(start))
+		t.best.KeepBest(watch.Elapsed())
 	}
 	return nil
 }

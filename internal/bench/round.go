@@ -2,10 +2,9 @@ package bench
 
 import (
 	"context"
-	"math"
 	"slices"
-	"time"
 
+	"github.com/nfsa-fl/nfsa/internal/bench/stopwatch"
 	"github.com/nfsa-fl/nfsa/internal/stage"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -16,15 +15,16 @@ type outcome struct {
 	params                      *secagg.Params
 	exact                       bool
 	maxError                    float64
-	server, add, decryptor      Milliseconds
+	client, add                 stopwatch.Milliseconds // means over the survivors
+	server, decryptor           stopwatch.Milliseconds
 	uploadBytes, decryptorBytes int
 }
 
 // round runs a whole round. The server adds each upload as soon as its client has made it.
 func (f *federation) round(ctx context.Context) (o outcome, err error) {
-	start := time.Now()
+	watch := stopwatch.CPU()
 	server, err := stage.NewServer(f.attempt)
-	o.server += since(start)
+	o.server += watch.Elapsed()
 	if err != nil {
 		return o, err
 	}
@@ -35,9 +35,9 @@ func (f *federation) round(ctx context.Context) (o outcome, err error) {
 	if err := f.ask(server, &o); err != nil {
 		return o, err
 	}
-	start = time.Now()
+	watch = stopwatch.CPU()
 	result, err := server.Finish()
-	o.server += since(start)
+	o.server += watch.Elapsed()
 	if err != nil {
 		return o, err
 	}
@@ -46,7 +46,8 @@ func (f *federation) round(ctx context.Context) (o outcome, err error) {
 		return o, err
 	}
 	o.exact = slices.Equal(got, want)
-	o.maxError, err = f.maxError(result.Tensors[0])
+	mean, err := tensor.Values[float32](result.Tensors[0])
+	o.maxError = f.updates.maxError(mean, len(f.survivors))
 	return o, err
 }
 
@@ -55,23 +56,25 @@ func (f *federation) round(ctx context.Context) (o outcome, err error) {
 func (f *federation) collect(ctx context.Context, server *stage.Server, o *outcome) (sum []int32, err error) {
 	hash := stage.Hash(f.attempt.Model)
 	var vector []int32
-	var adding Milliseconds
+	var sending, adding stopwatch.Milliseconds
 	for client := range f.survivors {
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
+		watch := stopwatch.CPU()
 		offer, err := f.send(client, server.Offer(), hash)
+		sending += watch.Elapsed()
 		if err != nil {
 			return nil, err
 		}
-		start := time.Now()
+		watch = stopwatch.CPU()
 		err = server.Add(f.upload)
-		adding += since(start)
+		adding += watch.Elapsed()
 		if err != nil {
 			return nil, err
 		}
 
-		if vector, err = offer.Vector(vector[:0], f.update(client)); err != nil {
+		if vector, err = offer.Vector(vector[:0], f.updates.of(client)); err != nil {
 			return nil, err
 		}
 		if sum == nil {
@@ -82,20 +85,21 @@ func (f *federation) collect(ctx context.Context, server *stage.Server, o *outco
 		}
 	}
 	o.server += adding
-	o.add = adding / Milliseconds(len(f.survivors))
+	survivors := stopwatch.Milliseconds(len(f.survivors))
+	o.client, o.add = sending/survivors, adding/survivors
 	return sum, nil
 }
 
 // ask has every decryptor answer.
 func (f *federation) ask(server *stage.Server, o *outcome) error {
-	start := time.Now()
+	watch := stopwatch.CPU()
 	request, err := server.Request()
-	o.server += since(start)
+	o.server += watch.Elapsed()
 	if err != nil {
 		return err
 	}
 	for _, d := range f.decryptors {
-		start = time.Now()
+		watch = stopwatch.CPU()
 		parsed, err := secagg.ParseRequest(request)
 		if err != nil {
 			return err
@@ -104,37 +108,15 @@ func (f *federation) ask(server *stage.Server, o *outcome) error {
 		if err != nil {
 			return err
 		}
-		o.decryptor.keepBest(since(start))
+		o.decryptor.KeepBest(watch.Elapsed())
 		o.decryptorBytes = len(request) + len(answer)
 
-		start = time.Now()
+		watch = stopwatch.CPU()
 		err = server.AddAnswer(d.PublicKey(), answer)
-		o.server += since(start)
+		o.server += watch.Elapsed()
 		if err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-// maxError returns the largest distance of mean from the survivors' weighted mean in float64.
-func (f *federation) maxError(mean tensor.Tensor) (float64, error) {
-	values, err := tensor.Values[float32](mean)
-	if err != nil {
-		return 0, err
-	}
-	var weights [variants]float64
-	var total, worst float64
-	for client := range f.survivors {
-		weights[client%variants] += weight(client)
-		total += weight(client)
-	}
-	for i, got := range values {
-		var sum float64
-		for v, w := range weights {
-			sum += w * float64(f.trained[v][i])
-		}
-		worst = max(worst, math.Abs(float64(got)-sum/total))
-	}
-	return worst, nil
 }
