@@ -15,7 +15,8 @@ func decryptCommand() *cli.Command {
 	return settings.Enable(&cli.Command{
 		Name:  "decrypt",
 		Usage: "serve on the committee that lets the server unmask each round's sum",
-		Description: `A decryptor needs no data, and never sees a model or an update. It exits when the run is over.
+		Description: `A decryptor needs no data, and never sees a model or an update.
+It exits when the run is over.
 
    fl-client decrypt --server wss://fl.example.org --identity auditor.key --roster roster.txt`,
 		Flags: nodeflags.Decryptor(),

@@ -15,6 +15,6 @@ func main() {
 	command.Main(&cli.App{
 		Name:     "fl-client",
 		Usage:    "take part in federated learning without showing the server your update",
-		Commands: []*cli.Command{trainCommand(), decryptCommand(), nodeflags.Keygen()},
+		Commands: []*cli.Command{trainCommand(), decryptCommand(), nodeflags.Keygen("fl-client")},
 	})
 }

@@ -21,8 +21,9 @@ func trainCommand() *cli.Command {
 	return settings.Enable(&cli.Command{
 		Name:  "train",
 		Usage: "train on this site's data, and send the server only masked updates",
-		Description: `It trains the built-in model that the server sends, or with --exec runs a trainer of your own.
-It may start before the server, reconnects by itself, and exits when the run is over.
+		Description: `It trains the built-in model that the server sends, or with --exec runs a trainer
+of your own. It may start before the server, reconnects by itself, and exits when
+the run is over.
 
    fl-client train --shard 0
    fl-client train --server wss://fl.example.org --identity site-a.key --data data/site-a
@@ -40,11 +41,11 @@ It may start before the server, reconnects by itself, and exits when the run is 
 }
 
 func dataFlags() []cli.Flag {
-	return command.Under(dataflags.Category, append(dataflags.Flags(),
-		command.Text("data", "the embedded digits", "read the data in `DIR`: LEAF JSON, IDX, CIFAR-10 or text files"),
+	return command.Under(dataflags.Category, append([]cli.Flag{
+		command.Path("data", "the embedded digits", "read the data in `DIR`: LEAF JSON, IDX, CIFAR-10 or text files"),
 		&cli.IntFlag{Name: "shard", DefaultText: "all of --data, or shard 0 of the digits", Usage: "take only shard `K`, counted from 0"},
 		&cli.Uint64Flag{Name: "seed", Usage: "draw the partition from `N`, which clients that share data must agree on"},
-	)...)
+	}, dataflags.Flags()...)...)
 }
 
 func train(c *cli.Context) error {

@@ -8,12 +8,14 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/command"
 	"github.com/nfsa-fl/nfsa/internal/dataflags"
 	"github.com/nfsa-fl/nfsa/internal/host"
-	"github.com/nfsa-fl/nfsa/internal/settings"
 	"github.com/nfsa-fl/nfsa/internal/strategies"
 	"github.com/nfsa-fl/nfsa/models"
 )
 
-const headingRounds = "Rounds"
+const (
+	headingTraining = "Model and training"
+	headingRounds   = "Rounds"
+)
 
 // defaults holds what differs between serve and simulate in the flags that they share. Apart from
 // logLevel, the fields are text for --help.
@@ -23,19 +25,18 @@ type defaults struct {
 
 func runFlags(d defaults) []cli.Flag {
 	return slices.Concat(
-		dataflags.Flags(),
 		command.Under(dataflags.Category,
-			command.Text("data", d.data, "read the data in `DIR`: LEAF JSON, IDX, CIFAR-10 or text files"),
+			command.Path("data", d.data, "read the data in `DIR`: LEAF JSON, IDX, CIFAR-10 or text files"),
 		),
-		command.Under("Model and training",
+		dataflags.Flags(),
+		command.Under(headingTraining,
 			command.Text("model", "the one that suits the data", "train the built-in model `NAME`: "+command.List(models.Names(), "or")),
-			command.Text("init", "", "start from the weights in `FILE`: safetensors or .npz"),
+			command.Path("init", "", "start from the weights in `FILE`: safetensors or .npz"),
 			command.Count("local-epochs", "the model's own", "have each client pass `N` times over its data in a round"),
 			command.Count("batch-size", "the model's own", "train on `N` samples at a time"),
 			command.Positive("lr", "the model's own", "train at the learning rate `X`"),
 			command.Fraction("momentum", "the model's own", "train with the momentum `X`"),
 			&cli.Float64Flag{Name: "clip-norm", DefaultText: "the model's own", Usage: "scale longer gradients down to the length `X`; 0 for never"},
-			&cli.GenericFlag{Name: "set", Value: settings.Table{}, Usage: "pass `KEY=VALUE` on to trainers in their config; repeat it for more"},
 		),
 		command.Under(headingRounds,
 			&cli.IntFlag{Name: "rounds", Value: 20, Usage: "run `N` rounds in all"},
@@ -58,10 +59,12 @@ func runFlags(d defaults) []cli.Flag {
 		command.Under("Strategy", append(strategies.Flags(),
 			&cli.StringSliceFlag{Name: "buffers", Usage: "only average the tensors whose names match `PATTERN`, as with BatchNorm's statistics; * is any text"},
 		)...),
-		command.Under(command.Output, append(command.LogFlags(d.logLevel),
-			command.Text("out", "a new folder under runs/", "keep the model, history, report and checkpoints in `DIR`"),
-			command.Switch("resume", "go on from the last checkpoint in --out"),
-			command.Text("status", host.DefaultStatus+", or a free port", "serve the status page, /metrics and /healthz at `ADDRESS`, or not if it is "+host.StatusOff),
-		)...),
+		command.Under(command.Output,
+			command.Path("out", "a new folder under runs/", "keep the model, history, report and checkpoints in `DIR`"),
+			command.Switch("resume", "go on from the last checkpoint in --out, with that run's flags for those left out"),
+			command.Address("status", "", host.DefaultStatus+", or a free port",
+				"serve the status page, /metrics and /healthz at `ADDRESS`, or not if it is "+host.StatusOff, host.StatusOff),
+		),
+		command.Under(command.Output, command.LogFlags(d.logLevel)...),
 	)
 }

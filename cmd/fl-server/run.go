@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
-	"os"
-	"slices"
+	"path/filepath"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -20,34 +20,44 @@ import (
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-// runAction returns the action of serve or simulate, given what sets it apart.
-func runAction(prepare func(*cli.Context, *host.Host) error) cli.ActionFunc {
-	return func(c *cli.Context) error {
+// runCommand completes serve or simulate, given what sets it apart.
+func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) *cli.Command {
+	var restored []string
+	cmd.Before = func(c *cli.Context) (err error) {
+		restored, err = restoreFlags(c)
+		return err
+	}
+	cmd.Action = func(c *cli.Context) error {
 		screen := console.New(c.App.Writer, c.App.ErrWriter)
+		if len(restored) > 0 {
+			screen.Field("Settings", "as before, from %s: %s", filepath.Join(c.String("out"), resumeFile), strings.Join(restored, " "))
+		}
 		config, err := serverConfig(c)
 		if err != nil {
 			return err
 		}
-		config.Logger = command.Logger(c, screen)
-
-		resume := slices.Clone(os.Args)
+		if config.Logger = command.Logger(c, screen); c.String("log-format") == "text" {
+			config.Logger = screen.WithoutEcho(config.Logger)
+		}
 		if config.Dir == "" {
-			if config.Dir, err = host.FreshFolder("runs"); err != nil {
+			dir, tidy, err := host.FreshFolder("runs")
+			if err != nil {
 				return err
 			}
-			defer os.Remove(config.Dir) // only if the run never began, and left it empty
-			resume = append(resume, "--out", config.Dir)
-		}
-		if !config.Resume {
-			resume = append(resume, "--resume")
+			defer tidy()
+			config.Dir = dir
 		}
 
-		h := host.Host{Config: config, Status: c.String("status"), Console: screen, Resume: command.Line(resume)}
+		h := host.Host{
+			Config: config, Status: c.String("status"), Console: screen, Resume: resumeLine(c, config.Dir),
+			OnOpen: func() error { return keepFlags(c, config.Dir) },
+		}
 		if err := prepare(c, &h); err != nil {
 			return err
 		}
 		return command.Interruptibly(c.Context, h.Run)
 	}
+	return settings.Enable(cmd)
 }
 
 func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
@@ -76,9 +86,11 @@ func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
 		return config, err
 	}
 	if c.IsSet("init") {
-		config.Parameters, err = tensor.Load(c.String("init"))
+		if config.Parameters, err = tensor.Load(c.String("init")); err != nil {
+			return config, fmt.Errorf("--init: %w", err)
+		}
 	}
-	return config, err
+	return config, nil
 }
 
 func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
@@ -112,7 +124,10 @@ func warnIfUnmasked(c *cli.Context, log *slog.Logger, flags ...string) {
 
 // trainerConfig holds only what the user set, so that each trainer's own defaults apply.
 func trainerConfig(c *cli.Context) (fl.Config, error) {
-	config := fl.Config(maps.Clone(c.Generic("set").(settings.Table)))
+	config := fl.Config{}
+	if own, ok := c.Generic("set").(settings.Table); ok {
+		maps.Copy(config, own)
+	}
 	for _, key := range []string{builtin.KeyModel, builtin.KeyEpochs, builtin.KeyBatchSize, builtin.KeyLR, builtin.KeyMomentum, builtin.KeyClipNorm} {
 		if !c.IsSet(key) {
 			continue

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/urfave/cli/v2"
@@ -13,18 +14,31 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/dataflags"
 	"github.com/nfsa-fl/nfsa/internal/host"
 	"github.com/nfsa-fl/nfsa/internal/settings"
+	"github.com/nfsa-fl/nfsa/models"
 )
 
+const defaultListen = "127.0.0.1:8080"
+
 func serveCommand() *cli.Command {
-	return settings.Enable(&cli.Command{
+	return runCommand(&cli.Command{
 		Name:  "serve",
 		Usage: "run the server, for clients and decryptors that connect to it",
-		Description: `The first model comes from --init, or is the built-in one for --data. With neither, a client
-is asked for it. The server never trains, so of --data it reads only the shape.
+		Description: `The first model comes from --init, or is the built-in one for --data. With
+neither, a client is asked for it. Of --data the server reads only the shape.
 
    fl-server serve --min-clients 3
    fl-server serve --listen :8443 --tls --roster roster.txt --init model.safetensors`,
 		Flags: slices.Concat(
+			command.Under("Connections",
+				command.Address("listen", defaultListen, defaultListen, "accept nodes at `ADDRESS`: HOST:PORT, or :PORT for every address; port 0 is any free one"),
+				command.Path("roster", "", "admit only the identities in `FILE`, each in its role"),
+				command.Switch("tls", "speak wss:// with a generated certificate, which is kept in --out and which nodes pin"),
+				command.Path("tls-cert", "", "speak wss:// with the certificate chain in the PEM `FILE`"),
+				command.Path("tls-key", "", "read the key of --tls-cert from the PEM `FILE`"),
+				command.Switch("insecure", "listen beyond loopback even without TLS or a roster"),
+				command.Duration("idle-timeout", "1m", "drop a connection that is silent or stalled for the `TIME`"),
+				command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64", "read `N` uploads at once"),
+			),
 			runFlags(defaults{
 				clientsPerRound: "all that are connected", evaluateEvery: "1", evaluateClients: "all that are connected",
 				decryptors: "5, or fewer if fewer can serve", roundTimeout: "10m", logLevel: "info",
@@ -33,19 +47,11 @@ is asked for it. The server never trains, so of --data it reads only the shape.
 				command.Count("min-clients", "a cohort, and then until nodes stop arriving", "wait for `N` clients before the first round"),
 				command.Duration("join-timeout", "1h", "wait for the `TIME` for enough nodes"),
 			),
-			command.Under("Connections",
-				&cli.StringFlag{Name: "listen", Value: "127.0.0.1:8080", Usage: "accept nodes at `ADDRESS`; port 0 is any free port"},
-				command.Text("roster", "", "admit only the identities in `FILE`, each in its role"),
-				command.Switch("tls", "speak wss:// with a generated certificate, which is kept in --out and which nodes pin"),
-				command.Text("tls-cert", "", "speak wss:// with the certificate chain in the PEM `FILE`"),
-				command.Text("tls-key", "", "read the key of --tls-cert from the PEM `FILE`"),
-				command.Switch("insecure", "listen beyond loopback even without TLS or a roster"),
-				command.Duration("idle-timeout", "1m", "drop a connection that is silent or stalled for the `TIME`"),
-				command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64", "read `N` uploads at once"),
+			command.Under(headingTraining,
+				&cli.GenericFlag{Name: "set", Value: settings.Table{}, Usage: "pass `KEY=VALUE` on to trainers in their config; repeat it for more"},
 			),
 		),
-		Action: runAction(prepareServer),
-	})
+	}, prepareServer)
 }
 
 func prepareServer(c *cli.Context, h *host.Host) (err error) {
@@ -74,6 +80,9 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 	}
 
 	if !c.IsSet("data") {
+		if name := c.String("model"); name != "" && !slices.Contains(models.Names(), name) {
+			return fmt.Errorf("--model is %q: use %s, or --set model=%[1]s to tell trainers of your own", name, command.List(models.Names(), "or"))
+		}
 		return command.Unused(c, "on a server without --data", settings.Names(dataflags.Flags())...)
 	}
 	options, err := dataflags.Options(c)

@@ -12,12 +12,11 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/console"
 	"github.com/nfsa-fl/nfsa/internal/dataflags"
 	"github.com/nfsa-fl/nfsa/internal/host"
-	"github.com/nfsa-fl/nfsa/internal/settings"
 	"github.com/nfsa-fl/nfsa/internal/simulate"
 )
 
 func simulateCommand() *cli.Command {
-	return settings.Enable(&cli.Command{
+	return runCommand(&cli.Command{
 		Name:  "simulate",
 		Usage: "run a server, its clients and its decryptors in one process",
 		Description: `With no flags, it trains a small CNN on embedded handwritten digits.
@@ -34,8 +33,7 @@ func simulateCommand() *cli.Command {
 				command.Fraction("decryptor-dropout", "0", "have this `FRACTION` of the committee drop out in each round"),
 			),
 		),
-		Action: runAction(prepareSimulation),
-	})
+	}, prepareSimulation)
 }
 
 func prepareSimulation(c *cli.Context, h *host.Host) error {

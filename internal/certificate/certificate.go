@@ -17,14 +17,15 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/internal/atomicfile"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
 	"github.com/nfsa-fl/nfsa/internal/wire"
 )
 
 // The files of a generated certificate, in the run's folder.
 const (
-	File    = "certificate.pem"
-	KeyFile = "certificate.key"
+	certificateFile = "certificate.pem"
+	keyFile         = "certificate.key"
 )
 
 const maxPEMSize = 1 << 20
@@ -36,18 +37,18 @@ type Certificate struct {
 }
 
 // Load reads a certificate, or a chain that starts with it, and its key from PEM files.
-func Load(certFile, keyFile string) (*Certificate, error) {
-	chain, err := textfile.Read(certFile, maxPEMSize)
+func Load(chainPath, keyPath string) (*Certificate, error) {
+	chain, err := textfile.Read(chainPath, maxPEMSize)
 	if err != nil {
 		return nil, fmt.Errorf("certificate: %w", err)
 	}
-	key, err := textfile.Read(keyFile, maxPEMSize)
+	key, err := textfile.Read(keyPath, maxPEMSize)
 	if err != nil {
 		return nil, fmt.Errorf("certificate's key: %w", err)
 	}
 	pair, err := tls.X509KeyPair([]byte(chain), []byte(key))
 	if err != nil {
-		return nil, fmt.Errorf("certificate %s with key %s: %w", certFile, keyFile, err)
+		return nil, fmt.Errorf("certificate %s with key %s: %w", chainPath, keyPath, err)
 	}
 	return &Certificate{pair: pair}, nil
 }
@@ -55,8 +56,8 @@ func Load(certFile, keyFile string) (*Certificate, error) {
 // ForRun returns the certificate in a run's folder, or a new one if it has none. It writes nothing:
 // call [Certificate.Save] once the folder is known to be this server's.
 func ForRun(dir string) (*Certificate, error) {
-	if _, err := os.Stat(filepath.Join(dir, File)); !errors.Is(err, fs.ErrNotExist) {
-		return Load(filepath.Join(dir, File), filepath.Join(dir, KeyFile))
+	if _, err := os.Stat(filepath.Join(dir, certificateFile)); !errors.Is(err, fs.ErrNotExist) {
+		return Load(filepath.Join(dir, certificateFile), filepath.Join(dir, keyFile))
 	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
@@ -88,22 +89,23 @@ func (c *Certificate) Save() error {
 		return err
 	}
 	// The key goes first: a certificate's file then always has its key beside it.
-	if err := writePEM(filepath.Join(c.dir, KeyFile), "PRIVATE KEY", key); err != nil {
-		return err
+	if err := writeKey(filepath.Join(c.dir, keyFile), key); err != nil {
+		return fmt.Errorf("saving the certificate's key: %w", err)
 	}
-	return writePEM(filepath.Join(c.dir, File), "CERTIFICATE", c.pair.Certificate[0])
+	block := &pem.Block{Type: "CERTIFICATE", Bytes: c.pair.Certificate[0]}
+	return atomicfile.Write(filepath.Join(c.dir, certificateFile), atomicfile.Pieces(pem.EncodeToMemory(block)))
 }
 
-// writePEM replaces path atomically, with a file that only its owner can ever read.
-func writePEM(path, kind string, der []byte) error {
+// writeKey replaces path atomically, with a file that only its owner can ever read.
+func writeKey(path string, der []byte) error {
 	file, err := os.CreateTemp(filepath.Dir(path), ".certificate-*")
 	if err != nil {
-		return fmt.Errorf("saving the certificate: %w", err)
+		return err
 	}
 	defer os.Remove(file.Name())
-	err = errors.Join(pem.Encode(file, &pem.Block{Type: kind, Bytes: der}), file.Sync(), file.Close())
+	err = errors.Join(pem.Encode(file, &pem.Block{Type: "PRIVATE KEY", Bytes: der}), file.Sync(), file.Close())
 	if err != nil {
-		return fmt.Errorf("saving the certificate: %w", err)
+		return err
 	}
 	return os.Rename(file.Name(), path)
 }

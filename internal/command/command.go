@@ -1,18 +1,16 @@
-// Package command gives fl-server and fl-client the same manners: usage errors, settings, logs,
+// Package command gives fl-server and fl-client the same manners: help, usage errors, flags, logs,
 // signals and exit codes.
 package command
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"runtime"
 	"runtime/debug"
-	"strings"
 
 	"github.com/urfave/cli/v2"
-
-	"github.com/nfsa-fl/nfsa/internal/settings"
 )
 
 // Main runs app on the process's arguments and exits: with 0, with 1 after an error, or with 128
@@ -31,12 +29,12 @@ func Main(app *cli.App) {
 
 // Run runs app on args, the first of which is the program's name.
 func Run(app *cli.App, args []string) error {
-	app.Version = version()
+	app.Version = cmp.Or(app.Version, version())
 	app.Action = chooseCommand
 	app.OnUsageError = usageError
 	app.ExitErrHandler = func(*cli.Context, error) {}
 	adopt(app.Commands)
-	return app.Run(args)
+	return app.Run(inDecimal(args, app.Commands))
 }
 
 // adopt makes every command refuse what it does not understand.
@@ -51,44 +49,12 @@ func adopt(commands []*cli.Command) {
 		case !cmd.Args && cmd.ArgsUsage == "":
 			cmd.Action = func(c *cli.Context) error {
 				if c.Args().Present() {
-					return fmt.Errorf("unexpected argument %q: %s takes only flags; see %s --help",
-						c.Args().First(), cmd.Name, cmd.HelpName)
+					return unexpectedArgument(c)
 				}
 				return action(c)
 			}
 		}
 	}
-}
-
-// chooseCommand is reached when the arguments name no subcommand.
-func chooseCommand(c *cli.Context) error {
-	var names []string
-	for _, cmd := range c.Command.VisibleCommands() {
-		names = append(names, cmd.Name)
-	}
-	if name := c.Args().First(); name != "" {
-		if near := settings.Nearest(name, names); near != "" {
-			return fmt.Errorf("unknown command %q: did you mean %q?", name, near)
-		}
-		return fmt.Errorf("unknown command %q: choose one of %s", name, strings.Join(names, ", "))
-	}
-	if err := cli.ShowSubcommandHelp(c); err != nil {
-		return err
-	}
-	return fmt.Errorf("choose a command: %s", strings.Join(names, ", "))
-}
-
-// usageError keeps the cause on the screen, where the default would bury it under the whole help.
-func usageError(c *cli.Context, err error, _ bool) error {
-	help := "see " + c.Command.HelpName + " --help"
-	name, unknown := strings.CutPrefix(err.Error(), "flag provided but not defined: -")
-	if !unknown {
-		return fmt.Errorf("%s; %s", strings.NewReplacer("flag -", "flag --", "argument: -", "argument: --").Replace(err.Error()), help)
-	}
-	if near := settings.Nearest(name, settings.Names(c.Command.Flags)); near != "" {
-		return fmt.Errorf("unknown flag --%s: did you mean --%s?", name, near)
-	}
-	return fmt.Errorf("unknown flag --%s; %s", name, help)
 }
 
 func version() string {

@@ -3,8 +3,10 @@ package command
 import (
 	"fmt"
 	"math"
+	"net"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -42,11 +44,28 @@ func Duration(name, fallback, usage string) *cli.DurationFlag {
 	}}
 }
 
-// Text returns a flag for a path or a name. It refuses an empty one, which is what an unset shell
+// Text returns a flag for a name or other text. It refuses an empty one, which is what an unset shell
 // variable leaves: --roster "$ROSTER" must not mean "no roster".
 func Text(name, fallback, usage string) *cli.StringFlag {
 	return &cli.StringFlag{Name: name, Usage: usage, DefaultText: fallback, Action: func(_ *cli.Context, s string) error {
 		return require(strings.TrimSpace(s) != "", name, "empty", "a value, or leave the flag out")
+	}}
+}
+
+// Path returns a [Text] flag for a file or a folder.
+func Path(name, fallback, usage string) *cli.StringFlag {
+	flag := Text(name, fallback, usage)
+	flag.TakesFile = true
+	return flag
+}
+
+// Address returns a flag for an address to listen at, or for one of the words in others.
+func Address(name, value, fallback, usage string, others ...string) *cli.StringFlag {
+	return &cli.StringFlag{Name: name, Usage: usage, Value: value, DefaultText: fallback, Action: func(_ *cli.Context, s string) error {
+		_, port, _ := net.SplitHostPort(s)
+		_, err := strconv.ParseUint(port, 10, 16)
+		return require(err == nil || slices.Contains(others, s), name, strconv.Quote(s),
+			List(append([]string{"HOST:PORT, such as 127.0.0.1:8080"}, others...), "or"))
 	}}
 }
 
@@ -60,7 +79,7 @@ func Choice(name, value, usage string, choices ...string) *cli.StringFlag {
 	list := List(choices, "or")
 	return &cli.StringFlag{Name: name, Usage: usage + ": " + list, Value: value, DefaultText: value,
 		Action: func(_ *cli.Context, s string) error {
-			return require(slices.Contains(choices, s), name, fmt.Sprintf("%q", s), list)
+			return require(slices.Contains(choices, s), name, strconv.Quote(s), list)
 		}}
 }
 

@@ -29,6 +29,8 @@ func Interruptibly(ctx context.Context, work func(context.Context) error) error 
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
 	defer close(signals)
 	defer signal.Stop(signals)
+	// Work outlives whoever reads its output: Ctrl-C ends tee before the last lines are written.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	go func() {
 		for received := range signals {
 			stop := Interrupt{received.(syscall.Signal)}

@@ -37,12 +37,6 @@ func (c *Console) Field(label, format string, args ...any) {
 	c.print(c.out, fmt.Sprintf("%-12s %s\n", label, fmt.Sprintf(format, args...)))
 }
 
-// Write takes logs, and keeps them from tearing the bar.
-func (c *Console) Write(p []byte) (int, error) {
-	c.print(c.logs, string(p))
-	return len(p), nil
-}
-
 // print ignores errors, as do the other methods: a run does not depend on being watched.
 func (c *Console) print(w io.Writer, text string) {
 	c.mu.Lock()

@@ -14,6 +14,10 @@ import (
 // Summary shows what a run has reached, and what secure aggregation cost.
 func (c *Console) Summary(s fl.Status) {
 	totals := s.Totals
+	if totals.Rounds == 0 {
+		c.Field("Rounds", "0 of %d", s.Rounds)
+		return
+	}
 	failed := ""
 	if totals.Failed > 0 {
 		failed = fmt.Sprintf(", of which %d failed", totals.Failed)

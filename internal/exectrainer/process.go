@@ -9,7 +9,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
+	"sync/atomic"
 	"time"
 )
 
@@ -19,20 +19,22 @@ const maxLine = 1 << 20 // a longer line is never a reply
 // the next. That is how a script that handles a single task behaves, so it is no fault.
 var errRetired = errors.New("the trainer exited between tasks")
 
+var errTimeout = errors.New("--exec-timeout")
+
 // A process is one life of the trainer, with a private folder that ends with it.
 type process struct {
 	dir      string
 	family   *family
 	requests io.WriteCloser
 	replies  chan []byte
-	replied  bool
+
+	asked, replied, dismissed atomic.Bool
 
 	exited chan struct{} // closed once the process has ended and its output is read
 	status *os.ProcessState
 }
 
-// startProcess calls notFound, unless it is nil, if the shell finds nothing to run.
-func startProcess(command string, output io.Writer, notFound func(error)) (*process, error) {
+func startProcess(command string, output io.Writer) (*process, error) {
 	dir, err := os.MkdirTemp("", "nfsa-exec-")
 	if err != nil {
 		return nil, err
@@ -53,10 +55,7 @@ func startProcess(command string, output io.Writer, notFound func(error)) (*proc
 
 	// Both goroutines end with the process.
 	go func() {
-		err := cmd.Wait()
-		if notFound != nil && slices.Contains(notFoundCodes, cmd.ProcessState.ExitCode()) {
-			notFound(err)
-		}
+		_ = cmd.Wait() // the status says it all
 		p.status = cmd.ProcessState
 		stdout.Close()
 	}()
@@ -88,31 +87,39 @@ func (p *process) sort(stdout io.Reader, output io.Writer) {
 
 // ask sends a request and returns the next line that looks like a reply.
 func (p *process) ask(ctx context.Context, r request) ([]byte, error) {
+	p.asked.Store(true)
 	// A process that does not read blocks the write until it is killed, and one that has ended is
 	// noticed below.
 	go func() { _ = json.NewEncoder(p.requests).Encode(r) }()
 
 	select {
 	case line := <-p.replies:
-		p.replied = true
+		p.replied.Store(true)
 		return line, nil
 	case <-ctx.Done():
-		return nil, fault{"gave no reply in time", fmt.Errorf(
-			`no line with "nfsa-reply" came before the task ended (%w)`, context.Cause(ctx))}
+		return nil, fault{"gave no reply in time", fmt.Errorf(`no line with "nfsa-reply" came before %s`, ending(ctx))}
 	case <-p.exited:
 	}
 	switch {
 	case len(p.replies) > 0:
-		p.replied = true
+		p.replied.Store(true)
 		return <-p.replies, nil
-	case p.replied && p.status.Success():
+	case p.replied.Load() && p.status.Success():
 		return nil, errRetired
 	}
 	return nil, fault{"crashed", fmt.Errorf("it ended without a reply (%v)", p.status)}
 }
 
+func ending(ctx context.Context) string {
+	if errors.Is(context.Cause(ctx), errTimeout) {
+		return errTimeout.Error()
+	}
+	return "the server's deadline, its next task or the loss of the connection"
+}
+
 // dismiss closes the process's input, and gives it some time to end.
 func (p *process) dismiss(grace time.Duration) {
+	p.dismissed.Store(true)
 	p.requests.Close()
 	select {
 	case <-p.exited:

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl"
@@ -38,6 +39,7 @@ func Join(ctx context.Context, options Options, config fl.NodeConfig) error {
 		return err
 	}
 	defer t.close()
+	go t.watchFirst(t.process) // ends with the process
 	err := fl.Join(ctx, t, config)
 	if cause := context.Cause(ctx); errors.Is(cause, errCannotRun) {
 		return cause
@@ -86,7 +88,7 @@ func nonsense(detail error) error { return fault{"returned nonsense", detail} }
 func (t *trainer) do(ctx context.Context, kind string, task fl.Task) (fl.Update, error) {
 	if t.Timeout > 0 {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, t.Timeout, fmt.Errorf("--exec-timeout is %v", t.Timeout))
+		ctx, cancel = context.WithTimeoutCause(ctx, t.Timeout, errTimeout)
 		defer cancel()
 	}
 	result, err := t.attempt(ctx, kind, task)
@@ -140,14 +142,22 @@ func (t *trainer) attempt(ctx context.Context, kind string, task fl.Task) (fl.Up
 }
 
 func (t *trainer) start() (err error) {
-	var notFound func(error)
-	if t.lastID == 0 {
-		notFound = func(err error) { t.abandon(fmt.Errorf("%w %q (%w): check --exec", errCannotRun, t.Command, err)) }
-	}
-	if t.process, err = startProcess(t.Command, t.Output, notFound); err != nil {
+	if t.process, err = startProcess(t.Command, t.Output); err != nil {
 		return fmt.Errorf("starting the trainer: %w", err)
 	}
 	return nil
+}
+
+// watchFirst tells of a mistake in the command at once, and not only when the run begins.
+func (t *trainer) watchFirst(p *process) {
+	<-p.exited
+	switch {
+	case p.replied.Load():
+	case slices.Contains(notFoundCodes, p.status.ExitCode()):
+		t.abandon(fmt.Errorf("%w %q (%v): check --exec", errCannotRun, t.Command, p.status))
+	case !p.asked.Load() && !p.dismissed.Load():
+		t.Logger.Warn("the trainer ended before its first task: check --exec", "status", p.status.String())
+	}
 }
 
 func (t *trainer) stop() {

@@ -7,20 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"path/filepath"
 	"sync"
-	"time"
 
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/internal/certificate"
-	"github.com/nfsa-fl/nfsa/internal/checkpoint"
 	"github.com/nfsa-fl/nfsa/internal/console"
-	"github.com/nfsa-fl/nfsa/internal/status"
-)
-
-const (
-	reportFile  = "report.html"
-	reportEvery = 10 * time.Second
 )
 
 // A Host is a server with its surroundings.
@@ -32,6 +23,9 @@ type Host struct {
 	Listen, Status string
 	Certificate    *certificate.Certificate // nil for no TLS
 	Console        *console.Console
+	// OnOpen, unless it is nil, is called once the folder is this server's, before any node is
+	// let in. Its error ends the run.
+	OnOpen func() error
 	// Alongside, unless it is nil, runs for as long as the server does. Its error ends the run.
 	Alongside func(ctx context.Context, url string, server *fl.Server) error
 	// Resume is the command that goes on with the run, for the user to copy.
@@ -42,9 +36,9 @@ type Host struct {
 // folder as its own.
 func (h Host) Run(ctx context.Context) error {
 	h.Config.OnRound = h.Console.Round
-	scheme := "ws://"
+	scheme := "ws"
 	if h.Certificate != nil {
-		scheme, h.Config.TLS = "wss://", h.Certificate.Config()
+		scheme, h.Config.TLS = "wss", h.Certificate.Config()
 	}
 	server, err := fl.NewServer(h.Config)
 	if err != nil {
@@ -66,11 +60,12 @@ func (h Host) Run(ctx context.Context) error {
 	// What runs alongside outlasts the server, which would otherwise see a signal as dropouts.
 	running, ended := context.WithCancel(context.WithoutCancel(ctx))
 	var attendants sync.WaitGroup
-	url := scheme + listener.Addr().String()
+	url := urlOf(scheme, listener.Addr())
 	gate := &gate{Listener: listener, first: func() {
-		if err := h.announce(url, pageURL, server.Status()); err != nil {
+		if err := h.furnish(); err != nil {
 			abort(err)
 		}
+		h.announce(url, pageURL, server.Status())
 		attendants.Go(func() { h.keepReport(running, server) })
 		if h.Alongside != nil {
 			attendants.Go(func() {
@@ -90,65 +85,19 @@ func (h Host) Run(ctx context.Context) error {
 		return err
 	}
 	attendants.Wait()
-	h.conclude(server, err)
+	h.conclude(server.Status(), err)
 	return err
 }
 
-func (h Host) announce(url, pageURL string, s fl.Status) error {
-	h.Console.Field("Server", "%s", url)
+// furnish adds the command's own files to the run's folder.
+func (h Host) furnish() error {
 	if h.Certificate != nil {
 		if err := h.Certificate.Save(); err != nil {
 			return err
 		}
-		h.Console.Field("Certificate", "%s", h.Certificate.Fingerprint())
 	}
-	if pageURL != "" {
-		h.Console.Field("Status", "%s", pageURL)
+	if h.OnOpen != nil {
+		return h.OnOpen()
 	}
-	if done := s.Totals.Rounds; done > 0 {
-		h.Console.Field("Folder", "%s, resumed after round %d", h.Config.Dir, done)
-	} else {
-		h.Console.Field("Folder", "%s", h.Config.Dir)
-	}
-	h.Console.Start(s.Totals.Rounds, h.Config.Rounds)
 	return nil
-}
-
-// keepReport refreshes the report, so that even a killed server leaves a recent one.
-func (h Host) keepReport(ctx context.Context, server *fl.Server) {
-	ticker := time.NewTicker(reportEvery)
-	defer ticker.Stop()
-	for reported := -1; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		if s := server.Status(); s.Totals.Rounds != reported && h.writeReport(s) {
-			reported = s.Totals.Rounds
-		}
-	}
-}
-
-func (h Host) writeReport(s fl.Status) bool {
-	err := status.WriteReport(filepath.Join(h.Config.Dir, reportFile), s)
-	if err != nil {
-		h.Config.Logger.Warn("could not write the report", "error", err)
-	}
-	return err == nil
-}
-
-func (h Host) conclude(server *fl.Server, runErr error) {
-	s := server.Status()
-	h.Console.Stop()
-	h.Console.Summary(s)
-	if s.Totals.Rounds > 0 {
-		h.Console.Field("Model", "%s", filepath.Join(h.Config.Dir, checkpoint.ModelFile))
-	}
-	if h.writeReport(s) {
-		h.Console.Field("Report", "%s", filepath.Join(h.Config.Dir, reportFile))
-	}
-	if runErr != nil && s.Totals.Rounds < s.Rounds {
-		h.Console.Field("Resume", "%s", h.Resume)
-	}
 }

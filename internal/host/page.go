@@ -36,5 +36,5 @@ func servePage(address string, server *fl.Server, log *slog.Logger) (url string,
 		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}
 	go func() { _ = page.Serve(listener) }() // until stop
-	return "http://" + listener.Addr().String(), func() { page.Close() }, nil
+	return urlOf("http", listener.Addr()), func() { page.Close() }, nil
 }

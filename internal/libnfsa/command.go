@@ -42,7 +42,7 @@ func parseCommand(in commandIn) (out commandOut, _ error) {
 	app := &cli.App{
 		Name: "nfsa", HelpName: "nfsa", Writer: &stdout, ErrWriter: &stderr,
 		Usage:    "take part in federated learning from Python, without showing the server your update",
-		Commands: []*cli.Command{out.joinCommand(), out.decryptCommand(), nodeflags.Keygen()},
+		Commands: []*cli.Command{out.joinCommand(), out.decryptCommand(), nodeflags.Keygen("nfsa")},
 	}
 	args := in.Arguments
 	if len(args) > 1 && args[0] == "join" && !strings.HasPrefix(args[1], "-") {

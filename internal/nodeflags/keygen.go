@@ -2,8 +2,8 @@ package nodeflags
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -11,20 +11,21 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/command"
 )
 
-// Keygen returns the command that makes identities.
-func Keygen() *cli.Command {
+// Keygen returns the named program's command that makes identities.
+func Keygen(program string) *cli.Command {
 	return &cli.Command{
 		Name:  "keygen",
 		Usage: "make an identity, and print the roster's line for it",
-		Description: `The file is secret and stays at the site. The line is public: send it to whoever keeps the roster.
+		Description: fmt.Sprintf(`The file is secret and stays at the site. The line is public: send it to
+whoever keeps the roster.
 
-   fl-client keygen --name site-a >> roster.txt
-   fl-client keygen --identity site-a.key --role decryptor`,
+   %s keygen --name site-a >> roster.txt
+   %[1]s keygen --identity site-a.key --role decryptor`, program),
 		Flags: []cli.Flag{
 			command.Text("name", "", "make an identity called `NAME`, one word"),
-			command.Text("out", "NAME.key", "save it in the new `FILE`, which only you can read"),
+			command.Path("out", "NAME.key", "save it in the new `FILE`, which only you can read"),
 			command.Choice("role", string(fl.RoleClient), "print the line for `ROLE`", string(fl.RoleClient), string(fl.RoleDecryptor)),
-			command.Text("identity", "", "make nothing, and print the line for the identity in `FILE`"),
+			command.Path("identity", "", "make nothing, and print the line for the identity in `FILE`"),
 		},
 		Action: func(c *cli.Context) error {
 			identity, err := makeOrLoadIdentity(c)
@@ -45,11 +46,14 @@ func makeOrLoadIdentity(c *cli.Context) (*fl.Identity, error) {
 		return fl.LoadIdentity(c.String("identity"))
 	}
 	if !c.IsSet("name") {
-		return nil, errors.New("an identity needs a name, as in: fl-client keygen --name site-a")
+		return nil, fmt.Errorf("an identity needs a name, as in: %s --name site-a", c.Command.HelpName)
 	}
 	identity, err := fl.NewIdentity(c.String("name"))
 	if err != nil {
 		return nil, err
+	}
+	if !c.IsSet("out") && strings.ContainsAny(identity.Name(), `/\:`) {
+		return nil, fmt.Errorf("name %q makes no file's name: say where the identity goes with --out", identity.Name())
 	}
 	path := cmp.Or(c.String("out"), identity.Name()+".key")
 	if err := identity.Save(path); err != nil {

@@ -11,7 +11,10 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/command"
 )
 
-const headingPins = "Pins, which keep a server from weakening a round"
+const (
+	defaultServer = "ws://127.0.0.1:8080"
+	headingPins   = "Pins, which keep a server from weakening a round"
+)
 
 // Client returns new flags for a command that calls [fl.Join].
 func Client() []cli.Flag {
@@ -29,15 +32,15 @@ func Decryptor() []cli.Flag {
 func shared(rosterUsage string) []cli.Flag {
 	return slices.Concat(
 		command.Under("Connection",
-			&cli.StringFlag{Name: "server", Value: "ws://127.0.0.1:8080", Usage: "join the server at `URL`"},
+			&cli.StringFlag{Name: "server", Value: defaultServer, DefaultText: defaultServer, Usage: "join the server at `URL`"},
 			command.Text("certificate", "any that the system trusts",
 				"accept only the certificate `PIN`: a fingerprint (sha256:...), or a PEM file with the server's or its CA's"),
-			command.Text("identity", "a throwaway one", "prove who this node is with the `FILE` from keygen"),
+			command.Path("identity", "a throwaway one", "prove who this node is with the `FILE` from keygen"),
 			command.Text("name", "the identity's, else a built-in shard's, else a random one", "go by `NAME` in cohorts, logs and reports"),
 			command.Duration("patience", "1h", "keep trying to reach the server for the `TIME`"),
 		),
 		command.Under(headingPins,
-			command.Text("roster", "", rosterUsage),
+			command.Path("roster", "", rosterUsage),
 			command.Count("min-survivors", "2", "take part only in sums of at least `N` uploads"),
 		),
 		command.Under(command.Output, command.LogFlags("info")...),

@@ -16,10 +16,12 @@ import (
 
 const (
 	version     = 1 // also that of a file which states none
+	versionKey  = "version"
 	maxFileSize = 1 << 20
 )
 
-func applyFile(c *cli.Context, path string) error {
+// ApplyFile gives each flag that is not yet set its value in the TOML file at path.
+func ApplyFile(c *cli.Context, path string) error {
 	text, err := textfile.Read(path, maxFileSize)
 	if err != nil {
 		return fmt.Errorf("settings: %w", err)
@@ -35,14 +37,12 @@ func applyTOML(c *cli.Context, text string) error {
 	if _, err := toml.Decode(text, &values); err != nil {
 		return explainSyntax(err, text)
 	}
-	if v, ok := values["version"]; ok && v != int64(version) {
+	if v, ok := values[versionKey]; ok && v != int64(version) {
 		return fmt.Errorf("version is %#v, and this nfsa reads version %d: upgrade nfsa", v, version)
 	}
-	delete(values, "version")
+	delete(values, versionKey)
 
-	flags := slices.DeleteFunc(slices.Clone(c.Command.Flags), func(flag cli.Flag) bool {
-		return flag == cli.HelpFlag || flag.Names()[0] == fileFlag
-	})
+	flags := fileFlags(c)
 	names := Names(flags)
 	for _, key := range slices.Sorted(maps.Keys(values)) {
 		i := slices.Index(names, key)
@@ -56,9 +56,16 @@ func applyTOML(c *cli.Context, text string) error {
 	return nil
 }
 
+// fileFlags returns the flags that a file may set.
+func fileFlags(c *cli.Context) []cli.Flag {
+	return slices.DeleteFunc(slices.Clone(c.Command.Flags), func(flag cli.Flag) bool {
+		return flag == cli.HelpFlag || flag.Names()[0] == fileFlag
+	})
+}
+
 func apply(c *cli.Context, flag cli.Flag, value any) error {
 	name := flag.Names()[0]
-	wrong := fmt.Errorf("%s is %s: use %s", name, describe(value), expected(flag))
+	wrong := fmt.Errorf("%s is %s: use %s", name, describe(value), Expected(flag))
 	if table, ok := tableOf(flag); ok {
 		entries, ok := value.(map[string]any)
 		if !ok {
@@ -73,7 +80,7 @@ func apply(c *cli.Context, flag cli.Flag, value any) error {
 	}
 	overridden := c.IsSet(name)
 	for _, item := range items {
-		if !fits(flag, item) || !overridden && c.Set(name, fmt.Sprint(item)) != nil {
+		if !fits(flag, item) || !overridden && c.Set(name, Decimal(flag, fmt.Sprint(item))) != nil {
 			return wrong
 		}
 	}

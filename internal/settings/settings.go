@@ -5,50 +5,51 @@ package settings
 
 import (
 	"fmt"
-	"os"
-	"strings"
+	"regexp"
 
 	"github.com/urfave/cli/v2"
 )
 
 const fileFlag = "config"
 
-// Enable gives cmd the flag --config, and makes it read the environment and that file.
+// Enable gives cmd the flag --config, and makes it read the environment and that file before its
+// own Before.
 func Enable(cmd *cli.Command) *cli.Command {
 	cmd.Flags = append(cmd.Flags, &cli.StringFlag{
 		Name: fileFlag, Category: "Settings",
 		Usage: "read flags from the TOML `FILE`; the environment (--log-level is NFSA_LOG_LEVEL) overrides it, and the command line both",
 	})
+	next := cmd.Before
 	cmd.Before = func(c *cli.Context) error {
-		if err := applyEnvironment(c); err != nil || !c.IsSet(fileFlag) {
+		err := applyEnvironment(c)
+		switch path := c.String(fileFlag); {
+		case err != nil:
+		case path != "":
+			err = ApplyFile(c, path)
+		case c.IsSet(fileFlag):
+			err = fmt.Errorf("--%s is empty: use a value, or leave the flag out", fileFlag)
+		}
+		if err != nil || next == nil {
 			return err
 		}
-		return applyFile(c, c.String(fileFlag))
+		return next(c)
 	}
 	return cmd
 }
 
-func applyEnvironment(c *cli.Context) error {
-	for _, flag := range c.Command.Flags {
-		name := flag.Names()[0]
-		variable := "NFSA_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))
-		text := strings.TrimSpace(os.Getenv(variable))
-		if text == "" || flag == cli.HelpFlag {
-			continue
-		}
-		if table, ok := tableOf(flag); ok {
-			if err := table.fillFromLines(text); err != nil {
-				return fmt.Errorf("%s: %w", variable, err)
-			}
-		} else if !c.IsSet(name) && c.Set(name, text) != nil {
-			return fmt.Errorf("%s is %q: use %s", variable, text, expected(flag))
-		}
+var leadingZeros = regexp.MustCompile(`^([-+]?)0+(\d)`)
+
+// Decimal returns text as flag's parser should get it, which takes a leading zero for octal.
+func Decimal(flag cli.Flag, text string) string {
+	switch flag.(type) {
+	case *cli.IntFlag, *cli.Uint64Flag:
+		return leadingZeros.ReplaceAllString(text, "$1$2")
 	}
-	return nil
+	return text
 }
 
-// expected describes the values that flag takes.
-func expected(flag cli.Flag) string {
+// Expected describes the values that flag takes.
+func Expected(flag cli.Flag) string {
 	switch flag.(type) {
 	case *cli.BoolFlag:
 		return "true or false"
@@ -57,7 +58,7 @@ func expected(flag cli.Flag) string {
 	case *cli.Uint64Flag:
 		return "a whole number from 0 up"
 	case *cli.Float64Flag:
-		return "a number"
+		return "a number, such as 0.05"
 	case *cli.DurationFlag:
 		return `a time with its unit, such as "90s" or "2h"`
 	case *cli.StringSliceFlag:

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -25,13 +26,26 @@ func tableOf(flag cli.Flag) (Table, bool) {
 	return table, ok
 }
 
-// Set adds one KEY=VALUE.
-func (t Table) Set(pair string) error {
-	key, text, ok := strings.Cut(pair, "=")
-	if key = strings.TrimSpace(key); !ok || key == "" {
-		return fmt.Errorf("%q is not KEY=VALUE", pair)
+const pairPattern = `[\w.-]+=(?:"[^"]*"|'[^']*'|[^\s"']\S*)`
+
+var (
+	onePair   = regexp.MustCompile(pairPattern)
+	manyPairs = regexp.MustCompile(`^\s*` + pairPattern + `(\s+` + pairPattern + `)+\s*$`)
+)
+
+// Set adds one KEY=VALUE, or several with spaces between them, as Flower's commands take them.
+func (t Table) Set(text string) error {
+	pairs := []string{text}
+	if manyPairs.MatchString(text) {
+		pairs = onePair.FindAllString(text, -1)
 	}
-	t[key] = parseValue(strings.TrimSpace(text))
+	for _, pair := range pairs {
+		key, value, ok := strings.Cut(pair, "=")
+		if key = strings.TrimSpace(key); !ok || key == "" {
+			return errors.New("use KEY=VALUE")
+		}
+		t[key] = parseValue(strings.TrimSpace(value))
+	}
 	return nil
 }
 
@@ -66,7 +80,7 @@ func (t Table) fillFromLines(text string) error {
 	for line := range strings.Lines(text) {
 		if line = strings.TrimSpace(line); line != "" {
 			if err := entries.Set(line); err != nil {
-				return err
+				return fmt.Errorf("a line is %q: %w", line, err)
 			}
 		}
 	}

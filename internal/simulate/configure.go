@@ -31,9 +31,9 @@ func (n *Nodes) Configure(config *fl.ServerConfig) error {
 
 	switch {
 	case config.ClientsPerRound > clients:
-		return fmt.Errorf("--clients-per-round is %d, but the data has only %d clients: lower it, or raise --clients", config.ClientsPerRound, clients)
+		return fmt.Errorf("--clients-per-round is %d, but the data has only %d: lower it, or raise --clients", config.ClientsPerRound, clients)
 	case config.EvaluateClients > clients:
-		return fmt.Errorf("--evaluate-clients is %d, but the data has only %d clients: lower it, or raise --clients", config.EvaluateClients, clients)
+		return fmt.Errorf("--evaluate-clients is %d, but the data has only %d: lower it, or raise --clients", config.EvaluateClients, clients)
 	}
 	if secure, ok := config.Aggregation.(fl.NFSA); ok {
 		secure.Decryptors = cmp.Or(secure.Decryptors, defaultCommittee)

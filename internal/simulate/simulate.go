@@ -6,7 +6,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"runtime"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -53,37 +52,11 @@ func (n *Nodes) Run(ctx context.Context, url string, server *fl.Server) error {
 		time.Sleep(time.Millisecond)
 	}
 
-	cores := make(chan struct{}, runtime.GOMAXPROCS(0))
 	for _, client := range n.Clients {
 		start(client.Name, func(round int) bool { return n.clientSitsOut(client.Name, round) },
 			func(ctx context.Context, config fl.NodeConfig) error {
-				return fl.Join(ctx, queued{client.Trainer, cores}, config)
+				return fl.Join(ctx, client.Trainer, config)
 			})
 	}
 	return group.Wait()
-}
-
-// queued lets only one trainer work on each core, so that memory for activations follows the
-// cores and not the cohort, and stays in their caches.
-type queued struct {
-	trainer fl.Trainer
-	cores   chan struct{}
-}
-
-func (q queued) Fit(ctx context.Context, task fl.Task) (fl.Update, error) {
-	return onCore(ctx, q.cores, task, q.trainer.Fit)
-}
-
-func (q queued) Evaluate(ctx context.Context, task fl.Task) (fl.Evaluation, error) {
-	return onCore(ctx, q.cores, task, q.trainer.Evaluate)
-}
-
-func onCore[T any](ctx context.Context, cores chan struct{}, task fl.Task, work func(context.Context, fl.Task) (T, error)) (result T, err error) {
-	select {
-	case cores <- struct{}{}:
-		defer func() { <-cores }()
-		return work(ctx, task)
-	case <-ctx.Done():
-		return result, ctx.Err()
-	}
 }

@@ -1,0 +1,60 @@
+package main
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/internal/command"
+	"github.com/nfsa-fl/nfsa/internal/settings"
+)
+
+// resumeFile keeps a run's flags in its folder. Without it, a flag that was forgotten on --resume
+// would silently change the training, or let anyone join.
+const resumeFile = "resume.toml"
+
+// keptFlags leaves out --insecure, which must be said each time.
+func keptFlags(c *cli.Context) settings.Values {
+	return settings.Given(c, "out", "resume", "insecure")
+}
+
+func keepFlags(c *cli.Context, dir string) error {
+	return keptFlags(c).Save(filepath.Join(dir, resumeFile), "The flags of this run. With --resume, they stand in for those that you leave out.")
+}
+
+// restoreFlags fills in the flags that a resumed run lacks, and returns them.
+func restoreFlags(c *cli.Context) (restored []string, err error) {
+	path := filepath.Join(c.String("out"), resumeFile)
+	if _, err := os.Stat(path); !c.Bool("resume") || c.String("out") == "" || errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	before := keptFlags(c)
+	if err := settings.ApplyFile(c, path); err != nil {
+		return nil, err
+	}
+	after := keptFlags(c)
+	for _, name := range slices.Sorted(maps.Keys(after)) {
+		if !reflect.DeepEqual(before[name], after[name]) {
+			restored = append(restored, "--"+name)
+		}
+	}
+	return restored, nil
+}
+
+// resumeLine returns the command that goes on with this process's run, which is in dir.
+func resumeLine(c *cli.Context, dir string) string {
+	words := slices.Clone(os.Args)
+	if !c.IsSet("out") {
+		words = append(words, "--out", dir)
+	}
+	if !c.Bool("resume") {
+		words = append(words, "--resume")
+	}
+	return command.Line(words)
+}
