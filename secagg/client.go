@@ -57,11 +57,11 @@ func (c *Client) mask(dst []byte, r *Round, values []int32, n nonce) ([]byte, er
 	copy(upload, slices.Concat(kindUpload.start(nil), r.label[:], c.keys.public[:], n[:]))
 	corrections, masked := p.splitUpload(upload)
 
-	key := rns.Borrow(p.basis.Size())
+	key := rns.Borrow(p.sharing.SecretSize())
 	defer key.Release()
 	err := c.drawKey(key.Words, corrections, r, n)
 	if err == nil {
-		g := p.uploadGrid()
+		g := p.grid()
 		err = inParallel(g.blocks(), g.residuesPerBlock(), func(from, to int) error {
 			return r.maskBlocks(masked, values, key.Words, from, to)
 		})
@@ -92,14 +92,14 @@ func (c *Client) drawKey(key []uint64, packed []byte, r *Round, n nonce) (err er
 			return err
 		}
 	}
-	corrections := rns.Borrow((p.Decryptors - p.Threshold) * len(key))
+	corrections := rns.Borrow(p.corrections() * p.basis.Size())
 	defer corrections.Release()
 	if err := p.sharing.Draw(corrections.Words, key, seeds); err != nil {
 		return err
 	}
-	for correction := range slices.Chunk(corrections.Words, len(key)) {
+	for correction := range slices.Chunk(corrections.Words, p.basis.Size()) {
 		p.basis.Pack(packed, correction)
-		packed = packed[p.keySize():]
+		packed = packed[p.shareSize():]
 	}
 	return nil
 }
@@ -107,7 +107,7 @@ func (c *Client) drawKey(key []uint64, packed []byte, r *Round, n nonce) (err er
 // maskBlocks writes D*CRT(x) - F(key), as the residues x - hi and the low parts.
 // It does every block even after a value beyond the limit, so as not to tell where that is.
 func (r *Round) maskBlocks(masked []byte, values []int32, key []uint64, from, to int) error {
-	p, g := r.params, r.params.uploadGrid()
+	p, g := r.params, r.params.grid()
 	mask, err := p.prf.Open(key, r.maskInput)
 	if err != nil {
 		return err

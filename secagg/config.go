@@ -14,6 +14,7 @@ const (
 	minBits, maxBits = 4, 32
 	maxClients       = math.MaxUint16
 	maxLength        = math.MaxInt32
+	maxPacking       = 32
 
 	defaultDecryptors   = 5
 	defaultMinSurvivors = 3
@@ -30,9 +31,13 @@ type Config struct {
 	Bits int
 	// Decryptors is the size of the committee, 1 to 255, by default 5.
 	Decryptors int
-	// Threshold is the number of answers that unmask the sum. It is more than
-	// half of Decryptors, by default the smallest such number.
+	// Threshold is the number of answers that unmask the sum. It is at least
+	// Decryptors/2 + Packing, which is also the default: without packing, a majority.
 	Threshold int
+	// Packing is 1 (the default), 2, 4, 8, 16 or 32. It makes answers and key
+	// shares that many times smaller, which pays in committees of 20 or more. The
+	// price is a gap: Threshold must answer, but fewer suffice to collude; see [Config.Privacy].
+	Packing int
 	// MinSurvivors is the fewest clients whose sum may be revealed: at least 2, by default 3.
 	MinSurvivors int
 }
@@ -40,9 +45,18 @@ type Config struct {
 func (c Config) withDefaults() Config {
 	c.Bits = cmp.Or(c.Bits, maxBits)
 	c.Decryptors = cmp.Or(c.Decryptors, defaultDecryptors)
-	c.Threshold = cmp.Or(c.Threshold, c.Decryptors/2+1)
+	c.Packing = cmp.Or(c.Packing, 1)
+	c.Threshold = cmp.Or(c.Threshold, c.Decryptors/2+c.Packing)
 	c.MinSurvivors = cmp.Or(c.MinSurvivors, defaultMinSurvivors)
 	return c
+}
+
+// Privacy returns the fewest decryptors who, together with the server, can learn
+// anything about one client. Without packing it is Threshold. This is the number
+// that a client should hold against the least that it accepts.
+func (c Config) Privacy() int {
+	c = c.withDefaults()
+	return c.Threshold - c.Packing + 1
 }
 
 // check returns the limit of a Config that is complete and safe.
@@ -52,6 +66,11 @@ func (c Config) check() (limit int32, err error) {
 		return 0, fmt.Errorf("secagg: length %d is not between 1 and %d", c.Length, maxLength)
 	case c.Decryptors < 1 || c.Decryptors > tlss.MaxHolders:
 		return 0, fmt.Errorf("secagg: a committee of %d decryptors is not between 1 and %d", c.Decryptors, tlss.MaxHolders)
+	case c.Packing < 1 || c.Packing > maxPacking || bits.OnesCount(uint(c.Packing)) != 1:
+		return 0, fmt.Errorf("secagg: packing %d is not a power of two from 1 to %d", c.Packing, maxPacking)
+	case c.Packing > 1 && min(c.Threshold, c.Decryptors) < c.Decryptors/2+c.Packing:
+		return 0, fmt.Errorf("secagg: packing %d needs a threshold of at least %d, and this one is %d of %d decryptors: pack less, or use a larger committee or threshold",
+			c.Packing, c.Decryptors/2+c.Packing, min(c.Threshold, c.Decryptors), c.Decryptors)
 	case c.Threshold <= c.Decryptors/2 || c.Threshold > c.Decryptors:
 		return 0, fmt.Errorf("secagg: threshold %d must be a majority of the %d decryptors: use %d to %d",
 			c.Threshold, c.Decryptors, c.Decryptors/2+1, c.Decryptors)

@@ -7,7 +7,7 @@ import "github.com/nfsa-fl/nfsa/internal/kernel"
 // has its own, a fault that misses one block's cannot hide in another's.
 const checkColumns = 8
 
-// A grid locates the masked values in an upload, or their sum at the server.
+// A grid locates the masked values in an upload.
 // Each block is a packed row of residues for each slot, then a row of low parts.
 // A column is one coefficient of the ring, and only the last block is short.
 type grid struct {
@@ -15,15 +15,8 @@ type grid struct {
 	width, lowWidth               int
 }
 
-func (b blueprint) uploadGrid() grid {
+func (b blueprint) grid() grid {
 	return grid{b.Length, b.degree(), b.slots, b.digits, b.width, deltaBits(b.Clients)}
-}
-
-// sumGrid has room for the plain sum of a cohort's low parts.
-func (b blueprint) sumGrid() grid {
-	g := b.uploadGrid()
-	g.lowWidth *= 2
-	return g
 }
 
 func (g grid) valuesPerBlock() int { return (g.degree - checkColumns) * g.slots * g.digits }

@@ -39,7 +39,7 @@ type Params struct {
 	blueprint
 	limit    int32
 	encoding []crt.Slot
-	basis    rns.Basis // of keys, corrections and answers
+	basis    rns.Basis // of corrections and answers
 	prf      *khprf.PRF
 	sharing  *tlss.Scheme
 }
@@ -107,10 +107,10 @@ func (p *Params) assemble() (err error) {
 		return err
 	}
 	primes = append(primes, p.guard())
-	if p.basis, err = rns.NewBasis(primes, p.degree()); err != nil {
+	if p.basis, err = rns.NewBasis(primes, p.degree()/p.Packing); err != nil {
 		return err
 	}
-	p.sharing, err = tlss.New(primes, p.degree(), p.Decryptors, p.Threshold)
+	p.sharing, err = tlss.New(tlss.Config{Primes: primes, Length: p.degree(), Holders: p.Decryptors, Threshold: p.Threshold, Packing: p.Packing})
 	return err
 }
 
@@ -144,15 +144,18 @@ func (b blueprint) guard() uint64 {
 	return 1<<25 - 1<<14 + 1
 }
 
-// keySize returns the bytes of a packed key, correction or pad.
-func (b blueprint) keySize() int {
-	return kernel.PackedSize(b.degree(), b.slots*b.width+kernel.Modulus(b.guard()).Width())
+// shareSize returns the bytes of a correction or a pad.
+func (b blueprint) shareSize() int {
+	return kernel.PackedSize(b.degree()/max(1, b.Packing), b.slots*b.width+kernel.Modulus(b.guard()).Width())
 }
 
-func (b blueprint) correctionsSize() int { return (b.Decryptors - b.Threshold) * b.keySize() }
+// corrections returns the number of decryptors whose pads are not their shares.
+func (b blueprint) corrections() int { return b.Decryptors - b.Threshold }
+
+func (b blueprint) correctionsSize() int { return b.corrections() * b.shareSize() }
 
 func (b blueprint) uploadSize() int {
-	return uploadHeaderSize + b.correctionsSize() + b.uploadGrid().size()
+	return uploadHeaderSize + b.correctionsSize() + b.grid().size()
 }
 
 // Config returns the Config of p, with its defaults filled in.
@@ -165,7 +168,7 @@ func (p *Params) Limit() int32 { return p.limit }
 func (p *Params) UploadSize() int { return p.uploadSize() }
 
 // AnswerSize returns the exact size of an answer, in bytes.
-func (p *Params) AnswerSize() int { return answerHeaderSize + p.keySize() }
+func (p *Params) AnswerSize() int { return answerHeaderSize + p.shareSize() }
 
 // String describes the ring and the encoding, for logs and benchmarks.
 func (p *Params) String() string {

@@ -8,7 +8,7 @@ import (
 )
 
 // roundHeaderSize is all of a round but its committee.
-const roundHeaderSize = prefixSize + 15 + 32 + 32
+const roundHeaderSize = prefixSize + 16 + 32 + 32
 
 // A Label names one attempt at a round. It is a hash of everything in the [Round].
 type Label [32]byte
@@ -41,7 +41,7 @@ func newRound(p *Params, committee []PublicKey, context, salt [32]byte) (*Round,
 	b = binary.LittleEndian.AppendUint32(b, uint32(p.Length))
 	b = binary.LittleEndian.AppendUint16(b, uint16(p.Clients))
 	b = binary.LittleEndian.AppendUint16(b, uint16(p.MinSurvivors))
-	b = append(b, byte(p.Bits), byte(p.Decryptors), byte(p.Threshold))
+	b = append(b, byte(p.Bits), byte(p.Decryptors), byte(p.Threshold), byte(p.Packing))
 	b = append(b, byte(p.logDegree), byte(p.slots), byte(p.digits), byte(p.width))
 	b = append(append(b, context[:]...), salt[:]...)
 	for i, key := range committee {
@@ -84,7 +84,7 @@ func readRound(data []byte) (*Round, error) {
 	}
 	var b blueprint
 	b.Length, b.Clients, b.MinSurvivors = in.number(4), in.number(2), in.number(2)
-	b.Bits, b.Decryptors, b.Threshold = in.number(1), in.number(1), in.number(1)
+	b.Bits, b.Decryptors, b.Threshold, b.Packing = in.number(1), in.number(1), in.number(1), in.number(1)
 	b.logDegree, b.slots, b.digits, b.width = in.number(1), in.number(1), in.number(1), in.number(1)
 	context, salt := [32]byte(in.bytes(32)), [32]byte(in.bytes(32))
 	if size := roundSize(b.Decryptors); len(data) < size {

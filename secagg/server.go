@@ -10,7 +10,7 @@ import (
 	"github.com/nfsa-fl/nfsa/secagg/tlss"
 )
 
-// A Server adds up one round. Its memory is about that of one upload, plus 48
+// A Server adds up one round. Its memory is that of one or two uploads, plus 48
 // bytes for each survivor. It is safe for concurrent use, and a call that fails
 // changes nothing.
 type Server struct {
@@ -179,12 +179,12 @@ func (s *Server) Sum() (sum []int32, wrong []PublicKey, err error) {
 	if answers < p.Threshold {
 		return nil, nil, fmt.Errorf("secagg: %w: %d of the %d decryptors, and the threshold is %d", ErrTooFewAnswers, answers, p.Decryptors, p.Threshold)
 	}
-	key, seats, err := p.sharing.Reconstruct(s.answers, s.total.corrections, func(key []uint64) bool {
+	key, seats, err := p.sharing.Reconstruct(s.answers, s.total.loadCorrections(), func(key []uint64) bool {
 		return s.total.unmask(nil, key, r.maskInput, 0, 1) == nil
 	})
 	if err == nil {
 		sum = make([]int32, p.Length)
-		err = inParallel(s.total.grid.blocks(), s.total.grid.residuesPerBlock(), func(from, to int) error {
+		err = inParallel(p.grid().blocks(), p.grid().residuesPerBlock(), func(from, to int) error {
 			return s.total.unmask(sum, key, r.maskInput, from, to)
 		})
 	}

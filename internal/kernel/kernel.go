@@ -31,6 +31,8 @@ type routines struct {
 	scaleDiff func(dst, a, b *uint64, n int, p, w, quotient uint64)
 	rescale   func(dst, x *uint64, n int, ratio uint64) // the bits of a float64
 	addDigits func(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64
+	digits    func(values *int32, x *uint64, n int, p, bias, shift, mask uint64)
+	carry     func(dst, a, b *uint64, n int, shift uint64)
 
 	// lazy leaves sums unreduced, which moduli of up to lazyBits have room for.
 	lazy, eager layers
@@ -38,6 +40,10 @@ type routines struct {
 
 	shuffles   *[MaxWidth + 1]shuffle
 	scan       func(dst *uint64, src *byte, n int, table *byte, mask, bound uint64) int
+	exceeds    func(src *byte, n int, table *byte, mask, bound uint64) uint64
+	addNarrow  func(dst *uint32, src *byte, n int, table *byte, mask, p uint64)
+	addWide    func(dst *uint64, src *byte, n int, table *byte, mask, p uint64)
+	widen      func(dst *uint64, x *uint32, n int)
 	pack       func(dst *byte, src *uint64, n int, table *byte)
 	packNarrow func(dst *byte, src *uint64, n int, table *byte)
 }

@@ -1,9 +1,6 @@
 package kernel
 
-import (
-	"math"
-	"math/bits"
-)
+import "math/bits"
 
 // MaxModulusBits is the widest modulus: lazy butterflies hold up to four times
 // the modulus in the 52 bits that vector units multiply.
@@ -114,36 +111,4 @@ func (p Modulus) ScaleDiff(dst, a, b []uint64, c uint64) {
 	for i := n; i < len(dst); i++ {
 		dst[i] = p.times(a[i]+uint64(p)-b[i], c, quotient)
 	}
-}
-
-// Rescale sets dst = floor(x*d/p), for a prime p below 2^32 and d up to 2^16
-// and below p. Unless x is zero, x*d/p is at least 1/p from any integer, which
-// is more than the error of either a 64-bit reciprocal or a float64.
-func (p Modulus) Rescale(dst, x []uint64, d uint64) {
-	x = x[:len(dst)]
-	r, n := vector(len(dst))
-	if n > 0 {
-		r.rescale(&dst[0], &x[0], n, math.Float64bits(float64(d)/float64(p)))
-	}
-	ratio := p.quotient(d)
-	for i := n; i < len(dst); i++ {
-		dst[i], _ = bits.Mul64(x[i], ratio)
-	}
-}
-
-// AddDigits sets dst += values * 2^shift, where limit * 2^shift is below p. It
-// reports whether every |value| is at most limit; if not, dst is meaningless.
-func (p Modulus) AddDigits(dst []uint64, values []int32, shift int, limit int32) bool {
-	values = values[:len(dst)]
-	var signs uint64
-	r, n := vector(len(dst))
-	if n > 0 {
-		signs = r.addDigits(&dst[0], &values[0], n, uint64(p), uint64(shift), uint64(limit))
-	}
-	for i := n; i < len(dst); i++ {
-		v := uint64(values[i])
-		signs |= ((uint64(limit) - v) | (uint64(limit) + v)) >> 63
-		dst[i] = p.wrap(dst[i] + p.wrap(v<<(shift&63)) - uint64(p))
-	}
-	return signs == 0
 }

@@ -38,11 +38,30 @@ func Pack(dst []byte, src []uint64, width int) {
 // Unpack is the inverse of Pack. It reports whether every field is below bound
 // and the padding is zero; if not, dst is meaningless.
 func Unpack(dst []uint64, src []byte, width int, bound uint64) bool {
-	size := PackedSize(len(dst), width)
-	if used := len(dst) * width % 8; used != 0 && src[size-1]>>used != 0 {
-		return false
+	return zeroPadded(src, len(dst), width) && scan(dst, src, width, 1<<width-1, bound) == len(dst)
+}
+
+// Valid reports whether Unpack would accept n fields of src.
+func Valid(src []byte, n, width int, bound uint64) bool {
+	mask := uint64(1)<<width - 1
+	if bound > mask {
+		return zeroPadded(src, n, width)
 	}
-	return scan(dst, src, width, 1<<width-1, bound) == len(dst)
+	_ = src[:PackedSize(n, width):len(src)]
+	var signs uint64
+	r, done := vector(n)
+	if done = min(done, within(len(src), width, vectorBytes)); done > 0 {
+		signs = r.exceeds(&src[0], done, r.shuffles[width].table(), mask, bound)
+	}
+	for i := done; i < n; i++ {
+		signs |= (bound - 1 - field(src, i*width)&mask) >> 63
+	}
+	return signs == 0 && zeroPadded(src, n, width)
+}
+
+func zeroPadded(src []byte, n, width int) bool {
+	used := n * width % 8
+	return used == 0 || src[n*width/8]>>used == 0
 }
 
 // WordSize returns the number of bytes that Sample reads for each candidate.
@@ -64,8 +83,7 @@ func scan(dst []uint64, src []byte, stride int, mask, bound uint64) int {
 		n = r.scan(&dst[0], &src[0], n, r.shuffles[stride].table(), mask, bound)
 	}
 	for i := n; i < len(dst); i++ {
-		bit := uint(i * stride)
-		dst[i] = load(src[bit/8:]) >> (bit % 8) & mask
+		dst[i] = field(src, i*stride) & mask
 		if dst[i] >= bound {
 			return i
 		}
@@ -81,6 +99,9 @@ func within(size, width, reach int) int {
 	}
 	return ((size-reach)/width + 1) * group
 }
+
+// field returns at least MaxWidth bits of src, from this one on.
+func field(src []byte, bit int) uint64 { return load(src[uint(bit)/8:]) >> (uint(bit) % 8) }
 
 // load reads up to eight little-endian bytes.
 func load(b []byte) uint64 {

@@ -35,14 +35,16 @@ var avx512 = routines{
 
 	add: addAVX512, sub: subAVX512,
 	scale: scaleAVX512, mulAdd: mulAddAVX512, scaleDiff: scaleDiffAVX512,
-	rescale: rescaleAVX512, addDigits: addDigitsAVX512,
+	rescale: rescaleAVX512, addDigits: addDigitsAVX512, digits: digitsAVX512, carry: carryAVX512,
 
 	lazy:   layers{firstLazyAVX512, singleLazyAVX512, doubleLazyAVX512},
 	eager:  layers{firstEagerAVX512, singleEagerAVX512, doubleEagerAVX512},
 	finish: finishAVX512,
 
 	shuffles: newShuffles(8),
-	scan:     scanAVX512, pack: packAVX512, packNarrow: packNarrowAVX2,
+	scan:     scanAVX512, exceeds: exceedsAVX512,
+	addNarrow: addNarrowAVX512, addWide: addWideAVX512, widen: widenAVX512,
+	pack: packAVX512, packNarrow: packNarrowAVX2,
 }
 
 // avx2 multiplies float64s, and takes the bits of its constants as such.
@@ -60,12 +62,14 @@ var avx2 = routines{
 
 	add: addAVX2, sub: subAVX2,
 	scale: scaleAVX2, mulAdd: mulAddAVX2, scaleDiff: scaleDiffAVX2,
-	rescale: rescaleAVX2, addDigits: addDigitsAVX2,
+	rescale: rescaleAVX2, addDigits: addDigitsAVX2, digits: digitsAVX2, carry: carryAVX2,
 
 	lazy:   layers{firstLazyAVX2, singleLazyAVX2, doubleLazyAVX2},
 	eager:  layers{firstEagerAVX2, singleEagerAVX2, doubleEagerAVX2},
 	finish: finishAVX2,
 
 	shuffles: newShuffles(2),
-	scan:     scanAVX2, pack: packAVX2, packNarrow: packNarrowAVX2,
+	scan:     scanAVX2, exceeds: exceedsAVX2,
+	addNarrow: addNarrowAVX2, addWide: addWideAVX2, widen: widenAVX2,
+	pack: packAVX2, packNarrow: packNarrowAVX2,
 }

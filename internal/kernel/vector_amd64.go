@@ -26,7 +26,16 @@ func scaleDiffAVX2(dst *uint64, a *uint64, b *uint64, n int, p uint64, w uint64,
 func rescaleAVX2(dst *uint64, x *uint64, n int, ratio uint64)
 
 //go:noescape
+func carryAVX2(dst *uint64, a *uint64, b *uint64, n int, shift uint64)
+
+//go:noescape
 func addDigitsAVX2(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
+
+//go:noescape
+func digitsAVX2(values *int32, x *uint64, n int, p uint64, bias uint64, shift uint64, mask uint64)
+
+//go:noescape
+func widenAVX2(dst *uint64, x *uint32, n int)
 
 //go:noescape
 func firstLazyAVX2(dst *uint64, a *uint64, b *uint64, n int, w *uint64, quotient *uint64, p uint64, reduction uint64)
@@ -48,6 +57,15 @@ func doubleEagerAVX2(x *uint64, n int, span int, w *uint64, quotient *uint64, p 
 
 //go:noescape
 func scanAVX2(dst *uint64, src *byte, n int, table *byte, mask uint64, bound uint64) int
+
+//go:noescape
+func exceedsAVX2(src *byte, n int, table *byte, mask uint64, bound uint64) uint64
+
+//go:noescape
+func addNarrowAVX2(dst *uint32, src *byte, n int, table *byte, mask uint64, p uint64)
+
+//go:noescape
+func addWideAVX2(dst *uint64, src *byte, n int, table *byte, mask uint64, p uint64)
 
 //go:noescape
 func packAVX2(dst *byte, src *uint64, n int, table *byte)
@@ -74,7 +92,16 @@ func scaleDiffAVX512(dst *uint64, a *uint64, b *uint64, n int, p uint64, w uint6
 func rescaleAVX512(dst *uint64, x *uint64, n int, ratio uint64)
 
 //go:noescape
+func carryAVX512(dst *uint64, a *uint64, b *uint64, n int, shift uint64)
+
+//go:noescape
 func addDigitsAVX512(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
+
+//go:noescape
+func digitsAVX512(values *int32, x *uint64, n int, p uint64, bias uint64, shift uint64, mask uint64)
+
+//go:noescape
+func widenAVX512(dst *uint64, x *uint32, n int)
 
 //go:noescape
 func firstLazyAVX512(dst *uint64, a *uint64, b *uint64, n int, w *uint64, quotient *uint64, p uint64, reduction uint64)
@@ -96,6 +123,15 @@ func doubleEagerAVX512(x *uint64, n int, span int, w *uint64, quotient *uint64, 
 
 //go:noescape
 func scanAVX512(dst *uint64, src *byte, n int, table *byte, mask uint64, bound uint64) int
+
+//go:noescape
+func exceedsAVX512(src *byte, n int, table *byte, mask uint64, bound uint64) uint64
+
+//go:noescape
+func addNarrowAVX512(dst *uint32, src *byte, n int, table *byte, mask uint64, p uint64)
+
+//go:noescape
+func addWideAVX512(dst *uint64, src *byte, n int, table *byte, mask uint64, p uint64)
 
 //go:noescape
 func packAVX512(dst *byte, src *uint64, n int, table *byte)

@@ -280,6 +280,34 @@ loop:
 	VZEROUPPER
 	RET
 
+// func carryAVX2(dst *uint64, a *uint64, b *uint64, n int, shift uint64)
+// Requires: AVX, AVX2
+TEXT ·carryAVX2(SB), NOSPLIT, $0-40
+	MOVQ         a+8(FP), AX
+	MOVQ         b+16(FP), CX
+	MOVQ         shift+32(FP), DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         $0x0000000000000001, DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	VPSLLVQ      Y0, Y1, Y2
+	VPSUBQ       Y1, Y2, Y2
+	MOVQ         dst+0(FP), DX
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VPADDQ  (AX)(SI*8), Y2, Y1
+	VPSUBQ  (CX)(SI*8), Y1, Y1
+	VPSRLVQ Y0, Y1, Y1
+	VMOVDQU Y1, (DX)(SI*8)
+	ADDQ    $0x04, SI
+	CMPQ    SI, BX
+	JB      loop
+	VZEROUPPER
+	RET
+
 // func addDigitsAVX2(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
 // Requires: AVX, AVX2
 TEXT ·addDigitsAVX2(SB), NOSPLIT, $0-56
@@ -319,6 +347,67 @@ loop:
 	JB        loop
 	VMOVMSKPD Y3, AX
 	MOVQ      AX, ret+48(FP)
+	VZEROUPPER
+	RET
+
+// func digitsAVX2(values *int32, x *uint64, n int, p uint64, bias uint64, shift uint64, mask uint64)
+// Requires: AVX, AVX2
+TEXT ·digitsAVX2(SB), NOSPLIT, $0-56
+	MOVQ         values+0(FP), AX
+	MOVQ         x+8(FP), CX
+	MOVQ         p+24(FP), DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         bias+32(FP), DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         shift+40(FP), DX
+	VMOVQ        DX, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         mask+48(FP), DX
+	VMOVQ        DX, X3
+	VPBROADCASTQ X3, Y3
+	VPSRLQ       $0x01, Y0, Y4
+	VPSRLQ       $0x01, Y3, Y5
+	VPSUBQ       Y5, Y3, Y5
+	VPSUBQ       Y4, Y1, Y1
+	MOVQ         n+16(FP), DX
+
+loop:
+	VMOVDQU   (CX), Y6
+	VPADDQ    Y4, Y6, Y6
+	VPSUBQ    Y0, Y6, Y6
+	VPADDQ    Y0, Y6, Y7
+	VBLENDVPD Y6, Y7, Y6, Y6
+	VPADDQ    Y1, Y6, Y6
+	VPSRLVQ   Y2, Y6, Y6
+	VPAND     Y3, Y6, Y6
+	VPSUBQ    Y5, Y6, Y6
+	VPSHUFD   $0x08, Y6, Y6
+	VPERMQ    $0x08, Y6, Y6
+	VMOVDQU   X6, (AX)
+	ADDQ      $0x00000020, CX
+	ADDQ      $0x00000010, AX
+	SUBQ      $0x00000004, DX
+	JA        loop
+	VZEROUPPER
+	RET
+
+// func widenAVX2(dst *uint64, x *uint32, n int)
+// Requires: AVX, AVX2
+TEXT ·widenAVX2(SB), NOSPLIT, $0-24
+	MOVQ x+8(FP), AX
+	MOVQ dst+0(FP), CX
+	MOVQ n+16(FP), DX
+	XORQ BX, BX
+
+loop:
+	VPMOVZXDQ (AX), Y0
+	ADDQ      $0x00000010, AX
+	VMOVDQU   Y0, (CX)(BX*8)
+	ADDQ      $0x04, BX
+	CMPQ      BX, DX
+	JB        loop
 	VZEROUPPER
 	RET
 
@@ -1025,8 +1114,8 @@ loop:
 // Requires: AVX, AVX2
 TEXT ·scanAVX2(SB), NOSPLIT, $0-56
 	MOVQ         dst+0(FP), AX
-	MOVQ         src+8(FP), CX
-	MOVQ         n+16(FP), DX
+	MOVQ         n+16(FP), CX
+	MOVQ         src+8(FP), DX
 	MOVQ         table+24(FP), BX
 	VMOVDQU      (BX), Y0
 	VMOVDQU      32(BX), Y1
@@ -1036,41 +1125,198 @@ TEXT ·scanAVX2(SB), NOSPLIT, $0-56
 	MOVQ         336(BX), DI
 	MOVQ         344(BX), R8
 	MOVQ         352(BX), BX
+	MOVQ         mask+32(FP), R9
+	VMOVQ        R9, X4
+	VPBROADCASTQ X4, Y4
 	MOVQ         bound+40(FP), R9
 	DECQ         R9
-	MOVQ         mask+32(FP), R10
-	VMOVQ        R10, X4
-	VPBROADCASTQ X4, Y4
 	VMOVQ        R9, X5
 	VPBROADCASTQ X5, Y5
 	XORQ         R9, R9
 
 loop:
-	VMOVDQU     (CX), X6
-	VINSERTI128 $0x01, (CX)(SI*1), Y6, Y6
+	VMOVDQU     (DX), X6
+	VINSERTI128 $0x01, (DX)(SI*1), Y6, Y6
 	VPSHUFB     Y0, Y6, Y6
 	VPSRLVQ     Y2, Y6, Y6
 	VPAND       Y4, Y6, Y6
-	VMOVDQU     Y6, (AX)(R9*8)
-	VPSUBQ      Y6, Y5, Y6
-	VMOVDQU     (CX)(DI*1), X7
-	VINSERTI128 $0x01, (CX)(R8*1), Y7, Y7
+	VMOVDQU     (DX)(DI*1), X7
+	VINSERTI128 $0x01, (DX)(R8*1), Y7, Y7
 	VPSHUFB     Y1, Y7, Y7
 	VPSRLVQ     Y3, Y7, Y7
 	VPAND       Y4, Y7, Y7
+	ADDQ        BX, DX
+	VMOVDQU     Y6, (AX)(R9*8)
+	VPSUBQ      Y6, Y5, Y6
 	VMOVDQU     Y7, 32(AX)(R9*8)
 	VPSUBQ      Y7, Y5, Y7
 	VPOR        Y7, Y6, Y6
 	VMOVMSKPD   Y6, R10
 	TESTQ       R10, R10
 	JNZ         stop
-	ADDQ        BX, CX
 	ADDQ        $0x08, R9
-	CMPQ        R9, DX
+	CMPQ        R9, CX
 	JB          loop
 
 stop:
 	MOVQ R9, ret+48(FP)
+	VZEROUPPER
+	RET
+
+// func exceedsAVX2(src *byte, n int, table *byte, mask uint64, bound uint64) uint64
+// Requires: AVX, AVX2, MMX+
+TEXT ·exceedsAVX2(SB), NOSPLIT, $0-48
+	MOVQ         src+0(FP), AX
+	MOVQ         table+16(FP), CX
+	VMOVDQU      (CX), Y0
+	VMOVDQU      32(CX), Y1
+	VMOVDQU      128(CX), Y2
+	VMOVDQU      160(CX), Y3
+	MOVQ         328(CX), DX
+	MOVQ         336(CX), BX
+	MOVQ         344(CX), SI
+	MOVQ         352(CX), CX
+	MOVQ         mask+24(FP), DI
+	VMOVQ        DI, X4
+	VPBROADCASTQ X4, Y4
+	MOVQ         bound+32(FP), DI
+	DECQ         DI
+	VMOVQ        DI, X5
+	VPBROADCASTQ X5, Y5
+	VPXOR        Y6, Y6, Y6
+	MOVQ         n+8(FP), DI
+
+loop:
+	PREFETCHT0  1024(AX)
+	VMOVDQU     (AX), X7
+	VINSERTI128 $0x01, (AX)(DX*1), Y7, Y7
+	VPSHUFB     Y0, Y7, Y7
+	VPSRLVQ     Y2, Y7, Y7
+	VPAND       Y4, Y7, Y7
+	VMOVDQU     (AX)(BX*1), X8
+	VINSERTI128 $0x01, (AX)(SI*1), Y8, Y8
+	VPSHUFB     Y1, Y8, Y8
+	VPSRLVQ     Y3, Y8, Y8
+	VPAND       Y4, Y8, Y8
+	ADDQ        CX, AX
+	VPSUBQ      Y7, Y5, Y7
+	VPOR        Y7, Y6, Y6
+	VPSUBQ      Y8, Y5, Y8
+	VPOR        Y8, Y6, Y6
+	SUBQ        $0x00000008, DI
+	JA          loop
+	VMOVMSKPD   Y6, AX
+	MOVQ        AX, ret+40(FP)
+	VZEROUPPER
+	RET
+
+// func addNarrowAVX2(dst *uint32, src *byte, n int, table *byte, mask uint64, p uint64)
+// Requires: AVX, AVX2, MMX+
+TEXT ·addNarrowAVX2(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         src+8(FP), CX
+	MOVQ         table+24(FP), DX
+	VMOVDQU      (DX), Y0
+	VMOVDQU      32(DX), Y1
+	VMOVDQU      128(DX), Y2
+	VMOVDQU      160(DX), Y3
+	MOVQ         328(DX), BX
+	MOVQ         336(DX), SI
+	MOVQ         344(DX), DI
+	MOVQ         352(DX), DX
+	MOVQ         mask+32(FP), R8
+	VMOVQ        R8, X4
+	VPBROADCASTQ X4, Y4
+	MOVQ         p+40(FP), R8
+	VMOVQ        R8, X5
+	VPBROADCASTQ X5, Y5
+	MOVQ         n+16(FP), R8
+
+loop:
+	PREFETCHT0  1024(AX)
+	PREFETCHT0  1024(CX)
+	VMOVDQU     (CX), X6
+	VINSERTI128 $0x01, (CX)(BX*1), Y6, Y6
+	VPSHUFB     Y0, Y6, Y6
+	VPSRLVQ     Y2, Y6, Y6
+	VPAND       Y4, Y6, Y6
+	VMOVDQU     (CX)(SI*1), X7
+	VINSERTI128 $0x01, (CX)(DI*1), Y7, Y7
+	VPSHUFB     Y1, Y7, Y7
+	VPSRLVQ     Y3, Y7, Y7
+	VPAND       Y4, Y7, Y7
+	ADDQ        DX, CX
+	VPMOVZXDQ   (AX), Y8
+	VPADDQ      Y8, Y6, Y6
+	VPSUBQ      Y5, Y6, Y6
+	VPADDQ      Y5, Y6, Y8
+	VBLENDVPD   Y6, Y8, Y6, Y6
+	VPSHUFD     $0x08, Y6, Y6
+	VPERMQ      $0x08, Y6, Y6
+	VMOVDQU     X6, (AX)
+	VPMOVZXDQ   16(AX), Y8
+	VPADDQ      Y8, Y7, Y7
+	VPSUBQ      Y5, Y7, Y7
+	VPADDQ      Y5, Y7, Y8
+	VBLENDVPD   Y7, Y8, Y7, Y7
+	VPSHUFD     $0x08, Y7, Y7
+	VPERMQ      $0x08, Y7, Y7
+	VMOVDQU     X7, 16(AX)
+	ADDQ        $0x00000020, AX
+	SUBQ        $0x00000008, R8
+	JA          loop
+	VZEROUPPER
+	RET
+
+// func addWideAVX2(dst *uint64, src *byte, n int, table *byte, mask uint64, p uint64)
+// Requires: AVX, AVX2, MMX+
+TEXT ·addWideAVX2(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         src+8(FP), CX
+	MOVQ         table+24(FP), DX
+	VMOVDQU      (DX), Y0
+	VMOVDQU      32(DX), Y1
+	VMOVDQU      128(DX), Y2
+	VMOVDQU      160(DX), Y3
+	MOVQ         328(DX), BX
+	MOVQ         336(DX), SI
+	MOVQ         344(DX), DI
+	MOVQ         352(DX), DX
+	MOVQ         mask+32(FP), R8
+	VMOVQ        R8, X4
+	VPBROADCASTQ X4, Y4
+	MOVQ         p+40(FP), R8
+	VMOVQ        R8, X5
+	VPBROADCASTQ X5, Y5
+	MOVQ         n+16(FP), R8
+
+loop:
+	PREFETCHT0  1024(AX)
+	PREFETCHT0  1024(CX)
+	VMOVDQU     (CX), X6
+	VINSERTI128 $0x01, (CX)(BX*1), Y6, Y6
+	VPSHUFB     Y0, Y6, Y6
+	VPSRLVQ     Y2, Y6, Y6
+	VPAND       Y4, Y6, Y6
+	VMOVDQU     (CX)(SI*1), X7
+	VINSERTI128 $0x01, (CX)(DI*1), Y7, Y7
+	VPSHUFB     Y1, Y7, Y7
+	VPSRLVQ     Y3, Y7, Y7
+	VPAND       Y4, Y7, Y7
+	ADDQ        DX, CX
+	VPADDQ      (AX), Y6, Y6
+	VPSUBQ      Y5, Y6, Y6
+	VPADDQ      Y5, Y6, Y8
+	VBLENDVPD   Y6, Y8, Y6, Y6
+	VMOVDQU     Y6, (AX)
+	VPADDQ      32(AX), Y7, Y7
+	VPSUBQ      Y5, Y7, Y7
+	VPADDQ      Y5, Y7, Y8
+	VBLENDVPD   Y7, Y8, Y7, Y7
+	VMOVDQU     Y7, 32(AX)
+	ADDQ        $0x00000040, AX
+	SUBQ        $0x00000008, R8
+	JA          loop
 	VZEROUPPER
 	RET
 
@@ -1376,6 +1622,34 @@ loop:
 	VZEROUPPER
 	RET
 
+// func carryAVX512(dst *uint64, a *uint64, b *uint64, n int, shift uint64)
+// Requires: AVX, AVX512F
+TEXT ·carryAVX512(SB), NOSPLIT, $0-40
+	MOVQ         a+8(FP), AX
+	MOVQ         b+16(FP), CX
+	MOVQ         shift+32(FP), DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Z0
+	MOVQ         $0x0000000000000001, DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Z1
+	VPSLLVQ      Z0, Z1, Z2
+	VPSUBQ       Z1, Z2, Z2
+	MOVQ         dst+0(FP), DX
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VPADDQ    (AX)(SI*8), Z2, Z1
+	VPSUBQ    (CX)(SI*8), Z1, Z1
+	VPSRLVQ   Z0, Z1, Z1
+	VMOVDQU64 Z1, (DX)(SI*8)
+	ADDQ      $0x08, SI
+	CMPQ      SI, BX
+	JB        loop
+	VZEROUPPER
+	RET
+
 // func addDigitsAVX512(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
 // Requires: AVX, AVX512DQ, AVX512F
 TEXT ·addDigitsAVX512(SB), NOSPLIT, $0-56
@@ -1416,6 +1690,66 @@ loop:
 	VPMOVQ2M  Z3, K1
 	KMOVB     K1, AX
 	MOVQ      AX, ret+48(FP)
+	VZEROUPPER
+	RET
+
+// func digitsAVX512(values *int32, x *uint64, n int, p uint64, bias uint64, shift uint64, mask uint64)
+// Requires: AVX, AVX512F, AVX512VL
+TEXT ·digitsAVX512(SB), NOSPLIT, $0-56
+	MOVQ         values+0(FP), AX
+	MOVQ         x+8(FP), CX
+	MOVQ         p+24(FP), DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Z0
+	MOVQ         bias+32(FP), DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Z1
+	MOVQ         shift+40(FP), DX
+	VMOVQ        DX, X2
+	VPBROADCASTQ X2, Z2
+	MOVQ         mask+48(FP), DX
+	VMOVQ        DX, X3
+	VPBROADCASTQ X3, Z3
+	VPSRLQ       $0x01, Z0, Z4
+	VPSRLQ       $0x01, Z3, Z5
+	VPSUBQ       Z5, Z3, Z5
+	VPSUBQ       Z4, Z1, Z1
+	MOVQ         n+16(FP), DX
+
+loop:
+	VMOVDQU64 (CX), Z6
+	VPADDQ    Z4, Z6, Z6
+	VPSUBQ    Z0, Z6, Z6
+	VPADDQ    Z0, Z6, Z7
+	VPMINUQ   Z7, Z6, Z6
+	VPADDQ    Z1, Z6, Z6
+	VPSRLVQ   Z2, Z6, Z6
+	VPANDQ    Z3, Z6, Z6
+	VPSUBQ    Z5, Z6, Z6
+	VPMOVQD   Z6, Y6
+	VMOVDQU32 Y6, (AX)
+	ADDQ      $0x00000040, CX
+	ADDQ      $0x00000020, AX
+	SUBQ      $0x00000008, DX
+	JA        loop
+	VZEROUPPER
+	RET
+
+// func widenAVX512(dst *uint64, x *uint32, n int)
+// Requires: AVX, AVX512F
+TEXT ·widenAVX512(SB), NOSPLIT, $0-24
+	MOVQ x+8(FP), AX
+	MOVQ dst+0(FP), CX
+	MOVQ n+16(FP), DX
+	XORQ BX, BX
+
+loop:
+	VPMOVZXDQ (AX), Z0
+	ADDQ      $0x00000020, AX
+	VMOVDQU64 Z0, (CX)(BX*8)
+	ADDQ      $0x08, BX
+	CMPQ      BX, DX
+	JB        loop
 	VZEROUPPER
 	RET
 
@@ -2532,38 +2866,144 @@ loop:
 // Requires: AVX, AVX512DQ, AVX512F, AVX512VBMI
 TEXT ·scanAVX512(SB), NOSPLIT, $0-56
 	MOVQ         dst+0(FP), AX
-	MOVQ         src+8(FP), CX
-	MOVQ         n+16(FP), DX
+	MOVQ         n+16(FP), CX
+	MOVQ         src+8(FP), DX
 	MOVQ         table+24(FP), BX
 	VMOVDQU64    (BX), Z0
 	VMOVDQU64    128(BX), Z1
 	MOVQ         352(BX), BX
+	MOVQ         mask+32(FP), SI
+	VMOVQ        SI, X2
+	VPBROADCASTQ X2, Z2
 	MOVQ         bound+40(FP), SI
 	DECQ         SI
-	MOVQ         mask+32(FP), DI
-	VMOVQ        DI, X2
-	VPBROADCASTQ X2, Z2
 	VMOVQ        SI, X3
 	VPBROADCASTQ X3, Z3
 	XORQ         SI, SI
 
 loop:
-	VPERMB    (CX), Z0, Z4
+	VPERMB    (DX), Z0, Z4
 	VPSRLVQ   Z1, Z4, Z4
 	VPANDQ    Z2, Z4, Z4
+	ADDQ      BX, DX
 	VMOVDQU64 Z4, (AX)(SI*8)
 	VPSUBQ    Z4, Z3, Z4
 	VPMOVQ2M  Z4, K1
 	KMOVB     K1, DI
 	TESTQ     DI, DI
 	JNZ       stop
-	ADDQ      BX, CX
 	ADDQ      $0x08, SI
-	CMPQ      SI, DX
+	CMPQ      SI, CX
 	JB        loop
 
 stop:
 	MOVQ SI, ret+48(FP)
+	VZEROUPPER
+	RET
+
+// func exceedsAVX512(src *byte, n int, table *byte, mask uint64, bound uint64) uint64
+// Requires: AVX, AVX512DQ, AVX512F, AVX512VBMI, MMX+
+TEXT ·exceedsAVX512(SB), NOSPLIT, $0-48
+	MOVQ         src+0(FP), AX
+	MOVQ         table+16(FP), CX
+	VMOVDQU64    (CX), Z0
+	VMOVDQU64    128(CX), Z1
+	MOVQ         352(CX), CX
+	MOVQ         mask+24(FP), DX
+	VMOVQ        DX, X2
+	VPBROADCASTQ X2, Z2
+	MOVQ         bound+32(FP), DX
+	DECQ         DX
+	VMOVQ        DX, X3
+	VPBROADCASTQ X3, Z3
+	VPXORQ       Z4, Z4, Z4
+	MOVQ         n+8(FP), DX
+
+loop:
+	PREFETCHT0 1024(AX)
+	VPERMB     (AX), Z0, Z5
+	VPSRLVQ    Z1, Z5, Z5
+	VPANDQ     Z2, Z5, Z5
+	ADDQ       CX, AX
+	VPSUBQ     Z5, Z3, Z5
+	VPORQ      Z5, Z4, Z4
+	SUBQ       $0x00000008, DX
+	JA         loop
+	VPMOVQ2M   Z4, K1
+	KMOVB      K1, AX
+	MOVQ       AX, ret+40(FP)
+	VZEROUPPER
+	RET
+
+// func addNarrowAVX512(dst *uint32, src *byte, n int, table *byte, mask uint64, p uint64)
+// Requires: AVX, AVX512F, AVX512VBMI, AVX512VL, MMX+
+TEXT ·addNarrowAVX512(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         src+8(FP), CX
+	MOVQ         table+24(FP), DX
+	VMOVDQU64    (DX), Z0
+	VMOVDQU64    128(DX), Z1
+	MOVQ         352(DX), DX
+	MOVQ         mask+32(FP), BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Z2
+	MOVQ         p+40(FP), BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Z3
+	MOVQ         n+16(FP), BX
+
+loop:
+	PREFETCHT0 1024(AX)
+	PREFETCHT0 1024(CX)
+	VPERMB     (CX), Z0, Z4
+	VPSRLVQ    Z1, Z4, Z4
+	VPANDQ     Z2, Z4, Z4
+	ADDQ       DX, CX
+	VPMOVZXDQ  (AX), Z5
+	VPADDQ     Z5, Z4, Z4
+	VPSUBQ     Z3, Z4, Z4
+	VPADDQ     Z3, Z4, Z5
+	VPMINUQ    Z5, Z4, Z4
+	VPMOVQD    Z4, Y4
+	VMOVDQU32  Y4, (AX)
+	ADDQ       $0x00000020, AX
+	SUBQ       $0x00000008, BX
+	JA         loop
+	VZEROUPPER
+	RET
+
+// func addWideAVX512(dst *uint64, src *byte, n int, table *byte, mask uint64, p uint64)
+// Requires: AVX, AVX512F, AVX512VBMI, MMX+
+TEXT ·addWideAVX512(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         src+8(FP), CX
+	MOVQ         table+24(FP), DX
+	VMOVDQU64    (DX), Z0
+	VMOVDQU64    128(DX), Z1
+	MOVQ         352(DX), DX
+	MOVQ         mask+32(FP), BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Z2
+	MOVQ         p+40(FP), BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Z3
+	MOVQ         n+16(FP), BX
+
+loop:
+	PREFETCHT0 1024(AX)
+	PREFETCHT0 1024(CX)
+	VPERMB     (CX), Z0, Z4
+	VPSRLVQ    Z1, Z4, Z4
+	VPANDQ     Z2, Z4, Z4
+	ADDQ       DX, CX
+	VPADDQ     (AX), Z4, Z4
+	VPSUBQ     Z3, Z4, Z4
+	VPADDQ     Z3, Z4, Z5
+	VPMINUQ    Z5, Z4, Z4
+	VMOVDQU64  Z4, (AX)
+	ADDQ       $0x00000040, AX
+	SUBQ       $0x00000008, BX
+	JA         loop
 	VZEROUPPER
 	RET
 

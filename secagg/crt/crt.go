@@ -67,21 +67,10 @@ func (s Slot) Decode(values []int32, row []uint64) error {
 	if err := s.check(row, values); err != nil {
 		return err
 	}
-	// With half the radix added to each digit, none borrows from the next.
-	half, mask := int64(1)<<(s.Bits-1), int64(1)<<s.Bits-1
-	var bias int64
-	for range s.Digits {
-		bias = bias<<s.Bits | half
-	}
-	p := int64(s.Prime)
 	for shift := 0; len(values) > 0; shift += s.Bits {
-		digits := values[:min(len(row), len(values))]
-		for j, residue := range row[:len(digits)] {
-			x := int64(residue)
-			x -= p & ((p>>1 - x) >> 63)
-			digits[j] = int32((x+bias)>>(shift&63)&mask - half)
-		}
-		values = values[len(digits):]
+		n := min(len(row), len(values))
+		kernel.Modulus(s.Prime).Digits(values[:n], row, shift, s.Bits)
+		values = values[n:]
 	}
 	return nil
 }

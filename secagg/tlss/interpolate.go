@@ -12,11 +12,11 @@ type field struct {
 	inverses []uint64
 }
 
-func newFields(primes []kernel.Modulus, holders int) []field {
+func newFields(primes []kernel.Modulus, points int) []field {
 	fields := make([]field, len(primes))
 	for i, p := range primes {
-		fields[i] = field{p, make([]uint64, holders+1)}
-		for x := 1; x <= holders; x++ {
+		fields[i] = field{p, make([]uint64, points)}
+		for x := 1; x < points; x++ {
 			fields[i].inverses[x] = p.Inverse(uint64(x))
 		}
 	}
@@ -25,6 +25,11 @@ func newFields(primes []kernel.Modulus, holders int) []field {
 
 func (f field) plus(a, b uint64) uint64  { return (a + b) % uint64(f.Modulus) }
 func (f field) minus(a, b uint64) uint64 { return f.plus(a, uint64(f.Modulus)-b) }
+
+// distance returns x-y.
+func (f field) distance(x, y int) uint64 {
+	return uint64(int64(f.Modulus)+int64(x-y)) % uint64(f.Modulus)
+}
 
 // over returns a/(x-y), for distinct points x and y.
 func (f field) over(a uint64, x, y int) uint64 {
@@ -63,26 +68,40 @@ func (s *Scheme) through(points []int) *interpolation {
 	return f
 }
 
-// evaluate sets dst to the value at x, given the value at each point. Only the
-// points, which are public, pass through the field's variable-time arithmetic.
+// evaluate sets dst to the value at x, given the value at each point.
 func (f *interpolation) evaluate(dst []uint64, values [][]uint64, x int) {
+	for i := range f.weights {
+		f.evaluateRow(f.scheme.basis.Row(dst, i), values, i, x)
+	}
+}
+
+// secret sets dst to the secret, given the value at each point.
+func (f *interpolation) secret(dst []uint64, values [][]uint64) {
+	for i := range f.weights {
+		for j := range f.scheme.packing {
+			f.evaluateRow(f.scheme.part(dst, i, j), values, i, -j)
+		}
+	}
+}
+
+// evaluateRow is evaluate modulo prime i. Only the points, which are public,
+// pass through the field's variable-time arithmetic.
+func (f *interpolation) evaluateRow(dst []uint64, values [][]uint64, i, x int) {
+	basis, field := f.scheme.basis, f.scheme.fields()[i]
 	if j := slices.Index(f.points, x); j >= 0 {
-		copy(dst, values[j])
+		copy(dst, basis.Row(values[j], i))
 		return
 	}
-	basis := f.scheme.basis
-	for i, field := range f.scheme.fields() {
-		product := uint64(1)
-		for _, y := range f.points {
-			product = field.Mul(product, field.minus(uint64(x), uint64(y)))
-		}
-		for j, y := range f.points {
-			lagrange := field.over(field.Mul(product, f.weights[i][j]), x, y)
-			if j == 0 {
-				field.Scale(basis.Row(dst, i), basis.Row(values[j], i), lagrange)
-			} else {
-				field.MulAdd(basis.Row(dst, i), basis.Row(values[j], i), lagrange)
-			}
+	product := uint64(1)
+	for _, y := range f.points {
+		product = field.Mul(product, field.distance(x, y))
+	}
+	for j, y := range f.points {
+		lagrange := field.over(field.Mul(product, f.weights[i][j]), x, y)
+		if j == 0 {
+			field.Scale(dst, basis.Row(values[j], i), lagrange)
+		} else {
+			field.MulAdd(dst, basis.Row(values[j], i), lagrange)
 		}
 	}
 }

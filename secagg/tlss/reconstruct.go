@@ -4,13 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"math/big"
 	"slices"
 )
-
-// maxTrials bounds the subsets that Reconstruct tries one by one. It allows
-// leaving out each holder in turn at any threshold.
-const maxTrials = MaxHolders + 1
 
 // ErrInconsistent reports wrong pads or corrections, too many to tell which.
 var ErrInconsistent = errors.New("tlss: the shares are wrong in more places than can be corrected")
@@ -62,7 +57,7 @@ type shares struct {
 }
 
 func (s *Scheme) collect(pads [][]uint64, corrections []uint64) (shares, error) {
-	size := s.Size()
+	size := s.PadSize()
 	if s.holders == 0 || len(pads) != s.holders || len(corrections) != s.holders*size && len(corrections) != (s.holders-s.threshold)*size {
 		return shares{}, fmt.Errorf("tlss: %d pads and %d residues of corrections do not fit %d holders of %d residues",
 			len(pads), len(corrections), s.holders, size)
@@ -92,8 +87,8 @@ func (s *Scheme) collect(pads [][]uint64, corrections []uint64) (shares, error) 
 }
 
 func (c shares) secret() []uint64 {
-	secret := make([]uint64, c.scheme.Size())
-	c.scheme.through(c.points[:c.scheme.threshold]).evaluate(secret, c.values, 0)
+	secret := make([]uint64, c.scheme.SecretSize())
+	c.scheme.through(c.points[:c.scheme.threshold]).secret(secret, c.values)
 	return secret
 }
 
@@ -102,7 +97,7 @@ func (c shares) secret() []uint64 {
 func (c shares) disagreements(other shares) iter.Seq2[int, int] {
 	return func(yield func(point, residue int) bool) {
 		f := c.scheme.through(c.points[:c.scheme.threshold])
-		want := make([]uint64, c.scheme.Size())
+		want := make([]uint64, c.scheme.PadSize())
 		for j, x := range other.points {
 			if slices.Contains(f.points, x) {
 				continue
@@ -148,45 +143,4 @@ func (c shares) decode() (rest shares, agree bool) {
 		return c.keep(func(x int) bool { return !slices.Contains(faults, x) }).decode()
 	}
 	return c, true
-}
-
-func (c shares) searchable() bool {
-	trials := new(big.Int).Binomial(int64(len(c.points)), int64(c.scheme.threshold))
-	return trials.Cmp(big.NewInt(maxTrials)) <= 0
-}
-
-// search returns threshold shares that give the only plausible secret.
-func (c shares) search(plausible func([]uint64) bool) (chosen shares, secret []uint64, ok bool) {
-	if !c.searchable() {
-		return shares{}, nil, false
-	}
-	for points := range subsets(c.points, c.scheme.threshold) {
-		trial := c.keep(func(x int) bool { return slices.Contains(points, x) })
-		candidate := trial.secret()
-		if slices.Equal(candidate, secret) || !plausible(candidate) {
-			continue
-		}
-		if secret != nil {
-			return shares{}, nil, false
-		}
-		chosen, secret = trial, candidate
-	}
-	return chosen, secret, secret != nil
-}
-
-// subsets yields every choice of size items. Each lasts until the next.
-func subsets(items []int, size int) iter.Seq[[]int] {
-	return func(yield func([]int) bool) {
-		var extend func(chosen, rest []int) bool
-		extend = func(chosen, rest []int) bool {
-			if len(chosen) == size {
-				return yield(chosen)
-			}
-			if len(chosen)+len(rest) < size {
-				return true
-			}
-			return extend(append(chosen, rest[0]), rest[1:]) && extend(chosen, rest[1:])
-		}
-		extend(make([]int, 0, size), items)
-	}
 }

@@ -55,6 +55,18 @@ func (s isa) load(src Op) vec {
 	return v
 }
 
+// storeNarrow stores the low 32 bits of each lane.
+func (s isa) storeNarrow(x vec, dst Mem) {
+	if s == avx2 {
+		VPSHUFD(U8(0x08), x, x)
+		VPERMQ(U8(0x08), x, x)
+		VMOVDQU(x.AsX(), dst)
+	} else {
+		VPMOVQD(x, x.AsY())
+		VMOVDQU32(x.AsY(), dst)
+	}
+}
+
 func (s isa) zero() vec {
 	v := s.vec()
 	if s == avx2 {

@@ -18,6 +18,9 @@ func main() {
 		s.transform(true)
 		s.transform(false)
 		s.scan()
+		s.exceeds()
+		s.addFields("addNarrow", "uint32", 4)
+		s.addFields("addWide", "uint64", 8)
 		s.pack()
 	}
 	packNarrow()

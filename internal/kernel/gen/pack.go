@@ -40,49 +40,6 @@ func (s isa) windows(table, packed Mem) []Mem {
 	return all
 }
 
-// scan returns the number of fields before the first group with one that is not below bound.
-func (s isa) scan() {
-	s.function("scan", "(dst *uint64, src *byte, n int, table *byte, mask, bound uint64) int")
-	dst, src, n, table := pointer("dst"), pointer("src"), param("n"), pointer("table")
-	spread, shift := s.groupAt(table.Offset(spreadAt)), s.groupAt(table.Offset(shiftAt))
-	windows, width := s.windows(table, src), word(table.Offset(widthAt))
-	bound := param("bound")
-	DECQ(bound)
-	mask, largest, done := s.splat(param("mask")), s.splat(bound), GP64()
-	XORQ(done, done)
-
-	Label("loop")
-	margins := each(spread, func(i int) vec {
-		x := s.vec()
-		if s == avx2 {
-			VMOVDQU(windows[2*i], x.AsX())
-			VINSERTI128(U8(1), windows[2*i+1], x, x)
-			VPSHUFB(spread[i], x, x)
-		} else {
-			VPERMB(src, spread[i], x)
-		}
-		VPSRLVQ(shift[i], x, x)
-		s.and(mask, x, x)
-		s.move(x, dst.Idx(done, 8).Offset(i*s.bytes()))
-		VPSUBQ(x, largest, x)
-		return x
-	})
-	for _, other := range margins[1:] {
-		s.or(other, margins[0], margins[0])
-	}
-	signs := s.signs(margins[0])
-	TESTQ(signs, signs)
-	JNZ(LabelRef("stop"))
-	ADDQ(width, src.Base)
-	ADDQ(U8(group), done)
-	CMPQ(done, n)
-	JB(LabelRef("loop"))
-
-	Label("stop")
-	Store(done, ReturnIndex(0))
-	leave()
-}
-
 // pack takes fields of at least eight bits. Each lane gets the bytes from its
 // field's first up to the next field's first, so the lanes share no byte, and
 // one shuffle closes them up. Each store runs over into the next one's bytes.

@@ -40,7 +40,10 @@ func (s isa) rows() {
 	s.unary("mulAdd", true, true)
 	s.scaleDiff()
 	s.rescale()
+	s.carry()
 	s.addDigits()
+	s.digits()
+	s.widen()
 }
 
 func (s isa) binary(name string, op func(x vec, y Op, p vec)) {
@@ -87,45 +90,14 @@ func (s isa) scaleDiff() {
 	leave()
 }
 
-func (s isa) rescale() {
-	s.function("rescale", "(dst, x *uint64, n int, ratio uint64)")
-	src, ratio := pointer("x"), s.splat(param("ratio"))
-	twoTo52 := s.constant(0x433 << 52)
-	s.mapRow(func(at func(Mem) Mem) vec {
+func (s isa) widen() {
+	s.function("widen", "(dst *uint64, x *uint32, n int)")
+	src := pointer("x")
+	s.mapRow(func(func(Mem) Mem) vec {
 		x := s.vec()
-		s.or(at(src), twoTo52, x)
-		VSUBPD(twoTo52, x, x)
-		VMULPD(ratio, x, x)
-		if s == avx2 {
-			VROUNDPD(U8(9), x, x)
-			VADDPD(twoTo52, x, x)
-			VPSUBQ(twoTo52, x, x)
-		} else {
-			VCVTTPD2UQQ(x, x)
-		}
+		VPMOVZXDQ(src, x)
+		advance(4*s.lanes, src)
 		return x
 	})
-	leave()
-}
-
-func (s isa) addDigits() {
-	s.function("addDigits", "(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64")
-	dst, values := pointer("dst"), pointer("values")
-	p, shift, limit := s.splat(param("p")), s.splat(param("shift")), s.splat(param("limit"))
-	signs := s.zero()
-	s.mapRow(func(at func(Mem) Mem) vec {
-		x, margin := s.vec(), s.vec()
-		VPMOVSXDQ(values, x)
-		advance(4*s.lanes, values)
-		VPSUBQ(x, limit, margin)
-		s.or(margin, signs, signs)
-		VPADDQ(x, limit, margin)
-		s.or(margin, signs, signs)
-		VPSLLVQ(shift, x, x)
-		s.wrap(x, p)
-		s.addMod(x, at(dst), p)
-		return x
-	})
-	Store(s.signs(signs), ReturnIndex(0))
 	leave()
 }

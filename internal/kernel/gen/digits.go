@@ -1,0 +1,89 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"   //nolint:staticcheck // avo is meant to read like assembly
+	. "github.com/mmcloughlin/avo/operand" //nolint:staticcheck // likewise
+)
+
+func (s isa) rescale() {
+	s.function("rescale", "(dst, x *uint64, n int, ratio uint64)")
+	src, ratio := pointer("x"), s.splat(param("ratio"))
+	twoTo52 := s.constant(0x433 << 52)
+	s.mapRow(func(at func(Mem) Mem) vec {
+		x := s.vec()
+		s.or(at(src), twoTo52, x)
+		VSUBPD(twoTo52, x, x)
+		VMULPD(ratio, x, x)
+		if s == avx2 {
+			VROUNDPD(U8(9), x, x)
+			VADDPD(twoTo52, x, x)
+			VPSUBQ(twoTo52, x, x)
+		} else {
+			VCVTTPD2UQQ(x, x)
+		}
+		return x
+	})
+	leave()
+}
+
+func (s isa) addDigits() {
+	s.function("addDigits", "(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64")
+	dst, values := pointer("dst"), pointer("values")
+	p, shift, limit := s.splat(param("p")), s.splat(param("shift")), s.splat(param("limit"))
+	signs := s.zero()
+	s.mapRow(func(at func(Mem) Mem) vec {
+		x, margin := s.vec(), s.vec()
+		VPMOVSXDQ(values, x)
+		advance(4*s.lanes, values)
+		VPSUBQ(x, limit, margin)
+		s.or(margin, signs, signs)
+		VPADDQ(x, limit, margin)
+		s.or(margin, signs, signs)
+		VPSLLVQ(shift, x, x)
+		s.wrap(x, p)
+		s.addMod(x, at(dst), p)
+		return x
+	})
+	Store(s.signs(signs), ReturnIndex(0))
+	leave()
+}
+
+func (s isa) carry() {
+	s.function("carry", "(dst, a, b *uint64, n int, shift uint64)")
+	a, b, shift, one := pointer("a"), pointer("b"), s.splat(param("shift")), s.constant(1)
+	roundUp := s.vec()
+	VPSLLVQ(shift, one, roundUp)
+	VPSUBQ(one, roundUp, roundUp)
+	s.mapRow(func(at func(Mem) Mem) vec {
+		x := s.vec()
+		VPADDQ(at(a), roundUp, x)
+		VPSUBQ(at(b), x, x)
+		VPSRLVQ(shift, x, x)
+		return x
+	})
+	leave()
+}
+
+func (s isa) digits() {
+	s.function("digits", "(values *int32, x *uint64, n int, p, bias, shift, mask uint64)")
+	values, src := pointer("values"), pointer("x")
+	p, bias, shift, mask := s.splat(param("p")), s.splat(param("bias")), s.splat(param("shift")), s.splat(param("mask"))
+	halfP, half := s.vec(), s.vec()
+	VPSRLQ(U8(1), p, halfP)
+	VPSRLQ(U8(1), mask, half)
+	VPSUBQ(half, mask, half)
+	VPSUBQ(halfP, bias, bias)
+	repeat("loop", param("n"), s.lanes, func() {
+		// Adding p/2 modulo p, and then taking it from the bias, centers the residue.
+		x := s.load(src)
+		s.addMod(x, halfP, p)
+		VPADDQ(bias, x, x)
+		VPSRLVQ(shift, x, x)
+		s.and(mask, x, x)
+		VPSUBQ(half, x, x)
+		s.storeNarrow(x, values)
+		advance(s.bytes(), src)
+		advance(4*s.lanes, values)
+	})
+	leave()
+}
