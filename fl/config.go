@@ -2,9 +2,12 @@ package fl
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -57,6 +60,18 @@ func widen(value any) any {
 		return float64(v)
 	}
 	return value
+}
+
+// changesTo describes each key whose value differs in next.
+func (c Config) changesTo(next Config) (changes []string) {
+	keys := slices.AppendSeq(slices.Collect(maps.Keys(c)), maps.Keys(next))
+	slices.Sort(keys)
+	for _, key := range slices.Compact(keys) {
+		if before, after := widen(c[key]), widen(next[key]); before != after {
+			changes = append(changes, fmt.Sprintf("%s from %v to %v", key, cmp.Or[any](before, "unset"), cmp.Or[any](after, "unset")))
+		}
+	}
+	return changes
 }
 
 // encode returns c as it goes into a task.

@@ -21,6 +21,7 @@ type runState struct {
 	Seed        uint64          `json:"seed"`
 	Aggregation string          `json:"aggregation"`
 	Strategy    string          `json:"strategy"`
+	Config      Config          `json:"config"`
 	Ranges      quantize.Ranges `json:"ranges"`
 
 	// Threshold is the highest so far, and Separate says that separate decryptors have served.
@@ -41,6 +42,7 @@ func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
 		Seed:        config.Seed,
 		Aggregation: config.Aggregation.name(),
 		Strategy:    config.strategyName(),
+		Config:      config.Config,
 	}}
 	defer func() {
 		if err != nil {
@@ -107,6 +109,11 @@ func (r *run) restore(saved *checkpoint.State) error {
 			return fmt.Errorf("the state of strategy %q: %w", state.Strategy, err)
 		}
 	}
+	// A new learning rate may be meant, but it may as well be a flag that was left out.
+	if changes := state.Config.changesTo(r.config.Config); len(changes) > 0 {
+		r.log.Warn("the trainers' config differs from that of the saved rounds", "changes", strings.Join(changes, ", "))
+	}
+	state.Config = r.config.Config
 	r.round, r.model, r.state = saved.Round, saved.Model, state
 	r.monitor.describe(r.model)
 

@@ -81,7 +81,7 @@ func (r *Roster) add(words []string) error {
 		}
 		return nil
 	case len(words) != 3:
-		return fmt.Errorf("it has %d words, but needs a role, a name and a key, with spaces between them", len(words))
+		return fmt.Errorf("it has %s, but needs a role, a name and a key, with spaces between them", count(len(words), "word"))
 	}
 
 	role, name := Role(strings.ToLower(words[0])), words[1]

@@ -103,7 +103,7 @@ func (s *Server) checkExposure(address net.Addr) error {
 	if local || s.config.Insecure || s.config.TLS != nil && s.config.Roster != nil {
 		return nil
 	}
-	return fmt.Errorf("listening on %s, beyond loopback, takes TLS and a roster: set both, or accept the risk with --insecure", address)
+	return fmt.Errorf("listening on %s, beyond loopback, takes TLS and a roster: add --tls (or --tls-cert) and --roster, or accept the risk with --insecure", address)
 }
 
 func (s *Server) admit(name, role string, identity wire.Identity) error {

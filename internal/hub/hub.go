@@ -101,20 +101,28 @@ func (h *Hub) upgrade(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+// vacancy refuses p if another identity holds its name, or another node one of its keys. It needs h.mu.
+func (h *Hub) vacancy(p *Peer) error {
+	old := h.peers[seat{p.Role, p.Name}]
+	if old != nil && old.identity != p.identity {
+		return fmt.Errorf("another %s named %q is connected: give each its own name, with --name", p.Role, p.Name)
+	}
+	for _, key := range p.keys() {
+		if owner := h.keys[key]; owner != nil && owner != old {
+			return fmt.Errorf("%q has a key that %q uses", p.Name, owner.Name)
+		}
+	}
+	return nil
+}
+
 // seat gives p its name and keys. A node that comes back takes over from its old connection.
 func (h *Hub) seat(p *Peer) (old *Peer, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	old = h.peers[seat{p.Role, p.Name}]
-	if old != nil && old.identity != p.identity {
-		return nil, fmt.Errorf("another %s named %q is connected: give each its own name", p.Role, p.Name)
+	if err := h.vacancy(p); err != nil {
+		return nil, err
 	}
-	for _, key := range p.keys() {
-		if owner := h.keys[key]; owner != nil && owner != old {
-			return nil, fmt.Errorf("%q has a key that %q uses", p.Name, owner.Name)
-		}
-	}
-	if old != nil {
+	if old = h.peers[seat{p.Role, p.Name}]; old != nil {
 		h.unseat(old)
 	}
 	h.peers[seat{p.Role, p.Name}] = p

@@ -105,6 +105,12 @@ func (h *Hub) handshake(conn *wire.Conn) (*Peer, error) {
 		return nil, wire.Refuse(err)
 	}
 	p.conn = conn
+	h.mu.Lock()
+	err = h.vacancy(p)
+	h.mu.Unlock()
+	if err != nil {
+		return nil, err
+	}
 
 	// The Welcome goes before the node is seated, so that no task can overtake it.
 	if _, err := conn.Send(ctx, wire.KindWelcome, 0, wire.Welcome{Run: h.config.Run, IdleMillis: h.config.Idle.Milliseconds()}); err != nil {
@@ -145,19 +151,11 @@ func (h *Hub) identify(m *wire.Message, nonce []byte) (*Peer, error) {
 	}
 	// A key that secagg would refuse later, on a committee, would cost everyone the round.
 	for _, key := range p.keys() {
-		if err := checkKey(key); err != nil {
+		if err := key.Check(); err != nil {
 			return nil, fmt.Errorf("%q has a bad key: %w", p.Name, err)
 		}
 	}
 	return p, nil
-}
-
-func checkKey(key secagg.PublicKey) error {
-	params, err := secagg.Plan(secagg.Config{Length: 1, Clients: 3, Decryptors: 1})
-	if err == nil {
-		_, err = secagg.NewRound(params, []secagg.PublicKey{key}, [32]byte{})
-	}
-	return err
 }
 
 func keyOf(k *wire.SignedKey) Key {

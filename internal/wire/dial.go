@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -86,7 +87,10 @@ func Dial(ctx context.Context, server *url.URL, config *tls.Config) (*Conn, erro
 	case response == nil:
 		return nil, err
 	}
-	body, _ := io.ReadAll(response.Body) // gorilla/websocket has kept at most 1 KiB of it
+	body, _ := io.ReadAll(response.Body)                                                                                // gorilla/websocket has kept at most 1 KiB of it
+	if server.Scheme == "ws" && response.StatusCode == http.StatusBadRequest && bytes.Contains(body, []byte("HTTPS")) { // as Go and nginx put it
+		return nil, Refuse(fmt.Errorf("%s speaks TLS: start its URL with wss://", server.Host))
+	}
 	err = fmt.Errorf("%s answered %s: %s", server, Clean(response.Status), strings.TrimSpace(Clean(string(body))))
 	if code := response.StatusCode; code < 500 && code != http.StatusRequestTimeout && code != http.StatusTooManyRequests {
 		return nil, Refuse(err)
