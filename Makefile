@@ -1,0 +1,77 @@
+# docs/development.md says what each target is for.
+PYTHON ?= python3
+GOLANGCI_LINT := .tools/golangci-lint
+MODULES := $(dir $(wildcard go.mod */gen/go.mod */*/gen/go.mod */*/*/gen/go.mod))
+# The packages with assembly, and those whose known answers depend on it.
+NUMERIC := ./secagg/... ./quantize/... ./internal/kernel/... ./internal/stage/... ./internal/nn/...
+PLATFORMS := linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
+
+.PHONY: test test-go test-python test-purego test-arm64 test-torch test-oldest-flower test-packaging
+.PHONY: lint lint-go lint-python check-generated build dist bench clean
+
+test: test-go test-purego test-python
+
+test-go:
+	go test -race ./...
+
+test-purego:
+	go test -tags purego $(NUMERIC)
+
+test-python: .venv/ready
+	.venv/bin/pytest
+
+test-arm64:
+	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./tensor/... ./models/... ./internal/wire/...
+
+test-torch: .venv-torch/ready
+	.venv-torch/bin/pytest -m torch
+
+test-oldest-flower: .venv-oldest/ready
+	.venv-oldest/bin/pytest
+
+test-packaging: .venv/ready
+	.venv/bin/pytest -m packaging
+
+lint: lint-go lint-python
+
+lint-go: $(GOLANGCI_LINT)
+	@unformatted=$$(git ls-files '*.go' | xargs gofmt -l); [ -z "$$unformatted" ] || { echo "gofmt: $$unformatted"; exit 1; }
+	for module in $(MODULES); do (cd $$module && $(CURDIR)/$(GOLANGCI_LINT) run ./...) || exit 1; done
+
+lint-python: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+check-generated:
+	go generate ./...
+	git diff --exit-code -- '*_amd64.s' '*_amd64.go'
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+
+dist: .venv/ready
+	for platform in $(PLATFORMS); do \
+		folder=dist/nfsa-$${platform%/*}-$${platform#*/}; \
+		CGO_ENABLED=0 GOOS=$${platform%/*} GOARCH=$${platform#*/} go build -trimpath -ldflags=-s -o $$folder/ ./cmd/... || exit 1; \
+		cp LICENSE $$folder/ && cp datasets/digits/NOTICE $$folder/ || exit 1; \
+	done
+	.venv/bin/pip wheel --quiet --no-deps --wheel-dir dist .
+
+bench: .venv/ready
+	.venv/bin/python python/bench $(ARGS)
+
+clean:
+	rm -rf bin dist .tools .venv .venv-torch .venv-oldest python/nfsa/libnfsa.*
+
+$(GOLANGCI_LINT):
+	GOBIN=$(CURDIR)/.tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+.venv/ready: PACKAGES := --group test --group lint
+.venv-torch/ready: PACKAGES := --group torch
+.venv-oldest/ready: PACKAGES := --group test 'flwr==1.30.*'
+%/ready: pyproject.toml
+	$(PYTHON) -m venv $*
+	$*/bin/python -m pip install --quiet 'pip>=25.1'
+	$*/bin/python -m pip install --quiet --no-compile $(PACKAGES)
+	touch $@
