@@ -1,4 +1,4 @@
-# docs/development.md says what each target is for.
+# docs/architecture.md says what each target is for.
 PYTHON ?= python3
 GOLANGCI_LINT := .tools/golangci-lint
 MODULES := $(dir $(wildcard go.mod */gen/go.mod */*/gen/go.mod */*/*/gen/go.mod))
