@@ -48,7 +48,9 @@ class Trainer:
             optimizer.step()
         return self.net.state_dict(), len(y), {"loss": loss.item()}
 
-    def evaluate(self, state: StateDict, config: nfsa.Config) -> tuple[float, int, dict[str, float]]:
+    def evaluate(
+        self, state: StateDict, config: nfsa.Config
+    ) -> tuple[float, int, dict[str, float]]:
         self.net.load_state_dict(state)
         self.net.eval()
         x, y = self.test_set

@@ -17,6 +17,7 @@ func init() { register("command.parse", parseCommand) }
 
 type commandIn struct {
 	Arguments []string `json:"arguments"`
+	Version   string   `json:"version"` // the Python package's
 }
 
 // commandOut is what is left for Python to do: print, and then run a node if there is a Config.
@@ -40,7 +41,7 @@ type commandOut struct {
 func parseCommand(in commandIn) (out commandOut, _ error) {
 	var stdout, stderr strings.Builder
 	app := &cli.App{
-		Name: "nfsa", HelpName: "nfsa", Writer: &stdout, ErrWriter: &stderr,
+		Name: "nfsa", HelpName: "nfsa", Version: in.Version, Writer: &stdout, ErrWriter: &stderr,
 		Usage:    "take part in federated learning from Python, without showing the server your update",
 		Commands: []*cli.Command{out.joinCommand(), out.decryptCommand(), nodeflags.Keygen("nfsa")},
 	}
@@ -68,7 +69,7 @@ evaluate. A class is called with no arguments. MODULE may also be the path of a 
    nfsa join train.py:Trainer --arrays torch --server wss://fl.example.org --identity site-a.key`,
 		Flags: slices.Concat(nodeflags.Client(), command.Under("Your client",
 			command.Choice("arrays", "numpy", "give a plain object the arrays of `LIBRARY`", "numpy", "torch"),
-			command.Text("names", "", "take the order of a Flower client's arrays from `MODULE:ATTRIBUTE`: a list of names, or a PyTorch module or its class"),
+			command.Text("names", "", "take the order of a Flower client's arrays from `MODULE:ATTRIBUTE`: a list of names, a PyTorch module, or what makes one"),
 			&cli.GenericFlag{Name: "node-config", Value: nodeConfig, Usage: "put `KEY=VALUE` in a Flower app's node_config; repeat it for more"},
 			&cli.GenericFlag{Name: "run-config", Value: runConfig, Usage: "put `KEY=VALUE` in a Flower app's run_config, over the server's and pyproject.toml's"},
 		)),

@@ -75,6 +75,10 @@ type startIn struct {
 	nodeConfigRef
 	Decrypt  bool       `json:"decrypt"`
 	LogLevel slog.Level `json:"log_level"`
+
+	// The pins of a Flower app's mods, which count where they are higher than the config's.
+	MinThreshold int `json:"min_threshold"`
+	MinSurvivors int `json:"min_survivors"`
 }
 
 type nodeRef struct {
@@ -86,6 +90,8 @@ func startNode(in startIn) (nodeRef, error) {
 	if err != nil {
 		return nodeRef{}, err
 	}
+	config.MinThreshold = max(config.MinThreshold, in.MinThreshold)
+	config.MinSurvivors = max(config.MinSurvivors, in.MinSurvivors)
 	ctx, cancel := context.WithCancel(context.Background())
 	n := &node{trainer: make(relay), cancel: cancel, done: make(chan struct{})}
 	config.Logger = n.logs.logger(in.LogLevel)

@@ -50,7 +50,8 @@ def _is_flower(client: object) -> bool:
         return False
     from flwr.client import Client, NumPyClient
 
-    is_app_or_client_fn = callable(client) and not hasattr(client, "fit")
+    is_model = hasattr(client, "fit") or hasattr(client, "state_dict")
+    is_app_or_client_fn = callable(client) and not is_model
     return is_app_or_client_fn or isinstance(client, Client | NumPyClient)
 
 

@@ -1,11 +1,13 @@
 """The `nfsa` command. Go parses its flags, so that they work just as fl-client's do."""
 
+import inspect
 import json
 import logging
 import signal
 import sys
 from collections.abc import Sequence
 from datetime import datetime, timezone
+from importlib import metadata
 from types import FrameType
 from typing import Any
 
@@ -39,7 +41,7 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 def _run(arguments: list[str]) -> None:
-    command = _core.call("command.parse", arguments=arguments)
+    command = _core.call("command.parse", arguments=arguments, version=_version())
     sys.stdout.write(command["stdout"])
     sys.stderr.write(command["stderr"])
     if command["error"]:
@@ -49,13 +51,20 @@ def _run(arguments: list[str]) -> None:
         _node.run(command["config"], _client(command) if command["client"] else None)
 
 
+def _version() -> str:
+    try:
+        return metadata.version("nfsa")
+    except metadata.PackageNotFoundError:
+        return "(devel)"
+
+
 def _client(command: dict[str, Any]) -> Adapter:
     client = _load.reference(command["client"])
-    names = _load.reference(command["names"]) if command["names"] else None
+    names: Any = _load.reference(command["names"]) if command["names"] else None
     return adapt(
         client() if isinstance(client, type) else client,
         command["arrays"],
-        names() if isinstance(names, type) else names,
+        names() if inspect.isclass(names) or inspect.isfunction(names) else names,
         command["node_config"],
         command["run_config"],
         _load.flower_run_config(),

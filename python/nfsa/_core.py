@@ -46,7 +46,7 @@ def call(name: str, /, **arguments: object) -> dict[str, Any]:
     """
     library = _library.load()
     lent = _pack(arguments)
-    buffers = (Buffer * len(lent))(*((b.ctypes.data, b.size) for b in lent))
+    buffers = (Buffer * len(lent))(*(Buffer(b.ctypes.data, b.size) for b in lent))
     reply = Packet()
     memory = Handle(library.nfsa_call(name.encode(), Packet(buffers, len(lent)), reply))
     return _unpack([_view(b, memory) for b in reply.buffers[: reply.count]], lent)

@@ -1,6 +1,5 @@
 """Flower's ClientApp, in either API, driven by the messages that Flower's strategies send."""
 
-import inspect
 import secrets
 import time
 from collections.abc import Mapping
@@ -11,11 +10,10 @@ from flwr.client import Client, NumPyClient
 from flwr.clientapp import ClientApp
 from numpy.typing import NDArray
 
-from nfsa import _order
+from nfsa import _flower_mods, _order
 from nfsa._errors import Decline, Error
 from nfsa._flower_client import Direct, LegacyAdapter, for_flower, legacy_config, name_arrays
-from nfsa._joined import joined
-from nfsa._task import NO_FIRST_MODEL, Adapter, Config, Result, Task
+from nfsa._task import NO_FIRST_MODEL, Adapter, Config, Pins, Result, Task
 from nfsa._tensor import Tensor
 
 _TTL = 365 * 24 * 3600.0  # The server's round timeout is the deadline that counts.
@@ -31,15 +29,28 @@ class Configs(NamedTuple):
 
 def adapt(client: Any, names: list[str] | None, configs: Configs) -> Adapter:
     """Adapt a NumPyClient, a Client, a client_fn or a ClientApp."""
+    if isinstance(client, Client | NumPyClient) and (configs.node or configs.run):
+        raise Error("node_config and run_config are for a client_fn or a ClientApp: leave them out")
     if isinstance(client, NumPyClient):
-        return LegacyAdapter(Direct(client), names)
-    if isinstance(client, Client):
-        app = ClientApp(client_fn=lambda context: client)
-    else:
-        app = client if isinstance(client, ClientApp) else ClientApp(client_fn=client)
+        return LegacyAdapter(Direct(client), names, Pins())
+    app, pins = _flower_mods.without_masking(_as_app(client))
     node = _Node(app, configs)
-    # Flower has no public way to ask which API an app uses.
-    return LegacyAdapter(_LegacyApp(node), names) if app._call else _MessageAdapter(node, names)
+    if _flower_mods.is_legacy(app):
+        return LegacyAdapter(_LegacyApp(node), names, pins)
+    if not _flower_mods.handles(app, "train"):
+        raise Error("the ClientApp has neither a client_fn nor a function under @app.train()")
+    return _MessageAdapter(node, names, pins)
+
+
+def _as_app(client: Any) -> ClientApp:
+    if isinstance(client, ClientApp):
+        return client
+    if isinstance(client, Client):
+        return ClientApp(client_fn=lambda context: client)
+    try:
+        return ClientApp(client_fn=client)
+    except ValueError:
+        raise Error("the function is no client_fn: that takes one argument, a Context") from None
 
 
 class _Node:
@@ -69,11 +80,7 @@ class _Node:
         )
         # Given its metadata, a Message needs none of Flower's process-wide state.
         parts: Any = {"content": RecordDict(dict(content)), "metadata": metadata}
-        token = joined.set(True)
-        try:
-            reply = self.app(Message(**parts), self.context(task))
-        finally:
-            joined.reset(token)
+        reply = self.app(Message(**parts), self.context(task))
         if reply.has_error():
             raise Error(f"the ClientApp replied with an error: {reply.error.reason}")
         return reply.content
@@ -102,7 +109,7 @@ class _LegacyApp:
         return reply["loss"]["loss"], reply["num_examples"]["num_examples"], reply["metrics"]
 
     def instance(self, task: Task) -> object:
-        client_fn = _client_fn(self._node.app._call)
+        client_fn = _flower_mods.client_fn(self._node.app)
         return client_fn and client_fn(self._node.context(task))
 
     def _ask(self, kind: str, verb: str, arrays: list[NDArray[Any]], task: Task) -> dict[str, Any]:
@@ -121,20 +128,11 @@ def _arrays(record: ArrayRecord) -> list[NDArray[Any]]:
     return [array.numpy() for name, array in record.items() if name != "_empty"]
 
 
-def _client_fn(call: object) -> Any:
-    """Find the client_fn that a ClientApp wrapped in its mods, or return None."""
-    while inspect.isfunction(call):
-        cells = inspect.getclosurevars(call).nonlocals
-        if "client_fn" in cells:
-            return cells["client_fn"]
-        call = cells.get("_ffn")
-    return None
-
-
 class _MessageAdapter:
     """An app of the Message API, under the record keys that Flower's strategies default to."""
 
-    def __init__(self, node: _Node, names: list[str] | None) -> None:
+    def __init__(self, node: _Node, names: list[str] | None, pins: Pins) -> None:
+        self.pins = pins
         self._node = node
         self._given = names
         self._inferred: list[str] | None = None
@@ -157,7 +155,7 @@ class _MessageAdapter:
         return _result(name_arrays(names, _arrays(record)), reply)
 
     def evaluate(self, task: Task) -> Result:
-        if "evaluate.default" not in self._node.app._registered_funcs:
+        if not _flower_mods.handles(self._node.app, "evaluate"):
             raise Decline("this ClientApp has no evaluate function")
         return _result([], self._ask("evaluate", self._known_order(task), task))
 

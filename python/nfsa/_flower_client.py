@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from nfsa import _order
 from nfsa._errors import Decline, Error
-from nfsa._results import convert
 from nfsa._logs import log
-from nfsa._task import NO_FIRST_MODEL, Config, Result, Task, three
+from nfsa._results import convert
+from nfsa._task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 from nfsa._tensor import Tensor
-
 
 
 class Positional(Protocol):
@@ -45,7 +44,8 @@ class Direct:
 
 
 class LegacyAdapter:
-    def __init__(self, client: Positional, names: list[str] | None) -> None:
+    def __init__(self, client: Positional, names: list[str] | None, pins: Pins) -> None:
+        self.pins = pins
         self._client = client
         self._given = names
         self._orders: dict[tuple[str, ...], list[str]] = {}
@@ -60,7 +60,7 @@ class LegacyAdapter:
         return Result(name_arrays(names, arrays))
 
     def fit(self, task: Task) -> Result:
-        names = self._order(task)
+        names = self._names(task)
         result = self._client.fit(for_flower(task.parameters, names), task)
         arrays, num_examples, metrics = three(result, "fit", "parameters")
         if num_examples == 0:
@@ -68,11 +68,11 @@ class LegacyAdapter:
         return Result(name_arrays(names, _listed(arrays, "fit")), num_examples, metrics)
 
     def evaluate(self, task: Task) -> Result:
-        result = self._client.evaluate(for_flower(task.parameters, self._order(task)), task)
+        result = self._client.evaluate(for_flower(task.parameters, self._names(task)), task)
         loss, num_examples, metrics = three(result, "evaluate", "loss")
         return Result((), num_examples, {**metrics, "loss": loss})
 
-    def _order(self, task: Task) -> list[str]:
+    def _names(self, task: Task) -> list[str]:
         served = tuple(t.name for t in task.parameters)
         if served not in self._orders:
             self._orders[served] = self._find_order(task, served)

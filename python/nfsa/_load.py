@@ -12,7 +12,7 @@ from nfsa._errors import Error
 from nfsa._task import Config
 
 
-def reference(text: str) -> object:
+def reference(text: str) -> Any:
     """Return what MODULE:ATTRIBUTE or FILE.py:ATTRIBUTE names.
 
     An exception from the module's own code passes through, with its traceback.

@@ -6,13 +6,15 @@ from nfsa import _core, _logs
 from nfsa._errors import Decline, Error
 from nfsa._logs import log
 from nfsa._results import check_whole, conform, numeric_metrics, whole_number
-from nfsa._task import Adapter, Task, Unfit
+from nfsa._task import Adapter, Pins, Task, Unfit
 
 
 def run(config: _core.Handle, client: Adapter | None) -> None:
     """Take part until the run is over: as client, or without one as a decryptor."""
-    started = _core.call("node.start", config=config, decrypt=not client, log_level=_logs.level())
-    node = started["node"]
+    pins = (client.pins if client else Pins())._asdict()
+    node = _core.call(
+        "node.start", config=config, decrypt=not client, log_level=_logs.level(), **pins
+    )["node"]
     unsent: set[str] = set()
     try:
         while _step(node, client, unsent):

@@ -12,7 +12,6 @@ from nfsa._logs import log
 from nfsa._task import Unfit
 from nfsa._tensor import Tensor
 
-
 Shape = tuple[int, ...]
 
 _ADVICE = (
@@ -47,7 +46,7 @@ def check_shapes(names: Sequence[str], model: Sequence[Tensor], own: Sequence[Sh
     for i, (name, shape) in enumerate(zip(names, own, strict=True)):
         if _key(shape) != _key(shapes[name]):
             raise Unfit(
-                f'the client\'s array {i} has shape {list(shape)}, but "{name}" in the server\'s '
+                f"the client's array {i} has shape {list(shape)}, but \"{name}\" in the server's "
                 f"model has {list(shapes[name])}: check that both have the same model, or {_ADVICE}"
             )
 

@@ -40,8 +40,8 @@ def check_whole(update: Sequence[Tensor], model: Sequence[Tensor]) -> None:
             values = convert(t, "float64").numpy()
             if (np.floor(values) < values).any():
                 raise Error(
-                    f'tensor "{t.name}" is {whole[t.name]} in the server\'s model but has fractions '
-                    "after training: give the first model a floating-point dtype"
+                    f'tensor "{t.name}" is {whole[t.name]} in the server\'s model but has '
+                    "fractions after training: give the first model a floating-point dtype"
                 )
 
 

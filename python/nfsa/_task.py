@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from nfsa._errors import Error
 from nfsa._tensor import Tensor
@@ -30,7 +30,16 @@ class Result:
     metrics: Mapping[str, object] = field(default_factory=dict)
 
 
+class Pins(NamedTuple):
+    """What a client's own code demands of a round, on top of the node's settings. 0 is nothing."""
+
+    min_threshold: int = 0
+    min_survivors: int = 0
+
+
 class Adapter(Protocol):
+    pins: Pins
+
     def initial(self, task: Task) -> Result: ...
     def fit(self, task: Task) -> Result: ...
     def evaluate(self, task: Task) -> Result: ...

@@ -45,15 +45,14 @@ class Tensor:
 
     def numpy(self) -> NDArray[Any]:
         """Return an array that shares this tensor's memory."""
-        if self.dtype != "bfloat16":
-            return self.data.view(self.dtype).reshape(self.shape)
-        try:
-            import ml_dtypes
-        except ImportError:
-            raise Error(
-                f'tensor "{self.name}" is bfloat16, which NumPy lacks: pip install ml_dtypes'
-            ) from None
-        return self.data.view(ml_dtypes.bfloat16).reshape(self.shape)
+        if self.dtype == "bfloat16":
+            try:
+                import ml_dtypes  # noqa: F401  (teaches NumPy the name)
+            except ImportError:
+                raise Error(
+                    f'tensor "{self.name}" is bfloat16, which NumPy lacks: pip install ml_dtypes'
+                ) from None
+        return self.data.view(np.dtype(self.dtype)).reshape(self.shape)
 
     def torch(self) -> torch.Tensor:
         """Return a torch tensor that shares this tensor's memory."""

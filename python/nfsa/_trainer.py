@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any, Literal, Protocol
 
 from nfsa._errors import Decline, Error
-from nfsa._task import NO_FIRST_MODEL, Config, Result, Task, three
+from nfsa._task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 from nfsa._tensor import Tensor
-
 
 
 class Trainer(Protocol):
@@ -31,6 +30,8 @@ class Trainer(Protocol):
 
 
 class PlainAdapter:
+    pins = Pins()
+
     def __init__(self, trainer: Any, arrays: Literal["numpy", "torch"]) -> None:
         self._trainer = trainer
         self._view = Tensor.torch if arrays == "torch" else Tensor.numpy

@@ -1,11 +1,13 @@
 import os
 import shutil
+import socket
 import subprocess
 import tempfile
 
-import build_core
 import pytest
 from loopback import ROOT, Loopback
+
+import build_core
 
 # Flower reads these on import, and would otherwise reach for the network.
 os.environ.update(
@@ -19,7 +21,10 @@ os.environ.update(
 
 def pytest_sessionstart():
     """Test the Go core as it is now. If it has not changed, Go does nothing."""
-    build_core.build(build_core.PACKAGE)
+    try:
+        build_core.build(build_core.PACKAGE)
+    except SystemExit as error:
+        pytest.exit(str(error), pytest.ExitCode.INTERNAL_ERROR)
 
 
 def pytest_unconfigure():
@@ -40,3 +45,11 @@ def net(binaries, tmp_path):
     loopback = Loopback(binaries, tmp_path)
     yield loopback
     loopback.close()
+
+
+@pytest.fixture
+def nowhere():
+    """The URL of a port that is ours, and on which nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"ws://127.0.0.1:{held.getsockname()[1]}"

@@ -72,6 +72,9 @@ class Loopback:
         self.url = self.server.expect(r"^Server +(wss?://\S+)\s")[1]
         return self.url
 
+    def await_nodes(self, role, count):
+        self.server.expect(rf'(?s)("node joined" {role}=.*){{{count}}}')
+
     def join(self, client, **settings):
         return in_thread(nfsa.join, client, self.url, **{"patience": 20, **settings})
 

@@ -2,7 +2,6 @@
 
 import json
 import signal
-import socket
 import sys
 
 import numpy as np
@@ -19,7 +18,7 @@ def test_settings_come_from_flags_the_environment_and_a_file(net):
     toml = f'server = "{url}"\r\nname = "from-file"\r\nlog-format = "json"\r\n'
     (net.folder / "site.toml").write_bytes(toml.encode("utf-16"))
     nodes = [net.nfsa("decrypt", "--server", url)]
-    net.server.expect("role=decryptor")
+    net.await_nodes("decryptor", 1)
     nodes += [
         net.nfsa("join", "loopback:Adder", "--server", url),
         net.nfsa("join", "--name", "b", "loopback:Adder", env={"NFSA_SERVER": url}),
@@ -49,10 +48,11 @@ def test_a_flower_app_joins_from_its_folder(net):
     (net.folder / "client_app.py").write_text(APP)
     (net.folder / "pyproject.toml").write_text("[tool.flwr.app.config]\na.x = 1\nb = 1\nc = 1\n")
     url = net.serve("--set=b=2", "--set=c=2")
-    flags = ["--node-config", "partition-id=7", "--run-config", "c=3.0"]
+    flags = ["--node-config", "partition-id=7 num-partitions=9", "--run-config", "c=3.0"]
     app = net.nfsa("join", "client_app:app", "--server", url, *flags)
     net.finish([app, net.join(Adder()), net.join(Adder())])
-    assert "CONFIGS {'partition-id': 7} [('a.x', 1), ('b', 2), ('c', 3.0)]" in app.output()
+    node, run = {"num-partitions": 9, "partition-id": 7}, [("a.x", 1), ("b", 2), ("c", 3.0)]
+    assert f"CONFIGS {node} {run}" in app.output()
     assert net.history()[0]["clients"] == 3
 
 
@@ -81,7 +81,7 @@ class TestSignals:
     @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
     def test_while_waiting_for_a_task(self, net, number):
         node = net.nfsa("join", "loopback:Adder", "--server", net.serve())
-        net.server.expect("role=client")
+        net.await_nodes("client", 1)
         node.popen.send_signal(number)
         assert node.wait(128 + number).endswith(f"nfsa: stopped by {number.name}\n")
 
@@ -95,14 +95,11 @@ class TestSignals:
         net.finish(others)  # long before the round's timeout
         assert net.history()[0]["clients"] == 3
 
-    def test_while_a_script_cannot_reach_the_server(self, net):
-        with socket.socket() as held:
-            held.bind(("127.0.0.1", 0))
-            url = f"ws://127.0.0.1:{held.getsockname()[1]}"
-            node = net.start(sys.executable, "-c", f"import nfsa; nfsa.decrypt('{url}')")
-            node.expect("not connected")
-            node.popen.send_signal(signal.SIGINT)
-            assert node.wait(-signal.SIGINT).endswith("KeyboardInterrupt\n")
+    def test_while_a_script_cannot_reach_the_server(self, net, nowhere):
+        node = net.start(sys.executable, "-c", f"import nfsa; nfsa.decrypt('{nowhere}')")
+        node.expect("not connected")
+        node.popen.send_signal(signal.SIGINT)
+        assert node.wait(-signal.SIGINT).endswith("KeyboardInterrupt\n")
 
 
 @pytest.mark.parametrize(

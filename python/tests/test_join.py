@@ -1,7 +1,6 @@
 """Plain Python objects on a real fl-server."""
 
 import logging
-import socket
 import sys
 import threading
 
@@ -166,14 +165,6 @@ def test_go_flower_and_exec_clients_train_one_model(net):
     np.testing.assert_allclose([*model["weight"], *model["bias"]], [2, -1, 0.5, 0.25], atol=0.01)
     assert [(line["clients"], line["num_examples"]) for line in net.history()] == [(3, 600)] * 5
     assert net.history()[-1]["loss"] < 1e-3
-
-
-@pytest.fixture
-def nowhere():
-    """The URL of a port that is ours, and on which nothing listens."""
-    with socket.socket() as held:
-        held.bind(("127.0.0.1", 0))
-        yield f"ws://127.0.0.1:{held.getsockname()[1]}"
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,13 @@ import ml_dtypes
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
+from flwr.client.mod import fixedclipping_mod, secaggplus_mod
 from flwr.clientapp import ClientApp
 from loopback import Adder
 
 import nfsa
-from nfsa.flower import nfsa_mod
+from nfsa._flower_mods import without_masking
+from nfsa.flower import NFSAMod, nfsa_mod
 
 # The client's order. The shapes are all alike, so only values can show a mix-up.
 NAMES = ["encoder", "decoder", "block10", "block2"]
@@ -68,6 +70,7 @@ def every_kind():
         lambda context: Stepper().to_client(),
         legacy_app(Stepper()),
         legacy_app(Stepper(), [nfsa_mod]),
+        legacy_app(Stepper(), [secaggplus_mod]),
         message_app(by_name=False),
         message_app(by_name=False, mods=[nfsa_mod]),
     ]
@@ -93,9 +96,9 @@ def test_every_kind_of_client_in_one_run(net):
 def test_numbered_tensors_go_by_number_and_not_by_alphabet(net, prefix):
     names = [f"{prefix}{i}" for i in range(12)]
     init = {name: np.full(2, 100 * i, np.float32) for i, name in enumerate(names)}
-    net.serve(init=init, clients=7)
+    net.serve(init=init, clients=8)
     assert_stepped(net.train(every_kind()), names)
-    assert net.history()[0]["clients"] == 7
+    assert net.history()[0]["clients"] == 8
 
 
 def test_distinct_shapes_settle_the_order(net):
@@ -142,7 +145,7 @@ def test_an_unknown_or_wrong_order_is_never_silent(net):
     ]
     net.serve("--decryptors=3", init=INIT, clients=len(cases) + 3)
     nodes = [net.decrypt() for _ in range(3)]  # so that those who leave are not on the committee
-    net.server.expect(r"(?s)(role=decryptor.*){3}")
+    net.await_nodes("decryptor", 3)
     refused = [(net.join(client, names=names), cause) for client, names, cause in cases]
     model = net.finish(nodes + [net.join(message_app()) for _ in range(3)])
 
@@ -186,3 +189,59 @@ def test_the_context_has_its_configs_and_keeps_its_state(net):
     assert seen == [({"partition-id": 3}, {"rate": 0.5, "epochs": 2}, fits) for fits in (1, 2)]
     assert "SECRET" not in net.seen_by_server()
     assert "no evaluate function" in net.history()[0]["evaluation"]["dropouts"][0]["reason"]
+
+
+def test_other_mods_still_run(net):
+    net.serve("--set=clipping_norm=1.0", init={"w": np.zeros(4, np.float32)})
+    mods = [[fixedclipping_mod], [nfsa_mod, fixedclipping_mod], [secaggplus_mod, fixedclipping_mod]]
+
+    class Client(NumPyClient):
+        def fit(self, parameters, config):
+            return [parameters[0] + 1], 10, {}
+
+    model = net.train([legacy_app(Client(), each) for each in mods])
+    np.testing.assert_allclose(model["w"], 0.5, atol=1e-6)
+
+
+def test_a_mods_terms_become_pins(net):
+    apps = {
+        "threshold": message_app(mods=[NFSAMod(min_threshold=4)]),
+        "survivors": legacy_app(Stepper(), [NFSAMod(min_survivors=4)]),
+        "hidden": message_app(mods=[lambda *arguments: nfsa_mod(*arguments)]),
+    }
+    net.serve(init=INIT, clients=6)
+    nodes = [net.join(app, name=name, names=NAMES, min_survivors=2) for name, app in apps.items()]
+    net.finish(nodes + [net.join(message_app(mods=[nfsa_mod])) for _ in range(3)])
+
+    reasons = {d["name"]: d["reason"] for d in net.history()[0]["dropouts"]}
+    assert reasons.keys() == apps.keys()
+    assert "accepts no less than 4" in reasons["threshold"]
+    assert "sum of 3 survivors" in reasons["survivors"]
+
+
+def test_the_default_mod_leaves_the_threshold_to_the_roster():
+    assert without_masking(message_app(mods=[nfsa_mod]))[1].min_threshold == 0
+
+
+def test_an_app_that_masks_in_flower_sends_nothing_unmasked_here(net):
+    net.serve("--secagg=none", init=INIT, clients=4)
+    apps = {"nfsa": message_app(mods=[nfsa_mod]), "plus": legacy_app(Stepper(), [secaggplus_mod])}
+    nodes = [net.join(app, name=name, names=NAMES) for name, app in apps.items()]
+    nodes += [net.join(apps["nfsa"], allow_plain=True), net.join(message_app())]
+    assert_stepped(net.finish(nodes), NAMES)
+    assert {d["name"] for d in net.history()[0]["dropouts"]} == apps.keys()
+
+
+@pytest.mark.parametrize(
+    ("client", "settings", "cause"),
+    [
+        (ClientApp(), {}, "neither a client_fn nor"),
+        (lambda: Stepper(), {}, "takes one argument"),
+        (Stepper(), {"arrays": "torch"}, "takes NumPy arrays"),
+        (Stepper(), {"names": set(NAMES)}, "names in order"),
+        (Stepper(), {"node_config": {"a": 1}}, "for a client_fn or a ClientApp"),
+    ],
+)
+def test_mistakes_are_named(nowhere, client, settings, cause):
+    with pytest.raises(nfsa.Error, match=cause):
+        nfsa.join(client, nowhere, patience=0.05, **settings)

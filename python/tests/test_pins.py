@@ -63,7 +63,7 @@ def test_clients_refuse_rounds_that_break_their_pins(net, roster):
 def test_decryptors_refuse_a_sum_below_their_minimum(net):
     net.serve("--decryptors", 3, "--max-failures", 1, rounds=2)
     nodes = [net.decrypt(min_survivors=4) for _ in AUDITORS]
-    net.server.expect(r"(?s)(role=decryptor.*){3}")
+    net.await_nodes("decryptor", 3)
     nodes += [net.join(Adder()) for _ in SITES]
     net.server.wait(1)
     assert all(isinstance(node.exception(DEADLINE), nfsa.Error) for node in nodes)

@@ -1,10 +1,8 @@
 """PyTorch models on a real fl-server. The imports are inside, so that collecting needs no torch."""
 
-import runpy
-import sys
-
 import pytest
-from loopback import ROOT, Adder
+from loopback import Adder
+from manual import run_section
 
 import nfsa
 from nfsa._results import convert, numeric_metrics
@@ -119,13 +117,7 @@ def test_a_data_loader_may_fork_workers_while_training(net):
     assert [line["num_examples"] for line in net.history()] == [28, 28]
 
 
-def test_the_example(net):
-    from safetensors.torch import load_file
-
-    example = ROOT / "examples/pytorch-trainer/trainer.py"
-    url = net.serve("--set", "lr=0.1", rounds=10)
-    env = {"OMP_NUM_THREADS": "1"}
-    net.finish([net.start(sys.executable, example, i, "--server", url, env=env) for i in (1, 2, 3)])
+def test_the_example_as_the_manual_runs_it(net):
+    run_section(net, "PyTorch", example="pytorch-trainer", env={"OMP_NUM_THREADS": "1"})
+    assert [line["clients"] for line in net.history()] == [3] * 10
     assert net.history()[-1]["accuracy"] > 0.9
-    model = runpy.run_path(str(example))["make_net"]()
-    model.load_state_dict(load_file(net.out / "model.safetensors"))

@@ -1,0 +1,69 @@
+"""The inside of a ClientApp, for which Flower has no public API: its handlers and their mods."""
+
+import copy
+import inspect
+from typing import Any
+
+from flwr.client.mod import make_ffn, secagg_mod, secaggplus_mod
+from flwr.clientapp import ClientApp
+
+from nfsa._task import Pins
+from nfsa.flower import NFSAMod
+
+
+def is_legacy(app: ClientApp) -> bool:
+    return app._call is not None
+
+
+def handles(app: ClientApp, kind: str) -> bool:
+    """Report whether a Message-API app has the function that Flower's strategies call for kind."""
+    return f"{kind}.default" in app._registered_funcs
+
+
+def client_fn(app: ClientApp) -> Any:
+    """Return a legacy app's client_fn, or None if it is out of reach."""
+    return _closure(_unwrap(app._call)[0]).get("client_fn")
+
+
+def without_masking(app: ClientApp) -> tuple[ClientApp, Pins]:
+    """Return a copy of app without its mods for secure aggregation, and the pins that replace them.
+
+    The core masks in their place, and any pin keeps it from sending results unmasked. Such a mod
+    that is hidden inside another one stays, and refuses to train.
+    """
+    removed: list[object] = []
+
+    def rebuild(handler: Any) -> Any:
+        inner, mods = _unwrap(handler)
+        removed.extend(filter(_masks, mods))
+        return make_ffn(inner, [mod for mod in mods if not _masks(mod)])
+
+    bare = copy.copy(app)
+    bare._call = rebuild(app._call)
+    bare._registered_funcs = {key: rebuild(f) for key, f in app._registered_funcs.items()}
+    if not removed:
+        return app, Pins()
+    own = [mod for mod in removed if isinstance(mod, NFSAMod)]
+    # A threshold of 1 asks for nothing, and must not take the place of a roster's default.
+    threshold = max((mod.min_threshold for mod in own if mod.min_threshold > 1), default=0)
+    return bare, Pins(threshold, max((mod.min_survivors for mod in own), default=2))
+
+
+def _masks(mod: object) -> bool:
+    return isinstance(mod, NFSAMod) or mod is secaggplus_mod or mod is secagg_mod
+
+
+def _unwrap(handler: Any) -> tuple[Any, list[Any]]:
+    """Undo make_ffn."""
+    mods = []
+    while (cells := _closure(handler)).keys() == {"_mod", "_ffn"}:
+        mods.append(cells["_mod"])
+        handler = cells["_ffn"]
+    return handler, mods
+
+
+def _closure(function: object) -> dict[str, Any]:
+    """Return what one of Flower's own nested functions holds."""
+    if inspect.isfunction(function) and function.__module__.startswith("flwr."):
+        return dict(inspect.getclosurevars(function).nonlocals)
+    return {}
