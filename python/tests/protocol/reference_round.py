@@ -1,0 +1,104 @@
+"""The round message of docs/protocol.md, and all that follows from it in public."""
+
+import struct
+
+import numpy as np
+from reference_blocks import (
+    Reader,
+    ceil_div,
+    interpolate,
+    intt,
+    primes,
+    require,
+    sample,
+    sha256,
+    size,
+    valid,
+)
+
+FIELDS = (
+    *("length", "clients", "min_survivors", "bits", "decryptors", "threshold", "packing"),
+    *("log_degree", "slots", "digits", "width"),
+)
+NUMBERS = struct.Struct("<IHH8B")
+RING_BOUND = {11: 50, 12: 105, 13: 214}
+CHECK_COLUMNS = 8
+
+
+def round_message(parameters, context, salt, committee):
+    numbers = NUMBERS.pack(*(parameters[name] for name in FIELDS))
+    return b"\x01\x01" + numbers + context + salt + b"".join(committee)
+
+
+class Round:
+    """A round that has passed the checks. The attributes are the page's symbols."""
+
+    def __init__(self, message):
+        reader = Reader(message, 1)
+        numbers = NUMBERS.unpack(reader.take(NUMBERS.size))
+        L, N, min_survivors, B, M, T, K, log_degree, S, V, W = numbers
+        reader.take(32 + 32)
+        committee = [reader.take(32) for _ in range(M)]
+        reader.end()
+
+        require(1 <= L < 2**31 and 2 <= min_survivors <= N and 4 <= B <= 32, "range")
+        require(K in (1, 2, 4, 8, 16, 32) and M // 2 + K <= T <= M, "threshold")
+        require(log_degree in RING_BOUND and 1 <= S <= 8, "range")
+        require(1 <= V <= 50 // B and 26 <= W <= 50, "range")
+        self.slots = primes(W)[:S]
+        capacity = 2 ** (B - 1) - 1 if B < 26 else (primes(B)[7] - 1) // 2
+        self.limit = capacity // N
+        largest = self.limit * N * sum(2 ** (d * B) for d in range(V))
+        require(self.limit >= 1, "limit")
+        require(all(largest <= (p - 1) // 2 for p in self.slots), "overflow")
+        require(S * W + N.bit_length() <= RING_BOUND[log_degree], "weak ring")
+        require(all(map(valid, committee)) and len(set(committee)) == M, "committee")
+
+        self.L, self.N, self.B, self.M, self.T, self.K, self.S, self.V = L, N, B, M, T, K, S, V
+        self.W, self.n, self.D = W, 2**log_degree, 2 ** N.bit_length()
+        self.G = 16_760_833 if N < 32768 else 33_538_049
+        self.basis = [*self.slots, self.G]
+        self.message, self.committee, self.min_survivors = message, committee, min_survivors
+        self.label = sha256(b"nfsa v1 label" + message)
+        self.mask_input = sha256(b"nfsa v1 mask" + self.label)[:16]
+
+    def blocks(self):
+        """For each block: b, the index of its first value, and r."""
+        most = (self.n - CHECK_COLUMNS) * self.S * self.V
+        for b, first in enumerate(range(0, self.L, most)):
+            yield b, first, ceil_div(min(most, self.L - first), self.S * self.V)
+
+    def pad(self, seed):
+        return sample(seed, self.basis, self.n // self.K)
+
+    def at(self, shares, x):
+        """The rows f(x), from the shares of T seats."""
+        return [
+            interpolate({m + 1: rows[i] for m, rows in shares.items()}, x, p)
+            for i, p in enumerate(self.basis)
+        ]
+
+    def key(self, shares):
+        parts = [self.at(shares, -j) for j in range(self.K)]
+        return [np.concatenate(rows) for rows in zip(*parts, strict=True)]
+
+    def h(self, b):
+        stride = (self.n + self.n // 32) * sum(map(size, self.basis))
+        return sample(self.mask_input, self.basis, self.n, b * stride)
+
+    def mask(self, b, key):
+        """The rows y, the rows hi, and the row lo."""
+        y = [intt(h * k, p) for h, k, p in zip(self.h(b), key, self.basis, strict=True)]
+        hi = [(y[i] - y[-1]) * pow(self.G, -1, p) % p for i, p in enumerate(self.slots)]
+        return y, hi, y[-1] * self.D // self.G
+
+    def place(self, values, first, r):
+        """The rows x of one block."""
+        taken = np.zeros(self.S * self.V * r, dtype=object)
+        present = values[first : first + len(taken)]
+        taken[: len(present)] = present
+        checks = np.zeros(CHECK_COLUMNS, dtype=object)
+        return [
+            np.concatenate([checks, sum(digits[d] * 2 ** (d * self.B) for d in range(self.V)) % p])
+            for digits, p in zip(taken.reshape(self.S, self.V, r), self.slots, strict=True)
+        ]
