@@ -17,14 +17,16 @@ import (
 )
 
 const (
-	minBits = 4
-	maxBits = 32
+	minBits    = 4
+	maxBits    = 32
+	maxPacking = 32
 )
 
 // Settings are the user's choices. Zero values stand for the defaults.
 type Settings struct {
 	Bits         int     // of a value's slot, which holds the sum over the cohort
 	Threshold    int     // answers needed to unmask
+	Packing      int     // parts of the key in one share; see secagg.Config
 	MinSurvivors int     // uploads needed to unmask
 	MaxMetrics   int     // of one client
 	FixedRange   float64 // bounds |num-examples * change| in place of automatic ranges
@@ -37,6 +39,8 @@ func (s Settings) Check() error {
 		return fmt.Errorf("values of %d bits are not supported: use %d to %d", s.Bits, minBits, maxBits)
 	case s.Threshold < 0:
 		return fmt.Errorf("the threshold is %d: give a majority of the decryptors, or 0 for the smallest one", s.Threshold)
+	case s.Packing < 0 || s.Packing > maxPacking || s.Packing&(s.Packing-1) != 0:
+		return fmt.Errorf("the packing is %d: give a power of two up to %d, or 1 for none", s.Packing, maxPacking)
 	case s.MinSurvivors < 0 || s.MinSurvivors == 1:
 		return fmt.Errorf("the minimum of survivors is %d: it must be at least 2, since a sum of one update is that update", s.MinSurvivors)
 	}
@@ -80,7 +84,7 @@ func (a Attempt) plan() (*quantize.Layout, *secagg.Params, error) {
 	}
 	params, err := secagg.Plan(secagg.Config{
 		Length: layout.Len(), Clients: a.Clients, Bits: bits,
-		Decryptors: len(a.Committee), Threshold: a.Threshold, MinSurvivors: a.MinSurvivors,
+		Decryptors: len(a.Committee), Threshold: a.Threshold, Packing: a.Packing, MinSurvivors: a.MinSurvivors,
 	})
 	return layout, params, err
 }

@@ -91,6 +91,17 @@ func TestRoundsGiveTheWeightedMean(t *testing.T) {
 	}
 }
 
+func TestPackingShortensAnswers(t *testing.T) {
+	a, committee := sampleAttempt(8)
+	whole := must(NewServer(a)).AnswerSize()
+	a.Packing = 2
+	u := quantize.Update{Tensors: sampleModel(1.25, -2, 5), Weight: 1}
+	r := run(t, a, committee[2:], u, u, u)
+	if size := must(NewServer(a)).AnswerSize(); size > whole*6/10 || !r.Tensors[0].Equal(u.Tensors[0]) {
+		t.Errorf("answers of %d bytes, against %d without packing; mean %v", size, whole, r.Tensors[0].Data)
+	}
+}
+
 func TestEvaluationSumsOnlyWeightAndMetrics(t *testing.T) {
 	a, committee := sampleAttempt(1)
 	a.Evaluate = true
@@ -174,6 +185,7 @@ func TestBadAttemptsAreRefused(t *testing.T) {
 		"3 bits":            func(a *Attempt) { a.Bits = 3 },
 		"4 bits":            func(a *Attempt) { a.Bits, a.Clients, a.Ranges = 4, 100, nil }, // at once, not in the second round
 		"threshold is -1":   func(a *Attempt) { a.Threshold = -1 },
+		"packing is 3":      func(a *Attempt) { a.Packing = 3 },
 		"survivors is 1":    func(a *Attempt) { a.MinSurvivors = 1 },
 		"set to 2000":       func(a *Attempt) { a.MaxMetrics = 2000 },
 		"fixed range is -1": func(a *Attempt) { a.FixedRange = -1 },
