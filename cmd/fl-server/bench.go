@@ -4,11 +4,17 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
+	"slices"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/nfsa-fl/nfsa/internal/bench"
+	"github.com/nfsa-fl/nfsa/internal/paper/study"
 )
+
+const benchLength, benchClients = 817_872, 100
 
 func benchCommand() *cli.Command {
 	return &cli.Command{
@@ -18,13 +24,17 @@ func benchCommand() *cli.Command {
 			"Each time is the best of several trials. Compare times within one run.",
 		HideHelpCommand: true,
 		Flags: []cli.Flag{
-			&cli.IntFlag{Name: "length", Value: 817_872, Usage: "sum a model of `N` float32 values"},
-			&cli.IntFlag{Name: "clients", Value: 100, Usage: "sample `N` clients for a round"},
+			&cli.IntFlag{Name: "length", Value: benchLength, Usage: "sum a model of `N` float32 values"},
+			&cli.IntFlag{Name: "clients", Value: benchClients, Usage: "sample `N` clients for a round"},
+			&cli.PathFlag{Name: "updates", Usage: "take the model, the clients and their updates from a safetensors `FILE`"},
 			&cli.IntFlag{Name: "bits", Value: 32, Usage: "sum each value in `N` bits, from 4 to 32"},
 			&cli.IntFlag{Name: "decryptors", Value: 5, Usage: "form a committee of `N`"},
 			&cli.IntFlag{Name: "threshold", DefaultText: "a majority", Usage: "unmask a sum with `N` answers"},
+			&cli.IntFlag{Name: "packing", Value: 1, Usage: "pack `N` parts of the key into each share, and need N-1 more answers"},
 			&cli.Float64Flag{Name: "dropout", Usage: "have this `FRACTION` of the clients never upload"},
-			&cli.PathFlag{Name: "updates", Usage: "sum the updates in this safetensors `FILE`"},
+			&cli.BoolFlag{Name: "targets", Usage: "measure the project's targets instead, in about a minute"},
+			&cli.BoolFlag{Name: "paper", Usage: "repeat the NFSA paper's evaluation instead, in two to three minutes"},
+			&cli.PathFlag{Name: "out", Usage: "with --paper, write tables, JSON and plots to a new `DIR`"},
 			&cli.BoolFlag{Name: "json", Usage: "print the figures as JSON"},
 		},
 		Action: runBench,
@@ -35,28 +45,92 @@ func runBench(c *cli.Context) error {
 	if c.Args().Present() {
 		return fmt.Errorf("bench takes only flags, not %q: see fl-server bench --help", c.Args().First())
 	}
-	updates, err := bench.MakeUpdates(c.Int("length"), c.Int("clients"))
+	if err := checkBenchFlags(c); err != nil {
+		return err
+	}
+	switch {
+	case c.Bool("paper"):
+		return benchPaper(c)
+	case c.Bool("targets"):
+		targets, err := bench.RunTargets(c.Context, benchLength, benchClients, 45*time.Second)
+		if err != nil {
+			return err
+		}
+		return printFigures(c, targets)
+	}
+	return benchRounds(c)
+}
+
+// checkBenchFlags refuses a flag that would have no effect.
+func checkBenchFlags(c *cli.Context) error {
+	if c.IsSet("out") && !c.Bool("paper") {
+		return errors.New("--out goes only with --paper: to keep other figures, redirect the output")
+	}
+	var mode string
+	var idle []string
+	rounds := []string{"length", "clients", "updates", "bits", "decryptors", "threshold", "packing", "dropout"}
+	switch {
+	case c.Bool("paper"):
+		mode, idle = "--paper, which has its own sizes", append(rounds, "targets")
+	case c.Bool("targets"):
+		mode, idle = "--targets, which has its own sizes", rounds
+	case c.IsSet("updates"):
+		mode, idle = "--updates, which sets the length and the clients", rounds[:2]
+	}
+	if i := slices.IndexFunc(idle, c.IsSet); i >= 0 {
+		return fmt.Errorf("--%s does not go with %s", idle[i], mode)
+	}
+	return nil
+}
+
+func benchRounds(c *cli.Context) (err error) {
+	var updates bench.Updates
 	if c.IsSet("updates") {
 		updates, err = bench.LoadUpdates(c.Path("updates"))
+	} else {
+		updates, err = bench.MakeUpdates(c.Int("length"), c.Int("clients"))
 	}
 	if err != nil {
 		return err
 	}
 	report, err := bench.Run(c.Context, updates, bench.Config{
-		Bits: c.Int("bits"), Decryptors: c.Int("decryptors"), Threshold: c.Int("threshold"), Dropout: c.Float64("dropout"),
+		Bits: c.Int("bits"), Decryptors: c.Int("decryptors"), Threshold: c.Int("threshold"),
+		Packing: c.Int("packing"), Dropout: c.Float64("dropout"),
 	})
 	if err != nil {
 		return err
 	}
-	if c.Bool("json") {
-		out := json.NewEncoder(c.App.Writer)
-		out.SetIndent("", "  ")
-		err = out.Encode(report)
-	} else {
-		err = report.WriteText(c.App.Writer)
+	if err := printFigures(c, report); err != nil || report.Exact {
+		return err
 	}
-	if err == nil && !report.Exact {
-		err = errors.New("the unmasked sum was wrong: report this as a bug, and try NFSA_KERNEL=portable")
+	return bench.ErrWrongSum
+}
+
+func benchPaper(c *cli.Context) error {
+	if c.IsSet("out") {
+		if err := study.Prepare(c.Path("out")); err != nil {
+			return fmt.Errorf("--out: %w", err)
+		}
 	}
-	return err
+	results, err := study.Run(c.Context, study.Full, func(title string) { fmt.Fprintln(c.App.ErrWriter, "measuring:", title) })
+	if err != nil {
+		return err
+	}
+	if err := printFigures(c, results); err != nil {
+		return err
+	}
+	if !c.IsSet("out") {
+		fmt.Fprintln(c.App.ErrWriter, "For plots, add --out DIR.")
+		return nil
+	}
+	return results.Save(c.Path("out"))
+}
+
+func printFigures(c *cli.Context, figures interface{ WriteText(io.Writer) error }) error {
+	if !c.Bool("json") {
+		return figures.WriteText(c.App.Writer)
+	}
+	out := json.NewEncoder(c.App.Writer)
+	out.SetIndent("", "  ")
+	return out.Encode(figures)
 }

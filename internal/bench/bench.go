@@ -21,6 +21,7 @@ type Config struct {
 	Bits       int     `json:"bits"`
 	Decryptors int     `json:"decryptors"`
 	Threshold  int     `json:"threshold"` // 0 for a majority
+	Packing    int     `json:"packing"`   // 0 or 1 for none
 	Dropout    float64 `json:"dropout"`   // the fraction of clients, the last ones, that never upload
 }
 
@@ -39,17 +40,26 @@ func (c Config) check(clients int) (survivors int, err error) {
 
 // Run measures rounds that sum u. A wrong sum is no error: it is in the report.
 func Run(ctx context.Context, u Updates, c Config) (Report, error) {
-	reports, err := compare(ctx, 4*time.Second, setup{u, c})
+	reports, err := compare(ctx, 4*time.Second, setup{u, c, true})
 	if err != nil {
 		return Report{}, err
 	}
 	return reports[0], nil
 }
 
-// A setup is what Run takes.
+// Round is Run for one round, without the client's separate trials.
+func Round(ctx context.Context, u Updates, c Config) (Report, error) {
+	reports, err := compare(ctx, 0, setup{u, c, false})
+	if err != nil {
+		return Report{}, err
+	}
+	return reports[0], nil
+}
+
 type setup struct {
 	Updates
 	Config
+	timeClient bool
 }
 
 // compare measures the setups in turns, so that a change in the machine's load touches them all.
@@ -69,8 +79,10 @@ func compare(ctx context.Context, budget time.Duration, setups ...setup) ([]Repo
 	}
 	err := stopwatch.Repeat(ctx, 1, 5, budget, func() error {
 		for i, f := range federations {
-			if err := f.timeClient(ctx, &reports[i]); err != nil {
-				return err
+			if setups[i].timeClient {
+				if err := f.timeClient(ctx, &reports[i]); err != nil {
+					return err
+				}
 			}
 			o, err := f.round(ctx)
 			if err != nil {

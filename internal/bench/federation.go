@@ -24,7 +24,7 @@ func newFederation(ctx context.Context, u Updates, c Config) (*federation, error
 	}
 	f := &federation{attempt: stage.Attempt{
 		Run: "bench", Round: 2, Clients: len(u.weights), Ranges: u.ranges(survivors),
-		Settings: stage.Settings{Bits: c.Bits, Threshold: c.Threshold, MinSurvivors: min(3, survivors)},
+		Settings: stage.Settings{Bits: c.Bits, Threshold: c.Threshold, Packing: c.Packing, MinSurvivors: min(3, survivors)},
 	}}
 	for range c.Decryptors {
 		d, err := secagg.NewDecryptor()

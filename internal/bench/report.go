@@ -1,12 +1,16 @@
 package bench
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"text/tabwriter"
 
 	"github.com/nfsa-fl/nfsa/internal/bench/stopwatch"
 )
+
+// ErrWrongSum is for a [Report] that is not exact.
+var ErrWrongSum = errors.New("the unmasked sum was wrong: report this as a bug, and try NFSA_KERNEL=portable")
 
 // A Report holds the best of several trials of each time. All are CPU time on one thread, but
 // for the two that compare threads. A time that this machine cannot measure is left out.
@@ -39,6 +43,7 @@ type Report struct {
 
 	Decryptor      stopwatch.Milliseconds `json:"decryptor_ms"`
 	DecryptorBytes int                    `json:"decryptor_bytes"` // in and out
+	answerBytes    int
 
 	// Server is the whole round, from hashing the model to the new model.
 	Server    stopwatch.Milliseconds `json:"server_ms"`
@@ -47,7 +52,8 @@ type Report struct {
 
 func (r *Report) add(o outcome) {
 	r.Rounds++
-	r.Threshold, r.Parameters = o.params.Config().Threshold, o.params.String()
+	r.Threshold, r.Packing, r.Parameters = o.params.Config().Threshold, o.params.Config().Packing, o.params.String()
+	r.answerBytes = o.params.AnswerSize()
 	r.Exact, r.MaxError = r.Exact && o.exact, max(r.MaxError, o.maxError)
 	r.UploadBytes, r.DecryptorBytes = o.uploadBytes, o.decryptorBytes
 	r.ClientMean.KeepBest(o.client)

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"context"
+	"runtime"
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/internal/bench/stopwatch"
@@ -22,6 +23,7 @@ type outcome struct {
 
 // round runs a whole round. The server adds each upload as soon as its client has made it.
 func (f *federation) round(ctx context.Context) (o outcome, err error) {
+	runtime.GC() // of what earlier measurements left
 	watch := stopwatch.CPU()
 	server, err := stage.NewServer(f.attempt)
 	o.server += watch.Elapsed()
