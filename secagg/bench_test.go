@@ -2,6 +2,7 @@ package secagg
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 )
 
@@ -15,7 +16,7 @@ func BenchmarkRound(b *testing.B) {
 		f := newFederation(b, c)
 		values := make([]int32, c.Length)
 		upload := must(f.clients[0].Mask(nil, f.round, values))
-		server := f.serve(b, func(int) []int32 { return values })
+		server := f.serve(b, slices.Repeat([][]int32{values}, c.Clients))
 		request := must(ParseRequest(must(server.Request())))
 		f.answer(b, server, upTo(5)...)
 		total := newTotal(f.round.params)

@@ -58,7 +58,11 @@ func newFederation(t testing.TB, c Config) *federation {
 	if err != nil {
 		t.Fatal(err)
 	}
-	f := &federation{clients: someClients()[:min(c.Clients, 100)], decryptors: someDecryptors()[:p.Decryptors]}
+	return federationOf(p)
+}
+
+func federationOf(p *Params) *federation {
+	f := &federation{clients: someClients()[:min(p.Clients, 100)], decryptors: someDecryptors()[:p.Decryptors]}
 	f.round = must(ParseRound(must(NewRound(p, committeeOf(f.decryptors), [32]byte{1})).Bytes()))
 	return f
 }
@@ -71,11 +75,11 @@ func committeeOf(decryptors []*Decryptor) (keys []PublicKey) {
 }
 
 // serve returns a server that has added the input of each client.
-func (f *federation) serve(t testing.TB, input func(client int) []int32) *Server {
+func (f *federation) serve(t testing.TB, inputs [][]int32) *Server {
 	t.Helper()
 	s := must(NewServer(f.round))
 	for i, c := range f.clients {
-		if err := s.Add(must(c.Mask(nil, f.round, input(i)))); err != nil {
+		if err := s.Add(must(c.Mask(nil, f.round, inputs[i]))); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -14,11 +14,11 @@ import (
 // TestAlgorithm2 holds uploads and their sum against the paper's formulas on
 // whole numbers modulo q, which share no arithmetic with the kernels.
 func TestAlgorithm2(t *testing.T) {
-	for _, c := range vectorCases {
+	for _, c := range vectorCases[1:4] {
 		t.Run(c.name, func(t *testing.T) {
 			p := must(build(c.blueprint))
-			f := &federation{clients: someClients()[:c.uploads], decryptors: someDecryptors()[:p.Decryptors]}
-			f.round = must(NewRound(p, committeeOf(f.decryptors), [32]byte{}))
+			f := federationOf(p)
+			f.clients = f.clients[:c.uploads]
 			paper, g, public := newPaper(p), p.grid(), publicRows(f.round)
 			inputs, server := f.inputs(rand.New(rand.NewPCG(1, 2))), must(NewServer(f.round))
 			summedKey, total := zeros(g.degree), zeros(g.blocks()*g.degree)

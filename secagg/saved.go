@@ -20,6 +20,9 @@ const (
 // them after each Answer and before sending it, and never restore an older
 // copy or one copy twice: that decryptor could answer a second set of survivors.
 func (d *Decryptor) MarshalBinary() ([]byte, error) {
+	if d == nil {
+		return nil, notFrom("NewDecryptor")
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.keys.private == nil {
@@ -38,6 +41,9 @@ func (d *Decryptor) MarshalBinary() ([]byte, error) {
 
 // UnmarshalBinary replaces d, which may be a zero Decryptor, with a saved one.
 func (d *Decryptor) UnmarshalBinary(data []byte) error {
+	if d == nil {
+		return notFrom("new(Decryptor)")
+	}
 	in, err := kindDecryptor.open(data, savedHeaderSize)
 	if err != nil {
 		return err

@@ -44,21 +44,25 @@ func TestKnownAnswers(t *testing.T) {
 			for _, c := range vectorCases {
 				cases = append(cases, transcribe(t, c.name, must(build(c.blueprint)), c.uploads))
 			}
-			got := append(must(json.MarshalIndent(object{"version", version, "cases", cases}, "", " ")), '\n')
-			got = regexp.MustCompile(`\[[-\d,\s]+\]`).ReplaceAllFunc(got, func(numbers []byte) []byte {
-				return bytes.Join(bytes.Fields(numbers), nil)
-			})
+			all := object{"version", version, "cases", cases}
 			if *update {
-				must(0, os.WriteFile(path, got, 0o644))
+				must(0, os.WriteFile(path, readable(all), 0o644))
 			}
-			want := bytes.Split(bytes.ReplaceAll(must(os.ReadFile(path)), []byte("\r"), nil), []byte("\n"))
-			for i, line := range bytes.Split(got, []byte("\n")) {
-				if i >= len(want) || !bytes.Equal(line, want[i]) {
-					t.Fatalf("%s:%d: got %s", path, i+1, line)
-				}
+			var want bytes.Buffer
+			must(0, json.Compact(&want, must(os.ReadFile(path))))
+			if got := must(all.MarshalJSON()); !bytes.Equal(got, want.Bytes()) {
+				t.Errorf("the protocol differs from %s: run this test with -update, and git diff shows where", path)
 			}
 		})
 	}
+}
+
+// readable returns indented JSON, with each list of numbers on one line.
+func readable(o object) []byte {
+	text := append(must(json.MarshalIndent(o, "", " ")), '\n')
+	return regexp.MustCompile(`\[[-\d,\s]+\]`).ReplaceAllFunc(text, func(numbers []byte) []byte {
+		return bytes.Join(bytes.Fields(numbers), nil)
+	})
 }
 
 // fixed returns bytes that look random and never change.

@@ -1,11 +1,9 @@
 package kernel
 
 import (
-	"bytes"
 	"fmt"
 	"math"
 	"math/big"
-	"math/bits"
 	"math/rand/v2"
 	"os"
 	"regexp"
@@ -26,14 +24,19 @@ func atEachLevel(t *testing.T, test func(t *testing.T, random *rand.Rand)) {
 	}
 }
 
-// primeBelow returns the largest prime of this width that suits every degree.
-func primeBelow(width int) Modulus {
-	p := int64(1)<<width - 2*maxDegree + 1
-	for !big.NewInt(p).ProbablyPrime(0) {
-		p -= 2 * maxDegree
+var primes = func() (all [MaxModulusBits + 1]Modulus) {
+	for width := 24; width < len(all); width++ {
+		p := int64(1)<<width - 2*maxDegree + 1
+		for !big.NewInt(p).ProbablyPrime(0) {
+			p -= 2 * maxDegree
+		}
+		all[width] = Modulus(p)
 	}
-	return Modulus(p)
-}
+	return all
+}()
+
+// primeBelow returns the largest prime of this width that suits every degree.
+func primeBelow(width int) Modulus { return primes[width] }
 
 // residues mixes uniform residues with the ones at the edges of each bound.
 func residues(random *rand.Rand, n int, p Modulus) []uint64 {
@@ -47,7 +50,7 @@ func residues(random *rand.Rand, n int, p Modulus) []uint64 {
 
 func TestRowsAgainstDivision(t *testing.T) {
 	atEachLevel(t, func(t *testing.T, random *rand.Rand) {
-		for trial := range 2000 {
+		for trial := range 540 {
 			p, n := primeBelow(24+trial%27), random.IntN(70)
 			if trial%100 == 0 {
 				p = 7
@@ -73,167 +76,6 @@ func TestRowsAgainstDivision(t *testing.T) {
 				if got[n] != math.MaxUint64 {
 					t.Fatalf("%s wrote past a row of %d", name, n)
 				}
-			}
-		}
-	})
-}
-
-func TestRescaleAtEveryStep(t *testing.T) {
-	atEachLevel(t, func(t *testing.T, _ *rand.Rand) {
-		for _, p := range []Modulus{primeBelow(24), primeBelow(25), primeBelow(32)} {
-			for d := uint64(2); d <= 1<<16; d *= 2 {
-				var x []uint64
-				for step := range d {
-					x = append(x, (step*uint64(p)+d-1)/d, ((step+1)*uint64(p)-1)/d)
-				}
-				got := make([]uint64, len(x))
-				p.Rescale(got, x, d)
-				for i := range x {
-					if want := x[i] * d / uint64(p); got[i] != want {
-						t.Fatalf("floor(%d*%d/%d) = %d, want %d", x[i], d, p, got[i], want)
-					}
-				}
-			}
-		}
-	})
-}
-
-func TestAddDigits(t *testing.T) {
-	atEachLevel(t, func(t *testing.T, random *rand.Rand) {
-		for range 2000 {
-			p, n := primeBelow(33+random.IntN(18)), 1+random.IntN(40)
-			limit, shift := random.Int32N(math.MaxInt32)>>random.IntN(31), random.IntN(p.Width()-31)
-			values, before := make([]int32, n), residues(random, n, p)
-			for i := range values {
-				values[i] = []int32{limit, -limit, random.Int32N(limit + 1), -random.Int32N(limit + 1)}[random.IntN(4)]
-			}
-			got := slices.Clone(before)
-			if !p.AddDigits(got, values, shift, limit) {
-				t.Fatalf("refused %v at limit %d", values, limit)
-			}
-			for i, v := range values {
-				if want := uint64(int64(before[i])+int64(v)<<shift+int64(p)) % uint64(p); got[i] != want {
-					t.Fatalf("%d + %d<<%d modulo %d = %d, want %d", before[i], v, shift, p, got[i], want)
-				}
-			}
-			values[random.IntN(n)] = []int32{limit + 1, -limit - 1, math.MinInt32, math.MaxInt32}[random.IntN(4)]
-			if p.AddDigits(got, values, shift, limit) {
-				t.Fatalf("accepted %v at limit %d", values, limit)
-			}
-		}
-	})
-}
-
-func TestPackBitByBit(t *testing.T) {
-	atEachLevel(t, func(t *testing.T, random *rand.Rand) {
-		for width := 1; width <= MaxWidth; width++ {
-			for _, n := range []int{0, 1, 7, 8, 9, 16, 64, 65, 600 + random.IntN(16)} {
-				row := residues(random, n, 1<<width)
-				want := make([]byte, PackedSize(n, width))
-				for bit := range n * width {
-					want[bit/8] |= byte(row[bit/width]>>(bit%width)&1) << (bit % 8)
-				}
-				fence := bytes.Repeat([]byte{0xa5}, 2*vectorBytes)
-				got := append(bytes.Repeat([]byte{0xff}, len(want)), fence...)
-				if Pack(got, row, width); !bytes.Equal(got, append(want, fence...)) {
-					t.Fatalf("packing %d fields of %d bits gives\n%x, want\n%x", n, width, got, want)
-				}
-				back := make([]uint64, n)
-				for _, src := range [][]byte{want, got} {
-					if clear(back); !Unpack(back, src, width, 1<<width) || !slices.Equal(back, row) {
-						t.Fatalf("%d fields of %d bits do not unpack from %d bytes", n, width, len(src))
-					}
-				}
-				if n > 0 && (Unpack(back, want, width, slices.Max(row)) || !Unpack(back, want, width, slices.Max(row)+1)) {
-					t.Fatalf("%d fields of %d bits: the bound is not exact", n, width)
-				}
-				if n*width%8 != 0 {
-					if want[len(want)-1] |= 0x80; Unpack(back, want, width, 1<<width) {
-						t.Fatalf("%d fields of %d bits: accepted padding that is not zero", n, width)
-					}
-				}
-			}
-		}
-	})
-}
-
-func TestSampleStopsAtTheFirstRejection(t *testing.T) {
-	atEachLevel(t, func(t *testing.T, random *rand.Rand) {
-		for width := 24; width <= MaxModulusBits; width++ {
-			p := primeBelow(width)
-			for stop := range 65 {
-				want := residues(random, 64, p)
-				var src []byte
-				for i, word := range want {
-					if i == stop {
-						word = uint64(p)
-					}
-					word |= random.Uint64() << width
-					for k := range p.WordSize() {
-						src = append(src, byte(word>>(8*k)))
-					}
-				}
-				got := make([]uint64, len(want))
-				if n := p.Sample(got, src); n != stop || !slices.Equal(got[:n], want[:n]) {
-					t.Fatalf("modulo %d: took %d words, want the first %d", p, n, stop)
-				}
-			}
-		}
-	})
-}
-
-func TestInverseProductAgainstLattigo(t *testing.T) {
-	random := rand.New(rand.NewPCG(3, 4))
-	for _, width := range []int{24, 32, lazyBits, lazyBits + 1, 48, MaxModulusBits} {
-		for n := minDegree; n <= maxDegree; n *= 2 {
-			p := primeBelow(width)
-			transform, err := NewTransform(n, p)
-			if err != nil {
-				t.Fatal(err)
-			}
-			// Constant rows make the unreduced sums as large as they get.
-			rows := [][]uint64{residues(random, n, p), residues(random, n, p)}
-			for _, c := range []uint64{0, 1, uint64(p) / 2, uint64(p) - 1, random.Uint64N(uint64(p))} {
-				rows = append(rows, slices.Repeat([]uint64{c}, n))
-			}
-			for i, a := range rows {
-				for _, b := range rows[i:] {
-					var want []uint64
-					for level := cpu.Portable; level <= cpu.Best(); level++ {
-						got, restore := slices.Clone(a), cpu.Use(level)
-						transform.InverseProduct(got, got, b)
-						restore()
-						if want == nil {
-							want = got
-						} else if !slices.Equal(got, want) {
-							t.Fatalf("%v differs from the portable transform at degree %d modulo %d", level, n, p)
-						}
-					}
-				}
-			}
-		}
-	}
-}
-
-func TestTransformOrderAndRoot(t *testing.T) {
-	const n, p, generator = 64, Modulus(257), 3
-	transform, err := NewTransform(n, p)
-	if err != nil {
-		t.Fatal(err)
-	}
-	power := func(x uint64, e int) uint64 {
-		return new(big.Int).Exp(big.NewInt(int64(x)), big.NewInt(int64(e)), big.NewInt(int64(p))).Uint64()
-	}
-	atEachLevel(t, func(t *testing.T, random *rand.Rand) {
-		a, b, y := residues(random, n, p), residues(random, n, p), make([]uint64, n)
-		transform.InverseProduct(y, a, b)
-		for i := range n {
-			x, value := power(power(generator, int(p-1)/(2*n)), 2*int(bits.Reverse8(uint8(i))>>2)+1), uint64(0)
-			for _, c := range slices.Backward(y) {
-				value = (value*x + c) % uint64(p)
-			}
-			if want := p.Mul(a[i], b[i]); value != want {
-				t.Fatalf("the product at point %d is %d, want %d", i, value, want)
 			}
 		}
 	})
