@@ -33,9 +33,9 @@ type request struct {
 
 // A reply is one line on the process's standard output.
 type reply struct {
-	ID          int                 `json:"nfsa-reply"`
-	NumExamples *float64            `json:"num-examples"` // some languages write every number as a float
-	Metrics     map[string]*float64 `json:"metrics"`      // and some write NaN as null
+	ID          float64             `json:"nfsa-reply"` // some languages write every number as a float
+	NumExamples *float64            `json:"num-examples"`
+	Metrics     map[string]*float64 `json:"metrics"` // some write NaN as null
 	Decline     *string             `json:"decline"`
 	Error       *string             `json:"error"`
 }
@@ -49,8 +49,8 @@ func parseReply(line []byte, to request) (fl.Update, error) {
 	switch {
 	case err != nil:
 		return fl.Update{}, nonsense(fmt.Errorf("%w, in the reply %.200q", err, bytes.TrimSpace(line)))
-	case r.ID != to.ID:
-		return fl.Update{}, nonsense(fmt.Errorf(`"nfsa-reply" is %d, and the request's "id" is %d`, r.ID, to.ID))
+	case r.ID != float64(to.ID):
+		return fl.Update{}, nonsense(fmt.Errorf(`"nfsa-reply" is %v, and the request's "id" is %d`, r.ID, to.ID))
 	case r.Error != nil:
 		return fl.Update{}, fmt.Errorf("the trainer reports: %s", *r.Error)
 	case r.Decline != nil:

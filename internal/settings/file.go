@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/BurntSushi/toml"
 	"github.com/urfave/cli/v2"
@@ -33,12 +32,15 @@ func ApplyFile(c *cli.Context, path string) error {
 }
 
 func applyTOML(c *cli.Context, text string) error {
+	if strings.TrimSpace(text) == "" {
+		return errors.New("the file is empty")
+	}
 	var values map[string]any
 	if _, err := toml.Decode(text, &values); err != nil {
 		return explainSyntax(err, text)
 	}
-	if v, ok := values[versionKey]; ok && v != int64(version) {
-		return fmt.Errorf("version is %#v, and this nfsa reads version %d: upgrade nfsa", v, version)
+	if v, ok := values[versionKey]; ok && fmt.Sprint(v) != fmt.Sprint(version) {
+		return fmt.Errorf("version is %s, and this nfsa reads version %d: upgrade nfsa", describe(v), version)
 	}
 	delete(values, versionKey)
 
@@ -53,7 +55,21 @@ func applyTOML(c *cli.Context, text string) error {
 			return err
 		}
 	}
+	warnOfStrays(c, values, names)
 	return nil
+}
+
+// warnOfStrays notices a flag that was added at the end of a file, and so fell into its last table.
+func warnOfStrays(c *cli.Context, values map[string]any, names []string) {
+	for heading, value := range values {
+		table, _ := value.(map[string]any)
+		for _, name := range names {
+			if _, ok := table[name]; ok && !c.IsSet(name) {
+				fmt.Fprintf(c.App.ErrWriter, "%s: %s stands under [%s], so it is not the flag --%[2]s: if it should be, move it above that heading\n",
+					c.App.Name, name, heading)
+			}
+		}
+	}
 }
 
 // fileFlags returns the flags that a file may set.
@@ -102,46 +118,4 @@ func fits(flag cli.Flag, value any) bool {
 		return isText || isInt || isFloat
 	}
 	return isText
-}
-
-func describe(value any) string {
-	switch value.(type) {
-	case string:
-		return fmt.Sprintf("%q", value)
-	case bool, int64, float64:
-		return fmt.Sprint(value)
-	case map[string]any:
-		return "a table"
-	case time.Time:
-		return "a date"
-	}
-	return "a list"
-}
-
-func unknownKey(key string, value any, names []string, command string) error {
-	if near := Nearest(key, names); near != "" {
-		return fmt.Errorf("unknown key %q: did you mean %q?", key, near)
-	}
-	if _, ok := value.(map[string]any); ok {
-		return fmt.Errorf("unknown table [%s]: put each flag's name at the top of the file, under no heading", key)
-	}
-	return fmt.Errorf("unknown key %q: the keys are the flags in %s --help", key, command)
-}
-
-// explainSyntax quotes the line at fault, with any invisible or typographic character spelled out.
-func explainSyntax(err error, text string) error {
-	syntax, ok := errors.AsType[toml.ParseError](err)
-	if !ok {
-		return err
-	}
-	number := strings.Count(text[:min(syntax.Position.Start, len(text))], "\n")
-	line := strings.Split(text, "\n")[number]
-	hint := ""
-	switch {
-	case strings.ContainsAny(line, "“”‘’"):
-		hint = "; use straight quotes"
-	case strings.Contains(line, `\`):
-		hint = `; put a Windows path in 'single quotes'`
-	}
-	return fmt.Errorf("line %d, %.100q: %s%s", number+1, line, syntax.Message, hint)
 }
