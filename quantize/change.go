@@ -24,24 +24,26 @@ func readChanges(dst []float64, local, global tensor.Tensor, from int) []float64
 		}
 		return dst
 	}
+	dst, _ = floatChanges(dst, local, global, from)
+	return dst
+}
+
+// floatChanges is readChanges for a type that a float64 holds. It also returns the bits of the
+// largest |change|.
+func floatChanges(dst []float64, local, global tensor.Tensor, from int) (changes []float64, peak int64) {
 	var before [batch]float64
 	dst = dst[:local.ReadFloats(dst, from)]
 	global.ReadFloats(before[:len(dst)], from)
-	for i, x := range dst {
-		differ := math.Float64bits(x) ^ math.Float64bits(before[i])
-		dst[i] = math.Float64frombits(math.Float64bits(x-before[i]) & uint64(int64(differ|-differ)>>63))
-	}
-	return dst
+	return dst, subtract(dst, before[:len(dst)])
 }
 
 // peak64 returns the largest |local - global|, which is NaN if any difference is.
 func peak64(local, global tensor.Tensor) float64 {
 	var buf [batch]float64
-	var peak int64 // the bits of a float's magnitude have its order, and NaN's are the greatest
+	var peak int64
 	for from := 0; from < global.Len(); from += batch {
-		for _, d := range readChanges(buf[:], local, global, from) {
-			peak = larger(peak, int64(math.Float64bits(d)&^signBit))
-		}
+		_, ofBatch := floatChanges(buf[:], local, global, from)
+		peak = larger(peak, ofBatch)
 	}
 	return math.Float64frombits(uint64(peak))
 }
@@ -63,10 +65,19 @@ func writeChanged(dst, global tensor.Tensor, changes []float64, from int) {
 	global.ReadFloats(values, from)
 	for i, d := range changes {
 		if d != 0 && finite(values[i]) {
-			values[i] = min(max(values[i]+d, -most), most)
+			values[i] = clamp(values[i]+d, most)
 		}
 	}
 	dst.WriteFloats(values, from)
+}
+
+// clamp returns the number within ±most that is nearest to x. Its branch, which is for sums alone,
+// is far cheaper than min and max with their rules for NaN.
+func clamp(x, most float64) float64 {
+	if math.Abs(x) > most {
+		return math.Copysign(most, x)
+	}
+	return x
 }
 
 // addRounded returns x + d, rounded to even and saturated, without passing x through a float.

@@ -60,7 +60,7 @@ func (l *Layout) Decode(sum []int32, names *Tally) (Mean, error) {
 	if names != nil {
 		m.Metrics, m.Omitted = l.metrics.decode(sum, names, m.Weight)
 	}
-	eachSpan(l.spans, func(_ int, s span) {
+	eachSpan(l.spans, forwards, func(_ int, s span) {
 		e := &l.entries[s.tensor]
 		e.decodeValues(s.of(m.Tensors[s.tensor]), s.of(e.global), e.slots(sum, s), weights[s.tensor])
 	})

@@ -33,7 +33,9 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 	vector := dst[len(dst)-l.length:]
 	weights := l.encodeWeights(vector, u.Weight, peak)
 	l.metrics.encode(vector, u)
-	eachSpan(l.spans, func(i int, s span) {
+	// Backwards: the search for peaks left the model's end in the cache, and whoever masks the
+	// vector will want its start there.
+	eachSpan(l.spans, backwards, func(i int, s span) {
 		e := &l.entries[s.tensor]
 		r := rounding{scale: weights[s.tensor] * e.value.scale}
 		if l.limit < stochasticBelow && e.value.digits == 1 {
@@ -89,12 +91,13 @@ func (e *entry) encodeValues(dst []int32, local, global tensor.Tensor, r roundin
 	var buf [batch]float64
 	digits, radix := e.value.digits, e.value.radix()
 	for from := 0; from < global.Len(); from += batch {
-		for i, d := range readChanges(buf[:], local, global, from) {
-			if at := from + i; digits == 1 {
-				dst[at] = r.round(d, at)
-			} else {
-				split(dst[at*digits:][:digits], float64(d*r.scale), radix)
-			}
+		changes := readChanges(buf[:], local, global, from)
+		if !r.stochastic {
+			splitAll(dst[from*digits:], changes, digits, r.scale, radix)
+			continue
+		}
+		for i, d := range changes {
+			dst[from+i] = r.round(d, from+i)
 		}
 	}
 }

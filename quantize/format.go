@@ -41,7 +41,7 @@ func ParseLayout(data []byte, model []tensor.Tensor) (*Layout, error) {
 	if c.MaxMetrics == 0 {
 		return nil, errors.New("the layout has no room for metrics")
 	}
-	if err := cmp.Or(c.Check(), tensor.Check(model)); err != nil {
+	if err := cmp.Or(c.check(), tensor.Check(model)); err != nil {
 		return nil, err
 	}
 	entries := make([]entry, len(model))

@@ -5,8 +5,9 @@ import (
 	"math"
 )
 
-// The portable passes over float32 tensors. They define the results, which the vector kernels
-// match bit for bit. Tensors come as bytes, so that they need not be aligned.
+// The portable passes. They define the results, which the vector kernels match bit for bit.
+// Float32 tensors come as bytes, so that they need not be aligned. Other types, and values of
+// several slots, come as batches of float64.
 
 // A rounding turns a change into the integer of one slot.
 type rounding struct {
@@ -64,8 +65,28 @@ func decodePortable(dst, global []byte, sum []int32, factor float64) {
 		bits := binary.LittleEndian.Uint32(global[4*i:])
 		if g := float64(math.Float32frombits(bits)); s != 0 && finite(g) {
 			x := g + float64(float64(s)*factor)
-			bits = math.Float32bits(float32(min(max(x, -math.MaxFloat32), math.MaxFloat32)))
+			bits = math.Float32bits(float32(clamp(x, math.MaxFloat32)))
 		}
 		binary.LittleEndian.PutUint32(dst[4*i:], bits)
+	}
+}
+
+// subtractPortable subtracts before from xs, with 0 where the two have the same bits. It returns
+// the bits of the largest magnitude, which have its order; those of NaN are the greatest.
+func subtractPortable(xs, before []float64) (peak int64) {
+	for i, b := range before[:len(xs)] {
+		differ := math.Float64bits(xs[i]) ^ math.Float64bits(b)
+		change := math.Float64bits(xs[i]-b) & uint64(int64(differ|-differ)>>63)
+		xs[i], peak = math.Float64frombits(change), larger(peak, int64(change&^signBit))
+	}
+	return peak
+}
+
+// peelPortable sets dst to xs times scale, rounded, and xs to the remainders.
+func peelPortable(dst []int32, xs []float64, scale float64) {
+	for i, x := range xs[:len(dst)] {
+		x = float64(x * scale)
+		dst[i] = round(x)
+		xs[i] = x - float64(dst[i])
 	}
 }

@@ -41,3 +41,20 @@ func decode32(dst, global []byte, sum []int32, factor float64) {
 	}
 	decodePortable(dst[4*n:], global[4*n:], sum[n:], factor)
 }
+
+func subtract(xs, before []float64) int64 {
+	n := vectored(min(len(xs), len(before)))
+	peak := subtractPortable(xs[n:], before[n:])
+	if n > 0 {
+		peak = larger(peak, subtractAVX2(&xs[0], &before[0], n))
+	}
+	return peak
+}
+
+func peel(dst []int32, xs []float64, scale float64) {
+	n := vectored(min(len(dst), len(xs)))
+	if n > 0 {
+		peelAVX2(&dst[0], &xs[0], n, scale)
+	}
+	peelPortable(dst[n:], xs[n:], scale)
+}

@@ -200,3 +200,85 @@ loop:
 	JB           loop
 	VZEROUPPER
 	RET
+
+// func subtractAVX2(xs *float64, before *float64, n int) int64
+// Requires: AVX, AVX2
+TEXT ·subtractAVX2(SB), NOSPLIT, $0-32
+	MOVQ         xs+0(FP), AX
+	MOVQ         before+8(FP), CX
+	MOVQ         $0x7fffffffffffffff, DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         $0x0000000000000000, DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         $0x0000000000000000, DX
+	VMOVQ        DX, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+
+loop:
+	VMOVDQU   (AX)(BX*8), Y3
+	VMOVDQU   (CX)(BX*8), Y4
+	VPCMPEQQ  Y4, Y3, Y5
+	VSUBPD    Y4, Y3, Y3
+	VPANDN    Y3, Y5, Y3
+	VMOVDQU   Y3, (AX)(BX*8)
+	VPAND     Y0, Y3, Y3
+	VPCMPGTQ  Y1, Y3, Y4
+	VBLENDVPD Y4, Y3, Y1, Y1
+	VMOVDQU   32(AX)(BX*8), Y3
+	VMOVDQU   32(CX)(BX*8), Y4
+	VPCMPEQQ  Y4, Y3, Y5
+	VSUBPD    Y4, Y3, Y3
+	VPANDN    Y3, Y5, Y3
+	VMOVDQU   Y3, 32(AX)(BX*8)
+	VPAND     Y0, Y3, Y3
+	VPCMPGTQ  Y2, Y3, Y4
+	VBLENDVPD Y4, Y3, Y2, Y2
+	ADDQ      $0x08, BX
+	CMPQ      BX, DX
+	JB        loop
+	VPCMPGTQ  Y1, Y2, Y0
+	VBLENDVPD Y0, Y2, Y1, Y1
+	VPERMQ    $0x4e, Y1, Y2
+	VPCMPGTQ  Y1, Y2, Y0
+	VBLENDVPD Y0, Y2, Y1, Y1
+	VPERMQ    $0xb1, Y1, Y2
+	VPCMPGTQ  Y1, Y2, Y0
+	VBLENDVPD Y0, Y2, Y1, Y1
+	VMOVQ     X1, AX
+	MOVQ      AX, ret+24(FP)
+	VZEROUPPER
+	RET
+
+// func peelAVX2(dst *int32, xs *float64, n int, scale float64)
+// Requires: AVX
+TEXT ·peelAVX2(SB), NOSPLIT, $0-32
+	MOVQ         dst+0(FP), AX
+	MOVQ         xs+8(FP), CX
+	VBROADCASTSD scale+24(FP), Y0
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+
+loop:
+	VMOVDQU    (CX)(BX*8), Y1
+	VMULPD     Y0, Y1, Y1
+	VCVTPD2DQY Y1, X2
+	VMOVDQU    X2, (AX)(BX*4)
+	VCVTDQ2PD  X2, Y2
+	VSUBPD     Y2, Y1, Y1
+	VMOVDQU    Y1, (CX)(BX*8)
+	VMOVDQU    32(CX)(BX*8), Y1
+	VMULPD     Y0, Y1, Y1
+	VCVTPD2DQY Y1, X2
+	VMOVDQU    X2, 16(AX)(BX*4)
+	VCVTDQ2PD  X2, Y2
+	VSUBPD     Y2, Y1, Y1
+	VMOVDQU    Y1, 32(CX)(BX*8)
+	ADDQ       $0x08, BX
+	CMPQ       BX, DX
+	JB         loop
+	VZEROUPPER
+	RET

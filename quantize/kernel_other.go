@@ -9,3 +9,7 @@ func encode32(dst []int32, local, global []byte, r rounding) { encodePortable(ds
 func decode32(dst, global []byte, sum []int32, factor float64) {
 	decodePortable(dst, global, sum, factor)
 }
+
+func subtract(xs, before []float64) int64 { return subtractPortable(xs, before) }
+
+func peel(dst []int32, xs []float64, scale float64) { peelPortable(dst, xs, scale) }

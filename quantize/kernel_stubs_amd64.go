@@ -23,3 +23,13 @@ func encodeStochasticAVX2(dst *int32, local *byte, global *byte, n int, scale fl
 //
 //go:noescape
 func decodeAVX2(dst *byte, global *byte, sum *int32, n int, factor float64)
+
+// subtractAVX2 is subtractPortable for n values, a positive multiple of 8.
+//
+//go:noescape
+func subtractAVX2(xs *float64, before *float64, n int) int64
+
+// peelAVX2 is peelPortable for n values, a positive multiple of 8.
+//
+//go:noescape
+func peelAVX2(dst *int32, xs *float64, n int, scale float64)

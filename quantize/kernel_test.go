@@ -8,6 +8,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/nfsa-fl/nfsa/internal/bench/stopwatch"
 	"github.com/nfsa-fl/nfsa/internal/cpu"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -58,6 +59,34 @@ func TestKernelsMatchTheirTwins(t *testing.T) {
 	}
 }
 
+func TestFloat64KernelsMatchTheirTwins(t *testing.T) {
+	rng := rand.New(rand.NewPCG(3, 4))
+	floats := func(n int, specials ...float64) []float64 {
+		xs := make([]float64, n)
+		tensor.Tensor{DType: tensor.Float32, Data: awkward(rng, n, specials...)}.ReadFloats(xs, 0)
+		return xs
+	}
+	same := func(a, b []float64) bool { return tensor.New("", nil, a).Equal(tensor.New("", nil, b)) }
+	for trial := range 500 {
+		n := trial % 40
+		specials := []float64{0, math.Copysign(0, -1), 1, math.Inf(1), math.NaN()}[:3+trial%3]
+		got, before := floats(n, specials...), floats(n, specials...)
+		want := slices.Clone(got)
+		if peak, wantPeak := subtract(got, before), subtractPortable(want, before); peak != wantPeak || !same(got, want) {
+			t.Fatalf("subtracting: %v with peak %#x, want %v and %#x", got, peak, want, wantPeak)
+		}
+
+		got = floats(n, 0.5, 1.5, -2.5, math.Copysign(0, -1))
+		want = slices.Clone(got)
+		digits, wantDigits, scale := make([]int32, n+1), make([]int32, n+1), []float64{1, 1e8 * rng.Float64()}[rng.IntN(2)]
+		peel(digits[:n], got, scale)
+		peelPortable(wantDigits[:n], want, scale)
+		if !slices.Equal(digits, wantDigits) || !same(got, want) {
+			t.Fatalf("peeling by %g: %v and %v, want %v and %v", scale, digits, got, wantDigits, want)
+		}
+	}
+}
+
 func BenchmarkLayout(b *testing.B) {
 	rng := rand.New(rand.NewPCG(1, 2))
 	known := Ranges{"w": {Bound: 40}}
@@ -71,22 +100,28 @@ func BenchmarkLayout(b *testing.B) {
 		{"stochastic", tensor.Float32, cpu.Best(), Config{Limit: 327, Ranges: known}},
 		{"portable", tensor.Float32, cpu.Portable, Config{Limit: limit32, Ranges: known}},
 		{"bfloat16", tensor.BFloat16, cpu.Best(), Config{Limit: limit32, Ranges: known}},
+		{"float64", tensor.Float64, cpu.Best(), Config{Limit: limit32, Ranges: known}},
 		{"first", tensor.Float32, cpu.Best(), Config{Limit: limit32}},
 	} {
 		model := []tensor.Tensor{moved(rng, tensor.Zeros("w", bench.dtype, []int{817_872}), 1)}
 		u, l := train(rng, model, []float64{0.01}, 100)[0], must(NewLayout(model, bench.Config))
 		vector := must(l.Encode(nil, u))
 		restore := cpu.Use(bench.level)
-		b.Run(bench.name+"/encode", func(b *testing.B) {
-			for b.Loop() {
-				must(l.Encode(vector[:0], u))
-			}
-		})
-		b.Run(bench.name+"/decode", func(b *testing.B) {
-			for b.Loop() {
-				must(l.Decode(vector, nil))
-			}
-		})
+		b.Run(bench.name+"/encode", timed(func() { must(l.Encode(vector[:0], u)) }))
+		b.Run(bench.name+"/decode", timed(func() { must(l.Decode(vector, nil)) }))
 		restore()
+	}
+}
+
+// timed also reports the least CPU time of one call, which a busy machine disturbs least.
+func timed(call func()) func(*testing.B) {
+	return func(b *testing.B) {
+		var best stopwatch.Milliseconds
+		for b.Loop() {
+			watch := stopwatch.CPU()
+			call()
+			best.KeepBest(watch.Elapsed())
+		}
+		b.ReportMetric(float64(best), "best-cpu-ms")
 	}
 }

@@ -49,8 +49,7 @@ type Config struct {
 	MaxMetrics int
 }
 
-// Check reports the first setting that is out of range.
-func (c Config) Check() error {
+func (c Config) check() error {
 	switch {
 	case c.Limit < 1:
 		return fmt.Errorf("the limit of a client's integers is %d: it must be at least 1", c.Limit)
@@ -89,7 +88,7 @@ type entry struct {
 // NewLayout returns the layout of a round that starts from model. With no tensors, it carries
 // just a weight and metrics, as evaluation does.
 func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
-	if err := cmp.Or(c.Check(), tensor.Check(model)); err != nil {
+	if err := cmp.Or(c.check(), tensor.Check(model)); err != nil {
 		return nil, err
 	}
 	entries := make([]entry, len(model))

@@ -30,8 +30,13 @@ func (s span) of(t tensor.Tensor) tensor.Tensor {
 	return tensor.Tensor{DType: t.DType, Data: t.Data[s.from*size : s.to*size]}
 }
 
+// An order says at which end work on the spans begins.
+type order bool
+
+const forwards, backwards order = false, true
+
 // eachSpan calls do for every span, on several cores if there is enough work, and waits.
-func eachSpan(spans []span, do func(i int, s span)) {
+func eachSpan(spans []span, o order, do func(i int, s span)) {
 	values := 0
 	for _, s := range spans {
 		values += s.to - s.from
@@ -39,6 +44,9 @@ func eachSpan(spans []span, do func(i int, s span)) {
 	var next atomic.Int64
 	work := func() {
 		for i := int(next.Add(1)) - 1; i < len(spans); i = int(next.Add(1)) - 1 {
+			if o == backwards {
+				i = len(spans) - 1 - i
+			}
 			do(i, spans[i])
 		}
 	}

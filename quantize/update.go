@@ -15,10 +15,8 @@ const (
 	maxWeightBits = 40
 	maxWeight     = 1 << maxWeightBits
 	minWeight     = 0x1p-20
+	maxMetricName = 255 // bytes
 )
-
-// MaxMetricName is the length of the longest name of a metric, in bytes.
-const MaxMetricName = 255
 
 // An Update is what one client has to report after a round.
 type Update struct {
@@ -27,7 +25,7 @@ type Update struct {
 	Tensors []tensor.Tensor
 	// Weight is usually the number of examples. It must lie between 2^-20 and 2^40.
 	Weight float64
-	// Metrics are averaged by Weight. Their names are not secret.
+	// Metrics are averaged by Weight. Their names, of 1 to 255 bytes, are not secret.
 	Metrics map[string]float64
 	// Seed drives the stochastic rounding of narrow slots. It should differ between clients.
 	Seed uint64
@@ -64,8 +62,8 @@ func (u Update) match(model []tensor.Tensor, maxMetrics int) ([]tensor.Tensor, e
 	}
 	for _, name := range u.MetricNames() {
 		switch value := u.Metrics[name]; {
-		case name == "" || len(name) > MaxMetricName || !utf8.ValidString(name):
-			return nil, fmt.Errorf("metric %.40q needs a name of 1 to %d bytes of UTF-8", name, MaxMetricName)
+		case name == "" || len(name) > maxMetricName || !utf8.ValidString(name):
+			return nil, fmt.Errorf("metric %.40q needs a name of 1 to %d bytes of UTF-8", name, maxMetricName)
 		case !finite(value):
 			return nil, fmt.Errorf("metric %q is NaN or Inf", name)
 		case math.Abs(value*u.Weight) > maxMetric:
@@ -79,7 +77,7 @@ func (u Update) match(model []tensor.Tensor, maxMetrics int) ([]tensor.Tensor, e
 // differences in float32 for those tensors that single picks.
 func peaks(local, model []tensor.Tensor, spans []span, single func(tensor int) bool) ([]float64, error) {
 	ofSpan := make([]float64, len(spans))
-	eachSpan(spans, func(i int, s span) {
+	eachSpan(spans, forwards, func(i int, s span) {
 		l, g := s.of(local[s.tensor]), s.of(model[s.tensor])
 		if single(s.tensor) {
 			ofSpan[i] = float64(math.Float32frombits(peak32(l.Data, g.Data)))

@@ -52,6 +52,23 @@ func split(dst []int32, x, radix float64) {
 	}
 }
 
+// splitAll is split for each of xs times scale, whose digits it lays end to end. It overwrites
+// xs, of which there are at most batch.
+func splitAll(dst []int32, xs []float64, digits int, scale, radix float64) {
+	if digits == 1 {
+		peel(dst[:len(xs)], xs, scale)
+		return
+	}
+	var buf [batch]int32
+	for d := range digits {
+		peel(buf[:len(xs)], xs, scale)
+		for i, digit := range buf[:len(xs)] {
+			dst[i*digits+d] = digit
+		}
+		scale = radix
+	}
+}
+
 // join returns the number that digits spell, in steps. Digits can cancel only while the partial
 // result is small and therefore exact, so the error stays relative to the result.
 func join[T int32 | int64](digits []T, radix float64) float64 {

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"unicode/utf8"
 
-	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
 
@@ -81,7 +80,7 @@ func appendNames(dst []byte, names []string) []byte {
 	return dst
 }
 
-func maxNamesSize(names int) int { return 3 + names*(1+quantize.MaxMetricName) }
+func maxNamesSize(names int) int { return 3 + names*(1+math.MaxUint8) }
 
 // cutNames splits an upload into its metric names, of which there may be most, and its masked vector.
 func cutNames(upload []byte, most int) (names []string, masked []byte, err error) {

@@ -10,6 +10,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"math"
 
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
@@ -44,7 +45,8 @@ func (s Settings) Check() error {
 	case s.MinSurvivors < 0 || s.MinSurvivors == 1:
 		return fmt.Errorf("the minimum of survivors is %d: it must be at least 2, since a sum of one update is that update", s.MinSurvivors)
 	}
-	return quantize.Config{Limit: 1, FixedRange: s.FixedRange, MaxMetrics: s.MaxMetrics}.Check()
+	_, err := quantize.NewLayout(nil, quantize.Config{Limit: math.MaxInt32, FixedRange: s.FixedRange, MaxMetrics: s.MaxMetrics})
+	return err
 }
 
 // An Attempt is one try at a round.

@@ -162,7 +162,7 @@ func TestLargestUpload(t *testing.T) {
 	a, _ := sampleAttempt(1)
 	s, u := must(NewServer(a)), quantize.Update{Tensors: a.Model, Weight: 1, Metrics: map[string]float64{}}
 	for i := range 64 {
-		u.Metrics[fmt.Sprintf("%0*d", quantize.MaxMetricName, i)] = 1
+		u.Metrics[fmt.Sprintf("%0*d", math.MaxUint8, i)] = 1
 	}
 	largest := upload(s, a.Model, u)
 	if err := s.Add(largest); err != nil || len(largest) != s.MaxUploadSize() {

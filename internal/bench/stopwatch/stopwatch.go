@@ -24,7 +24,8 @@ type Watch struct {
 }
 
 // CPU starts to count the whole process's CPU time, the garbage collector's included. Where the
-// system has no fine clock for that, as on Windows, it counts wall time.
+// system has no fine clock for that, as on Windows, it counts wall time. A CPU profile coarsens the
+// clock for as long as it runs.
 func CPU() Watch { return Watch{cpuTime, cpuTime()} }
 
 // Wall starts to count wall time.
