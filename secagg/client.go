@@ -113,21 +113,19 @@ func (r *Round) maskBlocks(masked []byte, values []int32, key []uint64, from, to
 		return err
 	}
 	defer mask.Close()
-	plain := rns.Borrow(g.degree) // its check columns stay zero
-	defer plain.Release()
 	var failure error
 	for block := from; block < to; block++ {
 		hi, lo := mask.Block(uint32(block))
-		x := plain.Words[:g.columns(block)]
+		columns := g.columns(block)
 		for i, slot := range p.encoding {
-			if err := slot.Encode(x[checkColumns:], g.values(values, block, i), p.limit); err != nil {
+			c := hi[i][:columns]
+			p.basis.Primes[i].Negate(c[:checkColumns])
+			if err := slot.Mask(c[checkColumns:], g.values(values, block, i), p.limit); err != nil {
 				failure = err
 			}
-			c := hi[i][:len(x)]
-			p.basis.Primes[i].Sub(c, x, c)
 			kernel.Pack(g.row(masked, block, i), c, g.width)
 		}
-		kernel.Pack(g.lowRow(masked, block), lo[:len(x)], g.lowWidth)
+		kernel.Pack(g.lowRow(masked, block), lo[:columns], g.lowWidth)
 	}
 	return failure
 }

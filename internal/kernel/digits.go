@@ -42,11 +42,30 @@ func (p Modulus) AddDigits(dst []uint64, values []int32, shift int, limit int32)
 		signs = r.addDigits(&dst[0], &values[0], n, uint64(p), uint64(shift), uint64(limit))
 	}
 	for i := n; i < len(dst); i++ {
-		v := uint64(values[i])
-		signs |= ((uint64(limit) - v) | (uint64(limit) + v)) >> 63
-		dst[i] = p.wrap(dst[i] + p.wrap(v<<(shift&63)) - uint64(p))
+		signs |= beyond(values[i], limit)
+		dst[i] = p.wrap(p.wrap(uint64(values[i])<<(shift&63)) + dst[i] - uint64(p))
 	}
 	return signs == 0
+}
+
+// SubFromDigits sets dst = values - dst, and reports as AddDigits does.
+func (p Modulus) SubFromDigits(dst []uint64, values []int32, limit int32) bool {
+	values = values[:len(dst)]
+	var signs uint64
+	r, n := vector(len(dst))
+	if n > 0 {
+		signs = r.subFromDigits(&dst[0], &values[0], n, uint64(p), 0, uint64(limit))
+	}
+	for i := n; i < len(dst); i++ {
+		signs |= beyond(values[i], limit)
+		dst[i] = p.wrap(p.wrap(uint64(values[i])) - dst[i])
+	}
+	return signs == 0
+}
+
+// beyond returns 1 if |v| is above limit, and otherwise 0.
+func beyond(v, limit int32) uint64 {
+	return ((uint64(limit) - uint64(v)) | (uint64(limit) + uint64(v))) >> 63
 }
 
 // Digits reads each residue of x as a signed number of signed digits, each of

@@ -29,7 +29,7 @@ func TestRescaleAtEveryStep(t *testing.T) {
 
 func TestAddDigits(t *testing.T) {
 	atEachLevel(t, func(t *testing.T, random *rand.Rand) {
-		for range 2000 {
+		for range 1000 {
 			p, n := primeBelow(33+random.IntN(18)), 1+random.IntN(40)
 			limit, shift := random.Int32N(math.MaxInt32)>>random.IntN(31), random.IntN(p.Width()-31)
 			values, before := make([]int32, n), residues(random, n, p)
@@ -45,8 +45,17 @@ func TestAddDigits(t *testing.T) {
 					t.Fatalf("%d + %d<<%d modulo %d = %d, want %d", before[i], v, shift, p, got[i], want)
 				}
 			}
+			minus := slices.Clone(before)
+			if !p.SubFromDigits(minus, values, limit) {
+				t.Fatalf("SubFromDigits refused %v at limit %d", values, limit)
+			}
+			for i, v := range values {
+				if want := uint64(int64(v)-int64(before[i])+2*int64(p)) % uint64(p); minus[i] != want {
+					t.Fatalf("%d - %d modulo %d = %d, want %d", v, before[i], p, minus[i], want)
+				}
+			}
 			values[random.IntN(n)] = []int32{limit + 1, -limit - 1, math.MinInt32, math.MaxInt32}[random.IntN(4)]
-			if p.AddDigits(got, values, shift, limit) {
+			if p.AddDigits(got, values, shift, limit) || p.SubFromDigits(minus, values, limit) {
 				t.Fatalf("accepted %v at limit %d", values, limit)
 			}
 		}

@@ -25,14 +25,14 @@ type routines struct {
 	// p, and what each such product must be multiplied by to be right.
 	reduction func(p Modulus) (constant, excess uint64)
 
-	add, sub  func(dst, a, b *uint64, n int, p uint64)
-	scale     func(dst, x *uint64, n int, p, w, quotient uint64)
-	mulAdd    func(dst, x *uint64, n int, p, w, quotient uint64)
-	scaleDiff func(dst, a, b *uint64, n int, p, w, quotient uint64)
-	rescale   func(dst, x *uint64, n int, ratio uint64) // the bits of a float64
-	addDigits func(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64
-	digits    func(values *int32, x *uint64, n int, p, bias, shift, mask uint64)
-	carry     func(dst, a, b *uint64, n int, shift uint64)
+	add, sub                 func(dst, a, b *uint64, n int, p uint64)
+	scale                    func(dst, x *uint64, n int, p, w, quotient uint64)
+	mulAdd                   func(dst, x *uint64, n int, p, w, quotient uint64)
+	scaleDiff                func(dst, a, b *uint64, n int, p, w, quotient uint64)
+	rescale                  func(dst, x *uint64, n int, ratio uint64) // the bits of a float64
+	addDigits, subFromDigits func(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64
+	digits                   func(values *int32, x *uint64, n int, p, bias, shift, mask uint64)
+	carry                    func(dst, a, b *uint64, n int, shift uint64)
 
 	// lazy leaves sums unreduced, which moduli of up to lazyBits have room for.
 	lazy, eager layers

@@ -71,6 +71,9 @@ func (p Modulus) Sub(dst, a, b []uint64) {
 	}
 }
 
+// Negate sets x = -x.
+func (p Modulus) Negate(x []uint64) { p.Scale(x, x, uint64(p)-1) }
+
 // Scale sets dst = c*x, for a public c.
 func (p Modulus) Scale(dst, x []uint64, c uint64) {
 	x = x[:len(dst)]

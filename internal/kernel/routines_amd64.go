@@ -35,7 +35,8 @@ var avx512 = routines{
 
 	add: addAVX512, sub: subAVX512,
 	scale: scaleAVX512, mulAdd: mulAddAVX512, scaleDiff: scaleDiffAVX512,
-	rescale: rescaleAVX512, addDigits: addDigitsAVX512, digits: digitsAVX512, carry: carryAVX512,
+	rescale: rescaleAVX512, carry: carryAVX512,
+	addDigits: addDigitsAVX512, subFromDigits: subFromDigitsAVX512, digits: digitsAVX512,
 
 	lazy:   layers{firstLazyAVX512, singleLazyAVX512, doubleLazyAVX512},
 	eager:  layers{firstEagerAVX512, singleEagerAVX512, doubleEagerAVX512},
@@ -62,7 +63,8 @@ var avx2 = routines{
 
 	add: addAVX2, sub: subAVX2,
 	scale: scaleAVX2, mulAdd: mulAddAVX2, scaleDiff: scaleDiffAVX2,
-	rescale: rescaleAVX2, addDigits: addDigitsAVX2, digits: digitsAVX2, carry: carryAVX2,
+	rescale: rescaleAVX2, carry: carryAVX2,
+	addDigits: addDigitsAVX2, subFromDigits: subFromDigitsAVX2, digits: digitsAVX2,
 
 	lazy:   layers{firstLazyAVX2, singleLazyAVX2, doubleLazyAVX2},
 	eager:  layers{firstEagerAVX2, singleEagerAVX2, doubleEagerAVX2},

@@ -32,6 +32,9 @@ func carryAVX2(dst *uint64, a *uint64, b *uint64, n int, shift uint64)
 func addDigitsAVX2(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
 
 //go:noescape
+func subFromDigitsAVX2(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
+
+//go:noescape
 func digitsAVX2(values *int32, x *uint64, n int, p uint64, bias uint64, shift uint64, mask uint64)
 
 //go:noescape
@@ -96,6 +99,9 @@ func carryAVX512(dst *uint64, a *uint64, b *uint64, n int, shift uint64)
 
 //go:noescape
 func addDigitsAVX512(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
+
+//go:noescape
+func subFromDigitsAVX512(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
 
 //go:noescape
 func digitsAVX512(values *int32, x *uint64, n int, p uint64, bias uint64, shift uint64, mask uint64)

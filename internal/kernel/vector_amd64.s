@@ -309,7 +309,7 @@ loop:
 	RET
 
 // func addDigitsAVX2(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
-// Requires: AVX, AVX2
+// Requires: AVX, AVX2, MMX+
 TEXT ·addDigitsAVX2(SB), NOSPLIT, $0-56
 	MOVQ         dst+0(FP), AX
 	MOVQ         values+8(FP), CX
@@ -328,25 +328,68 @@ TEXT ·addDigitsAVX2(SB), NOSPLIT, $0-56
 	XORQ         SI, SI
 
 loop:
-	VPMOVSXDQ (CX), Y4
-	ADDQ      $0x00000010, CX
-	VPSUBQ    Y4, Y2, Y5
-	VPOR      Y5, Y3, Y3
-	VPADDQ    Y4, Y2, Y5
-	VPOR      Y5, Y3, Y3
-	VPSLLVQ   Y1, Y4, Y4
-	VPADDQ    Y0, Y4, Y5
-	VBLENDVPD Y4, Y5, Y4, Y4
-	VPADDQ    (AX)(SI*8), Y4, Y4
-	VPSUBQ    Y0, Y4, Y4
-	VPADDQ    Y0, Y4, Y5
-	VBLENDVPD Y4, Y5, Y4, Y4
-	VMOVDQU   Y4, (DX)(SI*8)
-	ADDQ      $0x04, SI
-	CMPQ      SI, BX
-	JB        loop
-	VMOVMSKPD Y3, AX
-	MOVQ      AX, ret+48(FP)
+	PREFETCHT0 1024(CX)
+	VPMOVSXDQ  (CX), Y4
+	ADDQ       $0x00000010, CX
+	VPSUBQ     Y4, Y2, Y5
+	VPOR       Y5, Y3, Y3
+	VPADDQ     Y4, Y2, Y5
+	VPOR       Y5, Y3, Y3
+	VPSLLVQ    Y1, Y4, Y4
+	VPADDQ     Y0, Y4, Y5
+	VBLENDVPD  Y4, Y5, Y4, Y4
+	VPADDQ     (AX)(SI*8), Y4, Y4
+	VPSUBQ     Y0, Y4, Y4
+	VPADDQ     Y0, Y4, Y5
+	VBLENDVPD  Y4, Y5, Y4, Y4
+	VMOVDQU    Y4, (DX)(SI*8)
+	ADDQ       $0x04, SI
+	CMPQ       SI, BX
+	JB         loop
+	VMOVMSKPD  Y3, AX
+	MOVQ       AX, ret+48(FP)
+	VZEROUPPER
+	RET
+
+// func subFromDigitsAVX2(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
+// Requires: AVX, AVX2, MMX+
+TEXT ·subFromDigitsAVX2(SB), NOSPLIT, $0-56
+	MOVQ         dst+0(FP), AX
+	MOVQ         values+8(FP), CX
+	MOVQ         p+24(FP), DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         shift+32(FP), DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         limit+40(FP), DX
+	VMOVQ        DX, X2
+	VPBROADCASTQ X2, Y2
+	VPXOR        Y3, Y3, Y3
+	MOVQ         dst+0(FP), DX
+	MOVQ         n+16(FP), BX
+	XORQ         SI, SI
+
+loop:
+	PREFETCHT0 1024(CX)
+	VPMOVSXDQ  (CX), Y4
+	ADDQ       $0x00000010, CX
+	VPSUBQ     Y4, Y2, Y5
+	VPOR       Y5, Y3, Y3
+	VPADDQ     Y4, Y2, Y5
+	VPOR       Y5, Y3, Y3
+	VPSLLVQ    Y1, Y4, Y4
+	VPADDQ     Y0, Y4, Y5
+	VBLENDVPD  Y4, Y5, Y4, Y4
+	VPSUBQ     (AX)(SI*8), Y4, Y4
+	VPADDQ     Y0, Y4, Y5
+	VBLENDVPD  Y4, Y5, Y4, Y4
+	VMOVDQU    Y4, (DX)(SI*8)
+	ADDQ       $0x04, SI
+	CMPQ       SI, BX
+	JB         loop
+	VMOVMSKPD  Y3, AX
+	MOVQ       AX, ret+48(FP)
 	VZEROUPPER
 	RET
 
@@ -1321,7 +1364,7 @@ loop:
 	RET
 
 // func packAVX2(dst *byte, src *uint64, n int, table *byte)
-// Requires: AVX, AVX2
+// Requires: AVX, AVX2, MMX+
 TEXT ·packAVX2(SB), NOSPLIT, $0-32
 	MOVQ    dst+0(FP), AX
 	MOVQ    src+8(FP), CX
@@ -1339,6 +1382,7 @@ TEXT ·packAVX2(SB), NOSPLIT, $0-32
 	MOVQ    352(BX), BX
 
 loop:
+	PREFETCHT0   1024(AX)
 	VMOVDQU      (CX), Y6
 	VMOVDQU      32(CX), Y7
 	VPERMQ       $0x90, Y6, Y8
@@ -1651,7 +1695,7 @@ loop:
 	RET
 
 // func addDigitsAVX512(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
-// Requires: AVX, AVX512DQ, AVX512F
+// Requires: AVX, AVX512DQ, AVX512F, MMX+
 TEXT ·addDigitsAVX512(SB), NOSPLIT, $0-56
 	MOVQ         dst+0(FP), AX
 	MOVQ         values+8(FP), CX
@@ -1670,26 +1714,70 @@ TEXT ·addDigitsAVX512(SB), NOSPLIT, $0-56
 	XORQ         SI, SI
 
 loop:
-	VPMOVSXDQ (CX), Z4
-	ADDQ      $0x00000020, CX
-	VPSUBQ    Z4, Z2, Z5
-	VPORQ     Z5, Z3, Z3
-	VPADDQ    Z4, Z2, Z5
-	VPORQ     Z5, Z3, Z3
-	VPSLLVQ   Z1, Z4, Z4
-	VPADDQ    Z0, Z4, Z5
-	VPMINUQ   Z5, Z4, Z4
-	VPADDQ    (AX)(SI*8), Z4, Z4
-	VPSUBQ    Z0, Z4, Z4
-	VPADDQ    Z0, Z4, Z5
-	VPMINUQ   Z5, Z4, Z4
-	VMOVDQU64 Z4, (DX)(SI*8)
-	ADDQ      $0x08, SI
-	CMPQ      SI, BX
-	JB        loop
-	VPMOVQ2M  Z3, K1
-	KMOVB     K1, AX
-	MOVQ      AX, ret+48(FP)
+	PREFETCHT0 1024(CX)
+	VPMOVSXDQ  (CX), Z4
+	ADDQ       $0x00000020, CX
+	VPSUBQ     Z4, Z2, Z5
+	VPORQ      Z5, Z3, Z3
+	VPADDQ     Z4, Z2, Z5
+	VPORQ      Z5, Z3, Z3
+	VPSLLVQ    Z1, Z4, Z4
+	VPADDQ     Z0, Z4, Z5
+	VPMINUQ    Z5, Z4, Z4
+	VPADDQ     (AX)(SI*8), Z4, Z4
+	VPSUBQ     Z0, Z4, Z4
+	VPADDQ     Z0, Z4, Z5
+	VPMINUQ    Z5, Z4, Z4
+	VMOVDQU64  Z4, (DX)(SI*8)
+	ADDQ       $0x08, SI
+	CMPQ       SI, BX
+	JB         loop
+	VPMOVQ2M   Z3, K1
+	KMOVB      K1, AX
+	MOVQ       AX, ret+48(FP)
+	VZEROUPPER
+	RET
+
+// func subFromDigitsAVX512(dst *uint64, values *int32, n int, p uint64, shift uint64, limit uint64) uint64
+// Requires: AVX, AVX512DQ, AVX512F, MMX+
+TEXT ·subFromDigitsAVX512(SB), NOSPLIT, $0-56
+	MOVQ         dst+0(FP), AX
+	MOVQ         values+8(FP), CX
+	MOVQ         p+24(FP), DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Z0
+	MOVQ         shift+32(FP), DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Z1
+	MOVQ         limit+40(FP), DX
+	VMOVQ        DX, X2
+	VPBROADCASTQ X2, Z2
+	VPXORQ       Z3, Z3, Z3
+	MOVQ         dst+0(FP), DX
+	MOVQ         n+16(FP), BX
+	XORQ         SI, SI
+
+loop:
+	PREFETCHT0 1024(CX)
+	VPMOVSXDQ  (CX), Z4
+	ADDQ       $0x00000020, CX
+	VPSUBQ     Z4, Z2, Z5
+	VPORQ      Z5, Z3, Z3
+	VPADDQ     Z4, Z2, Z5
+	VPORQ      Z5, Z3, Z3
+	VPSLLVQ    Z1, Z4, Z4
+	VPADDQ     Z0, Z4, Z5
+	VPMINUQ    Z5, Z4, Z4
+	VPSUBQ     (AX)(SI*8), Z4, Z4
+	VPADDQ     Z0, Z4, Z5
+	VPMINUQ    Z5, Z4, Z4
+	VMOVDQU64  Z4, (DX)(SI*8)
+	ADDQ       $0x08, SI
+	CMPQ       SI, BX
+	JB         loop
+	VPMOVQ2M   Z3, K1
+	KMOVB      K1, AX
+	MOVQ       AX, ret+48(FP)
 	VZEROUPPER
 	RET
 
@@ -3008,7 +3096,7 @@ loop:
 	RET
 
 // func packAVX512(dst *byte, src *uint64, n int, table *byte)
-// Requires: AVX, AVX512F, AVX512VBMI
+// Requires: AVX, AVX512F, AVX512VBMI, MMX+
 TEXT ·packAVX512(SB), NOSPLIT, $0-32
 	MOVQ      dst+0(FP), AX
 	MOVQ      src+8(FP), CX
@@ -3020,17 +3108,18 @@ TEXT ·packAVX512(SB), NOSPLIT, $0-32
 	MOVQ      352(BX), BX
 
 loop:
-	VMOVDQU64 (CX), Z3
-	VALIGNQ   $0x07, Z3, Z3, Z4
-	VPSRLVQ   Z2, Z4, Z4
-	VPSLLVQ   Z1, Z3, Z3
-	VPORQ     Z4, Z3, Z3
-	VPERMB    Z3, Z0, Z3
-	VMOVDQU64 Z3, (AX)
-	ADDQ      $0x00000040, CX
-	ADDQ      BX, AX
-	SUBQ      $0x00000008, DX
-	JA        loop
+	PREFETCHT0 1024(AX)
+	VMOVDQU64  (CX), Z3
+	VALIGNQ    $0x07, Z3, Z3, Z4
+	VPSRLVQ    Z2, Z4, Z4
+	VPSLLVQ    Z1, Z3, Z3
+	VPORQ      Z4, Z3, Z3
+	VPERMB     Z3, Z0, Z3
+	VMOVDQU64  Z3, (AX)
+	ADDQ       $0x00000040, CX
+	ADDQ       BX, AX
+	SUBQ       $0x00000008, DX
+	JA         loop
 	VZEROUPPER
 	RET
 

@@ -43,18 +43,25 @@ var ErrLimit = errors.New("a value is beyond the limit")
 // values[d*len(row)+j], or zero past the end of values. It returns [ErrLimit]
 // if a magnitude exceeds limit, and takes the same time whichever one does.
 func (s Slot) Encode(row []uint64, values []int32, limit int32) error {
+	clear(row)
+	return s.Mask(row, values, limit)
+}
+
+// Mask is Encode minus the reduced residues that row holds, in one pass.
+func (s Slot) Mask(row []uint64, values []int32, limit int32) error {
 	if err := s.check(row, values); err != nil {
 		return err
 	}
 	if limit < 0 || limit > s.Capacity() {
 		return fmt.Errorf("crt: limit %d is not between 0 and the slot's capacity, %d", limit, s.Capacity())
 	}
-	clear(row)
-	within := true
-	for shift := 0; len(values) > 0; shift += s.Bits {
-		n := min(len(row), len(values))
-		within = kernel.Modulus(s.Prime).AddDigits(row[:n], values, shift, limit) && within
+	p, n := kernel.Modulus(s.Prime), min(len(row), len(values))
+	within := p.SubFromDigits(row[:n], values, limit)
+	p.Negate(row[n:])
+	for shift := s.Bits; len(values) > n; shift += s.Bits {
 		values = values[n:]
+		n = min(len(row), len(values))
+		within = p.AddDigits(row[:n], values, shift, limit) && within
 	}
 	if !within {
 		return ErrLimit

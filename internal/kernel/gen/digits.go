@@ -26,13 +26,15 @@ func (s isa) rescale() {
 	leave()
 }
 
-func (s isa) addDigits() {
-	s.function("addDigits", "(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64")
+// withDigits adds dst to the digits, or subtracts it from them.
+func (s isa) withDigits(name string, combine func(x vec, y Op, p vec)) {
+	s.function(name, "(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64")
 	dst, values := pointer("dst"), pointer("values")
 	p, shift, limit := s.splat(param("p")), s.splat(param("shift")), s.splat(param("limit"))
 	signs := s.zero()
 	s.mapRow(func(at func(Mem) Mem) vec {
 		x, margin := s.vec(), s.vec()
+		PREFETCHT0(values.Offset(ahead))
 		VPMOVSXDQ(values, x)
 		advance(4*s.lanes, values)
 		VPSUBQ(x, limit, margin)
@@ -41,7 +43,7 @@ func (s isa) addDigits() {
 		s.or(margin, signs, signs)
 		VPSLLVQ(shift, x, x)
 		s.wrap(x, p)
-		s.addMod(x, at(dst), p)
+		combine(x, at(dst), p)
 		return x
 	})
 	Store(s.signs(signs), ReturnIndex(0))

@@ -128,6 +128,12 @@ func (s isa) addMod(x vec, y Op, p vec) {
 	s.wrap(x, p)
 }
 
+// subMod sets x = x - y mod p.
+func (s isa) subMod(x vec, y Op, p vec) {
+	VPSUBQ(y, x, x)
+	s.wrap(x, p)
+}
+
 // signs returns the sign bit of each lane of x.
 func (s isa) signs(x vec) reg.GPVirtual {
 	r := GP64()

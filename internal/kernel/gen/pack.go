@@ -49,6 +49,7 @@ func (s isa) pack() {
 	gather, shift, spill := s.groupAt(table.Offset(gatherAt)), s.groupAt(table.Offset(shiftAt)), s.groupAt(table.Offset(spillAt))
 	windows, width := s.windows(table, dst), word(table.Offset(widthAt))
 	repeat("loop", n, group, func() {
+		PREFETCHT0(dst.Offset(ahead))
 		for i, x := range s.groupAt(src) {
 			// The first lane of a group spills everything, so any field will do there.
 			previous := s.vec()

@@ -31,17 +31,15 @@ func (s isa) scaler(a arithmetic) func(x vec) vec {
 
 func (s isa) rows() {
 	s.binary("add", s.addMod)
-	s.binary("sub", func(x vec, y Op, p vec) {
-		VPSUBQ(y, x, x)
-		s.wrap(x, p)
-	})
+	s.binary("sub", s.subMod)
 	s.unary("finish", false, false)
 	s.unary("scale", true, false)
 	s.unary("mulAdd", true, true)
 	s.scaleDiff()
 	s.rescale()
 	s.carry()
-	s.addDigits()
+	s.withDigits("addDigits", s.addMod)
+	s.withDigits("subFromDigits", s.subMod)
 	s.digits()
 	s.widen()
 }
