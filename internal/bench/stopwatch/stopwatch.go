@@ -40,10 +40,11 @@ var epoch = time.Now()
 
 func wallTime() time.Duration { return time.Since(epoch) }
 
-// Repeat calls do at least least times, and then up to most times while the budget lasts.
+// Repeat calls do at least least times, and then up to most times while the budget of CPU
+// time lasts.
 func Repeat(ctx context.Context, least, most int, budget time.Duration, do func() error) error {
-	start := time.Now()
-	for i := 0; i < least || i < most && time.Since(start) < budget; i++ {
+	start := cpuTime()
+	for i := 0; i < least || i < most && cpuTime()-start < budget; i++ {
 		if err := ctx.Err(); err != nil {
 			return err
 		}

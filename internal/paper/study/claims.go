@@ -11,7 +11,7 @@ func (l ledger) claims() []Claim {
 	add := func(name, metric string, baseline, proposed trial) {
 		c := Claim{name, map[Source]float64{}}
 		for _, source := range all {
-			if above, below := l.known[entry{baseline, source}], l.known[entry{proposed, source}]; above != nil && below != nil {
+			if above, below := l.best[entry{baseline, source}], l.best[entry{proposed, source}]; above != nil && below != nil {
 				c.Gains[source] = above[metric] / below[metric]
 			}
 		}

@@ -2,16 +2,17 @@ package study
 
 import (
 	"fmt"
-	"time"
+	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/bench/stopwatch"
 	"github.com/nfsa-fl/nfsa/internal/paper"
 	"github.com/nfsa-fl/nfsa/internal/paper/plain"
 )
 
-// A Plan holds the sizes of the experiments. Where a list has a default, that is named beside it.
+// A Plan holds the sizes of the experiments. A table takes the single size, and a sweep the list.
 type Plan struct {
 	reference plain.Arithmetic
-	budget    time.Duration // for repeating one trial
+	budget    stopwatch.Milliseconds // for repeating one trial
 
 	secret, holders              int
 	secrets, holderCounts        []int
@@ -23,7 +24,7 @@ type Plan struct {
 
 // Full has the paper's sizes, and takes two to three minutes.
 var Full = Plan{
-	reference: plain.Printed, budget: 120 * time.Millisecond,
+	reference: plain.Printed, budget: 120,
 	secret: 5000, secrets: []int{1000, 2500, 5000, 10_000},
 	holders: 50, holderCounts: []int{10, 25, 50, 100},
 	input: 1 << 18, inputs: []int{1 << 15, 1 << 16, 1 << 17, 1 << 18},
@@ -113,7 +114,7 @@ func (p Plan) rounds() []Experiment {
 		for _, packing := range p.packings {
 			e.rows = append(e.rows, row{length, schemeOf(packing), round{length, packing, p.users}, all})
 		}
-		e.rows = append(e.rows, row{length, "secagg", shippedRound{length, p.users, decryptors, 1}, []Source{shipped}})
+		e.rows = append(e.rows, row{length, "secagg", shippedRound{length, p.users, decryptors, threshold, 1}, []Source{shipped}})
 	}
 	metrics := []string{"user_ms", "user_mib", "server_ms", "server_mib", "decryptor_ms", "decryptor_mib"}
 	title := fmt.Sprintf("A round of %d users and %d decryptors", p.users, decryptors)
@@ -123,17 +124,28 @@ func (p Plan) rounds() []Experiment {
 	for _, length := range p.models {
 		add(&byModel, length)
 	}
-	packing := Experiment{Name: "packed-sharing", X: "decryptors", Sweep: true,
+	return []Experiment{table, byModel, p.packed("packed-sharing", p.model), p.packed("packed-sharing-small", p.models[0])}
+}
+
+func (p Plan) packed(name string, length int) Experiment {
+	e := Experiment{Name: name, X: "decryptors", Sweep: true,
 		Metrics: []string{"user_ms", "user_mib", "decryptor_ms", "decryptor_mib", "server_ms", "answers_needed"},
-		Title:   fmt.Sprintf("Packed sharing in a round of %d users and %d values, private against half the committee", p.users, p.model)}
+		Title:   fmt.Sprintf("Packed sharing in a round of %d users and %d values", p.users, length)}
 	for _, m := range p.committees {
 		for _, parts := range p.keyParts {
-			if name := fmt.Sprint("packing ", parts); m/2+parts <= m {
-				packing.rows = append(packing.rows,
-					row{m, name, packedRound{p.model, p.users, m, parts}, []Source{kernels}},
-					row{m, name, shippedRound{p.model, p.users, m, parts}, []Source{shipped}})
+			scheme, needed := fmt.Sprint("packing ", parts), m/2+parts
+			if needed > m {
+				continue
+			}
+			if length == p.model {
+				e.rows = append(e.rows, row{m, scheme, packedRound{length, p.users, m, parts}, []Source{kernels}})
+			}
+			e.rows = append(e.rows, row{m, scheme, shippedRound{length, p.users, m, needed, parts}, []Source{shipped}})
+			// Needing more answers saves uploads by itself, and opens no gap.
+			if parts == slices.Max(p.keyParts) {
+				e.rows = append(e.rows, row{m, "answers alone", shippedRound{length, p.users, m, needed, 1}, []Source{shipped}})
 			}
 		}
 	}
-	return []Experiment{table, byModel, packing}
+	return e
 }

@@ -16,7 +16,7 @@ import (
 
 const (
 	panelWidth, panelHeight = 4 * vg.Inch, 2.8 * vg.Inch
-	legendWidth             = 1.3 * vg.Inch
+	legendWidth             = 1.5 * vg.Inch
 	titleHeight             = 0.4 * vg.Inch
 )
 

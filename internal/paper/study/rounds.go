@@ -81,14 +81,14 @@ func roundValues(c paper.Costs) Values {
 }
 
 // shippedRound is a round as the runtime does it, from floats to floats, with every user distinct.
-type shippedRound struct{ length, users, decryptors, parts int }
+type shippedRound struct{ length, users, decryptors, threshold, parts int }
 
 func (t shippedRound) measure(ctx context.Context, _ paper.Arithmetic) (Values, error) {
 	updates, err := bench.MakeUpdates(t.length, t.users)
 	if err != nil {
 		return nil, err
 	}
-	r, err := bench.Round(ctx, updates, bench.Config{Bits: 32, Decryptors: t.decryptors, Packing: t.parts})
+	r, err := bench.Round(ctx, updates, bench.Config{Bits: 32, Decryptors: t.decryptors, Threshold: t.threshold, Packing: t.parts})
 	if err == nil && !r.Exact {
 		err = bench.ErrWrongSum
 	}

@@ -6,10 +6,8 @@ import (
 	"fmt"
 	"runtime"
 
-	"github.com/nfsa-fl/nfsa/internal/bench/stopwatch"
 	"github.com/nfsa-fl/nfsa/internal/cpu"
 	"github.com/nfsa-fl/nfsa/internal/paper"
-	"github.com/nfsa-fl/nfsa/internal/paper/fast"
 )
 
 // A Source is where a figure comes from.
@@ -72,59 +70,14 @@ type trial interface {
 func Run(ctx context.Context, p Plan, starting func(title string)) (Results, error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	r := Results{Version: 1, Credit: credit, Kernel: cpu.Active().String(), Experiments: p.experiments()}
-	l := ledger{p, map[entry]Values{}}
+	l := newLedger(p)
 	for i := range r.Experiments {
 		e := &r.Experiments[i]
 		starting(e.Title)
-		for _, row := range e.rows {
-			for _, source := range row.sources {
-				values, err := l.get(ctx, entry{row.trial, source})
-				if err != nil {
-					return Results{}, fmt.Errorf("%s: %s (%s) at %s %d: %w", e.Name, row.scheme, source, e.X, row.x, err)
-				}
-				if values != nil {
-					e.Points = append(e.Points, Point{row.x, row.scheme, source, values})
-				}
-			}
+		if err := l.fill(ctx, e); err != nil {
+			return Results{}, fmt.Errorf("%s: %w", e.Name, err)
 		}
 	}
 	r.Claims = l.claims()
 	return r, nil
-}
-
-// A ledger measures each entry once, however many experiments show it.
-type ledger struct {
-	plan  Plan
-	known map[entry]Values
-}
-
-type entry struct {
-	trial  trial
-	source Source
-}
-
-// get returns the least of each metric over a few runs, or nil if the paper prints no such figure.
-func (l ledger) get(ctx context.Context, e entry) (Values, error) {
-	if e.source == published {
-		l.known[e] = printed[e.trial]
-	}
-	if values, ok := l.known[e]; ok {
-		return values, nil
-	}
-	var a paper.Arithmetic = fast.Arithmetic{}
-	if e.source == reference {
-		a = l.plan.reference
-	}
-	best := Values{}
-	l.known[e] = best
-	return best, stopwatch.Repeat(ctx, 1, 20, l.plan.budget, func() error {
-		runtime.GC() // of what other trials left
-		values, err := e.trial.measure(ctx, a)
-		for metric, x := range values {
-			if least, ok := best[metric]; !ok || x < least {
-				best[metric] = x
-			}
-		}
-		return err
-	})
 }

@@ -70,11 +70,11 @@ func TestTinyStudy(t *testing.T) {
 
 // The gains that the paper states in words follow from the figures that were copied from its tables.
 func TestFullPlanShowsEveryPrintedFigure(t *testing.T) {
-	l := ledger{Full, map[entry]Values{}}
+	l := newLedger(Full)
 	shown := map[trial]bool{}
 	for _, e := range Full.experiments() {
 		for _, row := range e.rows {
-			if values, _ := l.get(t.Context(), entry{row.trial, published}); values != nil && row.sources[0] == published {
+			if printed[row.trial] != nil && row.sources[0] == published {
 				shown[row.trial] = true
 			}
 		}
