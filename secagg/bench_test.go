@@ -11,7 +11,7 @@ func BenchmarkRound(b *testing.B) {
 		{Length: 817872, Clients: 100},
 		{Length: 817872, Clients: 100, Bits: 24},
 		{Length: 19166, Clients: 20},
-		{Length: 30, Clients: 20},
+		{Length: 100, Clients: 100},
 	} {
 		f := newFederation(b, c)
 		values := make([]int32, c.Length)

@@ -108,7 +108,7 @@ func (c *Client) drawKey(key []uint64, packed []byte, r *Round, n nonce) (err er
 // It does every block even after a value beyond the limit, so as not to tell where that is.
 func (r *Round) maskBlocks(masked []byte, values []int32, key []uint64, from, to int) error {
 	p, g := r.params, r.params.grid()
-	mask, err := p.prf.Open(key, r.maskInput)
+	mask, err := p.openMask(key, r.maskInput)
 	if err != nil {
 		return err
 	}

@@ -61,6 +61,17 @@ func newFederation(t testing.TB, c Config) *federation {
 	return federationOf(p)
 }
 
+// withEachMask runs test on a Config of a few values: as planned, with no ring, and then in one.
+func withEachMask(t *testing.T, c Config, test func(f *federation)) {
+	t.Helper()
+	f := newFederation(t, c)
+	if !f.round.params.short() {
+		t.Fatalf("%+v is planned with a ring", c)
+	}
+	test(f)
+	test(federationOf(must(build(blueprint{c.withDefaults(), layout{11, 1, 1, 33}}))))
+}
+
 func federationOf(p *Params) *federation {
 	f := &federation{clients: someClients()[:min(p.Clients, 100)], decryptors: someDecryptors()[:p.Decryptors]}
 	f.round = must(ParseRound(must(NewRound(p, committeeOf(f.decryptors), [32]byte{1})).Bytes()))

@@ -16,7 +16,11 @@ type grid struct {
 }
 
 func (b blueprint) grid() grid {
-	return grid{b.Length, b.degree(), b.slots, b.digits, b.width, deltaBits(b.Clients)}
+	g := grid{b.Length, b.degree(), b.slots, b.digits, b.width, deltaBits(b.Clients)}
+	if b.short() {
+		g.lowWidth = 0
+	}
+	return g
 }
 
 func (g grid) valuesPerBlock() int { return (g.degree - checkColumns) * g.slots * g.digits }

@@ -196,6 +196,9 @@ func publicRows(r *Round) (blocks [][]uint64) {
 	for _, prime := range p.basis.Primes {
 		stride += (bits.Len64(uint64(prime)) + 7) / 8 * (n + n/32)
 	}
+	if p.short() {
+		n, stride = checkColumns, 256
+	}
 	stream := make([]byte, p.grid().blocks()*stride)
 	cipher.NewCTR(must(aes.NewCipher(r.maskInput[:])), make([]byte, aes.BlockSize)).XORKeyStream(stream, stream)
 	for unread := range slices.Chunk(stream, stride) {

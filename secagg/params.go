@@ -2,7 +2,6 @@ package secagg
 
 import (
 	"fmt"
-	"math"
 
 	"github.com/nfsa-fl/nfsa/internal/kernel"
 	"github.com/nfsa-fl/nfsa/secagg/crt"
@@ -22,7 +21,7 @@ const (
 // A layout is the planner's choice. It travels with the round, so that a
 // receiver need only check it, and a better planner breaks nobody.
 type layout struct {
-	logDegree int
+	logDegree int // or noRing
 	slots     int // primes that hold values
 	digits    int // values in each slot
 	width     int // bits in each of those primes
@@ -39,44 +38,12 @@ type Params struct {
 	blueprint
 	limit    int32
 	encoding []crt.Slot
-	basis    rns.Basis // of corrections and answers
-	prf      *khprf.PRF
+	basis    rns.Basis  // of corrections and answers
+	prf      *khprf.PRF // nil if short
 	sharing  *tlss.Scheme
 }
 
-var (
-	plans = cache.New[Config, *Params](64)
-	built = cache.New[blueprint, *Params](64)
-)
-
-// Plan returns the parameters of 128-bit security that give c the smallest
-// upload, or says why c is not safe. It is deterministic, and cheap to repeat.
-func Plan(c Config) (*Params, error) { return plans.Get(c.withDefaults(), plan) }
-
-func plan(c Config) (*Params, error) {
-	limit, err := c.check()
-	if err != nil {
-		return nil, err
-	}
-	best, smallest := blueprint{Config: c}, math.MaxInt
-	for logDegree := minLogDegree; logDegree <= maxLogDegree; logDegree++ {
-		room := khprf.MaxOutputBits(1<<logDegree) - deltaBits(c.Clients)
-		for slots := 1; slots <= maxSlots; slots++ {
-			for digits := 1; digits*c.Bits <= maxWidth; digits++ {
-				for width := max(minWidth, digits*c.Bits); width <= min(maxWidth, room/slots); width++ {
-					b := blueprint{c, layout{logDegree, slots, digits, width}}
-					if b.uploadSize() >= smallest {
-						break
-					}
-					if _, err := b.encode(limit); err == nil {
-						best, smallest = b, b.uploadSize()
-					}
-				}
-			}
-		}
-	}
-	return built.Get(best, build)
-}
+var built = cache.New[blueprint, *Params](64)
 
 // build checks everything, since b may come from the network.
 func build(b blueprint) (*Params, error) {
@@ -92,7 +59,10 @@ func build(b blueprint) (*Params, error) {
 }
 
 func (p *Params) assemble() (err error) {
-	if p.logDegree < minLogDegree || p.logDegree > maxLogDegree {
+	switch {
+	case p.short() && (p.slots != 1 || p.degree() > maxShort):
+		return fmt.Errorf("%d slots of %d residues need a ring: without one, there is one slot of up to %d", p.slots, p.degree(), maxShort)
+	case !p.short() && (p.logDegree < minLogDegree || p.logDegree > maxLogDegree):
 		return fmt.Errorf("a ring of degree 2^%d is weak or unknown: degrees are 2^%d to 2^%d", p.logDegree, minLogDegree, maxLogDegree)
 	}
 	if p.encoding, err = p.encode(p.limit); err != nil {
@@ -102,11 +72,13 @@ func (p *Params) assemble() (err error) {
 	for _, slot := range p.encoding {
 		primes = append(primes, slot.Prime)
 	}
-	p.prf, err = khprf.New(khprf.Config{Degree: p.degree(), Primes: primes, Guard: p.guard(), Delta: 1 << deltaBits(p.Clients)})
-	if err != nil {
-		return err
+	if !p.short() {
+		p.prf, err = khprf.New(khprf.Config{Degree: p.degree(), Primes: primes, Guard: p.guard(), Delta: 1 << deltaBits(p.Clients)})
+		if err != nil {
+			return err
+		}
+		primes = append(primes, p.guard())
 	}
-	primes = append(primes, p.guard())
 	if p.basis, err = rns.NewBasis(primes, p.degree()/p.Packing); err != nil {
 		return err
 	}
@@ -133,7 +105,13 @@ func (b blueprint) encode(limit int32) ([]crt.Slot, error) {
 	return slots, nil
 }
 
-func (b blueprint) degree() int { return 1 << b.logDegree }
+// degree returns the length of a key's rows.
+func (b blueprint) degree() int {
+	if b.short() {
+		return b.shortDegree()
+	}
+	return 1 << b.logDegree
+}
 
 // guard returns G, the prime that rounding discards. Smaller NTT primes are far
 // from a power of two, and would cost more in sampling than they save in bytes.
@@ -146,7 +124,11 @@ func (b blueprint) guard() uint64 {
 
 // shareSize returns the bytes of a correction or a pad.
 func (b blueprint) shareSize() int {
-	return kernel.PackedSize(b.degree()/max(1, b.Packing), b.slots*b.width+kernel.Modulus(b.guard()).Width())
+	bits := b.slots * b.width
+	if !b.short() {
+		bits += kernel.Modulus(b.guard()).Width()
+	}
+	return kernel.PackedSize(b.degree()/max(1, b.Packing), bits)
 }
 
 // corrections returns the number of decryptors whose pads are not their shares.
@@ -172,6 +154,9 @@ func (p *Params) AnswerSize() int { return answerHeaderSize + p.shareSize() }
 
 // String describes the ring and the encoding, for logs and benchmarks.
 func (p *Params) String() string {
+	if p.short() {
+		return fmt.Sprintf("no ring, one %d-bit prime of %d x %d-bit values", p.width, p.digits, p.Bits)
+	}
 	return fmt.Sprintf("degree %d, %d x %d-bit primes of %d x %d-bit values, delta %d",
 		p.degree(), p.slots, p.width, p.digits, p.Bits, 1<<deltaBits(p.Clients))
 }

@@ -3,7 +3,6 @@ package secagg
 import (
 	"fmt"
 	"math"
-	"math/big"
 	"os"
 	"regexp"
 	"strings"
@@ -60,7 +59,7 @@ func TestEveryWidthHasASafePlan(t *testing.T) {
 			}
 			p := must(Plan(Config{Length: []int{1, 1e6, maxLength}[(i+bits)%3], Clients: clients, Bits: bits, MinSurvivors: 2}))
 			s := newModuli(p)
-			if s.pr.Cmp(new(big.Int).Lsh(big.NewInt(1), uint(outputBits[p.degree()]))) > 0 || s.delta.Int64() <= int64(clients) || int64(p.guard()) < 256*s.delta.Int64() {
+			if !p.short() && s.pr.BitLen() > outputBits[p.degree()] || s.delta.Int64() <= int64(clients) || int64(p.guard()) < 256*s.delta.Int64() {
 				t.Errorf("%+v is weak", p.blueprint)
 			}
 			// The limit wastes no more than the gap below the primes, and the rounding of its division.

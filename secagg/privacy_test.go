@@ -58,57 +58,59 @@ func must2[A, B any](_ A, value B, err error) B { return must(value, err) }
 // For any T-1 seats and any key at all, there is an answer from one more seat
 // that gives that key. So T-1 answers, with all the corrections, rule out no key.
 func TestOneAnswerShortUnmasksNothing(t *testing.T) {
-	f := newFederation(t, Config{Length: 10, Clients: 3})
-	p, random := f.round.params, rand.New(rand.NewPCG(1, 2))
-	s := f.serve(t, f.inputs(random))
-	f.answer(t, s, upTo(5)...)
-	corrections := s.total.loadCorrections()
-	for missing := range 5 {
-		for _, others := range [][2]int{{1, 2}, {1, 3}, {1, 4}, {2, 3}, {2, 4}, {3, 4}} {
-			keyWith := func(guess []uint64) []uint64 {
-				pads := make([][]uint64, 5)
-				for _, step := range others {
-					pads[(missing+step)%5] = s.answers[(missing+step)%5]
+	withEachMask(t, Config{Length: 10, Clients: 3}, func(f *federation) {
+		p, random := f.round.params, rand.New(rand.NewPCG(1, 2))
+		s := f.serve(t, f.inputs(random))
+		f.answer(t, s, upTo(5)...)
+		corrections := s.total.loadCorrections()
+		for missing := range 5 {
+			for _, others := range [][2]int{{1, 2}, {1, 3}, {1, 4}, {2, 3}, {2, 4}, {3, 4}} {
+				keyWith := func(guess []uint64) []uint64 {
+					pads := make([][]uint64, 5)
+					for _, step := range others {
+						pads[(missing+step)%5] = s.answers[(missing+step)%5]
+					}
+					pads[missing] = guess
+					key, _, err := p.sharing.Reconstruct(pads, corrections, nil)
+					return must(key, err)
 				}
-				pads[missing] = guess
-				key, _, err := p.sharing.Reconstruct(pads, corrections, nil)
-				return must(key, err)
-			}
-			// The key is an affine function of the missing answer: solve for a key of our choice.
-			guess, target := make([]uint64, p.basis.Size()), make([]uint64, p.basis.Size())
-			atZero, atOne := keyWith(guess), keyWith(slices.Repeat([]uint64{1}, len(guess)))
-			for i, prime := range p.basis.Primes {
-				row, zero := p.basis.Row(target, i), p.basis.Row(atZero, i)
-				for j := range row {
-					row[j] = random.Uint64N(uint64(prime))
+				// The key is an affine function of the missing answer: solve for a key of our choice.
+				guess, target := make([]uint64, p.basis.Size()), make([]uint64, p.basis.Size())
+				atZero, atOne := keyWith(guess), keyWith(slices.Repeat([]uint64{1}, len(guess)))
+				for i, prime := range p.basis.Primes {
+					row, zero := p.basis.Row(target, i), p.basis.Row(atZero, i)
+					for j := range row {
+						row[j] = random.Uint64N(uint64(prime))
+					}
+					slope := (p.basis.Row(atOne, i)[0] + uint64(prime) - zero[0]) % uint64(prime)
+					prime.ScaleDiff(p.basis.Row(guess, i), row, zero, prime.Inverse(slope))
 				}
-				slope := (p.basis.Row(atOne, i)[0] + uint64(prime) - zero[0]) % uint64(prime)
-				prime.ScaleDiff(p.basis.Row(guess, i), row, zero, prime.Inverse(slope))
-			}
-			if !slices.Equal(keyWith(guess), target) {
-				t.Fatalf("the answers %v seats after seat %d rule out a key", others, missing)
-			}
-			if err := s.total.unmask(nil, atZero, f.round.maskInput, 0, 1); !errors.Is(err, ErrCorrupt) {
-				t.Fatalf("the answers %v seats after seat %d unmask the check columns alone", others, missing)
+				if !slices.Equal(keyWith(guess), target) {
+					t.Fatalf("the answers %v seats after seat %d rule out a key", others, missing)
+				}
+				if err := s.total.unmask(nil, atZero, f.round.maskInput, 0, 1); !errors.Is(err, ErrCorrupt) {
+					t.Fatalf("the answers %v seats after seat %d unmask the check columns alone", others, missing)
+				}
 			}
 		}
-	}
+	})
 }
 
 func TestTheSummedKeyUnmasksNoSingleUpload(t *testing.T) {
-	f := newFederation(t, Config{Length: 10, Clients: 3})
-	s, alone := must(NewServer(f.round)), must(NewServer(f.round))
-	var upload []byte
-	for _, c := range f.clients {
-		upload = must(c.Mask(nil, f.round, make([]int32, 10)))
-		must(0, s.Add(upload))
-	}
-	f.answer(t, s, upTo(5)...)
-	must(0, alone.Add(upload))
-	alone.answers = s.answers
-	if _, _, err := alone.Sum(); !errors.Is(err, ErrCorrupt) {
-		t.Errorf("got error %v, want ErrCorrupt", err)
-	}
+	withEachMask(t, Config{Length: 10, Clients: 3}, func(f *federation) {
+		s, alone := must(NewServer(f.round)), must(NewServer(f.round))
+		var upload []byte
+		for _, c := range f.clients {
+			upload = must(c.Mask(nil, f.round, make([]int32, 10)))
+			must(0, s.Add(upload))
+		}
+		f.answer(t, s, upTo(5)...)
+		must(0, alone.Add(upload))
+		alone.answers = s.answers
+		if _, _, err := alone.Sum(); !errors.Is(err, ErrCorrupt) {
+			t.Errorf("got error %v, want ErrCorrupt", err)
+		}
+	})
 }
 
 func TestAValueBeyondTheLimitStaysSecret(t *testing.T) {

@@ -31,7 +31,7 @@ func NewRound(p *Params, committee []PublicKey, context [32]byte) (*Round, error
 }
 
 func newRound(p *Params, committee []PublicKey, context, salt [32]byte) (*Round, error) {
-	if p == nil || p.prf == nil {
+	if p == nil || p.sharing == nil {
 		return nil, notFrom("Plan")
 	}
 	if len(committee) != p.Decryptors {

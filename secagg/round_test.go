@@ -26,6 +26,8 @@ func TestParseRoundRefusesWeakParameters(t *testing.T) {
 		round []byte
 	}{
 		{"degree 2^10 is weak", changed(round, logDegree, 10)},
+		{"need a ring", changed(round, logDegree, 0)},
+		{"need a ring", changed(round, logDegree, 0, 1, 0)},
 		{"degree 2^200 is weak", changed(round, logDegree, 200)},
 		{"103 bits of output are weak", changed(round, logDegree, 11)},
 		{"106 bits of output are weak", changed(round, width, 33)},

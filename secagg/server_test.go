@@ -79,21 +79,22 @@ func TestARefusedUploadLeavesTheSumUntouched(t *testing.T) {
 }
 
 func TestARefusedAnswerChangesNothing(t *testing.T) {
-	f := newFederation(t, Config{Length: 3, Clients: 3})
-	inputs := f.inputs(rand.New(rand.NewPCG(3, 4)))
-	s, from := f.serve(t, inputs), f.decryptors[0].PublicKey()
-	good := must(f.decryptors[0].Answer(must(ParseRequest(must(s.Request())))))
-	refused(t, must(NewServer(f.round)).AddAnswer(from, changed(good, prefixSize, make([]byte, 32)...)), "not to this round's request")
-	refused(t, s.AddAnswer(f.clients[0].PublicKey(), good), "not in the committee")
-	refused(t, s.AddAnswer(f.decryptors[1].PublicKey(), good), "made by the one in seat 0")
-	refused(t, s.AddAnswer(from, nil), "truncated")
-	refused(t, s.AddAnswer(from, good[:len(good)-1]), "truncated")
-	refused(t, s.AddAnswer(from, append(slices.Clone(good), 0)), "oversized")
-	refused(t, s.AddAnswer(from, changed(good, prefixSize, ^good[prefixSize])), "not to this round's request")
-	refused(t, s.AddAnswer(from, changed(good, len(good)-3, 255, 255, 255)), "out of range")
-	f.answer(t, s, 0, 1, 2)
-	refused(t, s.AddAnswer(from, changed(good, len(good)-3, 0, 0, 0)), "repeated")
-	wantSum(t, s, inputs)
+	withEachMask(t, Config{Length: 3, Clients: 3}, func(f *federation) {
+		inputs := f.inputs(rand.New(rand.NewPCG(3, 4)))
+		s, from := f.serve(t, inputs), f.decryptors[0].PublicKey()
+		good := must(f.decryptors[0].Answer(must(ParseRequest(must(s.Request())))))
+		refused(t, must(NewServer(f.round)).AddAnswer(from, changed(good, prefixSize, make([]byte, 32)...)), "not to this round's request")
+		refused(t, s.AddAnswer(f.clients[0].PublicKey(), good), "not in the committee")
+		refused(t, s.AddAnswer(f.decryptors[1].PublicKey(), good), "made by the one in seat 0")
+		refused(t, s.AddAnswer(from, nil), "truncated")
+		refused(t, s.AddAnswer(from, good[:len(good)-1]), "truncated")
+		refused(t, s.AddAnswer(from, append(slices.Clone(good), 0)), "oversized")
+		refused(t, s.AddAnswer(from, changed(good, prefixSize, ^good[prefixSize])), "not to this round's request")
+		refused(t, s.AddAnswer(from, changed(good, len(good)-5, 255, 255, 255, 255, 255)), "out of range")
+		f.answer(t, s, 0, 1, 2)
+		refused(t, s.AddAnswer(from, changed(good, len(good)-3, 0, 0, 0)), "repeated")
+		wantSum(t, s, inputs)
+	})
 }
 
 // answerWrongly is answer, with one residue off by one.
@@ -124,20 +125,21 @@ func TestWrongAnswers(t *testing.T) {
 		{12, 1, 10, 2, true},
 		{12, 1, 6, 6, false},
 	} {
-		f := newFederation(t, Config{Length: 20, Clients: 3, Decryptors: c.decryptors, Packing: c.packing})
-		inputs, seats := f.inputs(random), random.Perm(c.decryptors)
-		s := f.serve(t, inputs)
-		f.answer(t, s, seats[c.wrong:][:c.right]...)
-		var blamed []PublicKey
-		for _, seat := range slices.Sorted(slices.Values(seats[:c.wrong])) {
-			f.answerWrongly(s, random, seat)
-			blamed = append(blamed, f.decryptors[seat].PublicKey())
-		}
-		if c.corrected {
-			wantSum(t, s, inputs, blamed...)
-		} else if sum, _, err := s.Sum(); !errors.Is(err, ErrCorrupt) || sum != nil {
-			t.Errorf("%+v: got error %v, want ErrCorrupt and no sum", c, err)
-		}
+		withEachMask(t, Config{Length: 20, Clients: 3, Decryptors: c.decryptors, Packing: c.packing}, func(f *federation) {
+			inputs, seats := f.inputs(random), random.Perm(c.decryptors)
+			s := f.serve(t, inputs)
+			f.answer(t, s, seats[c.wrong:][:c.right]...)
+			var blamed []PublicKey
+			for _, seat := range slices.Sorted(slices.Values(seats[:c.wrong])) {
+				f.answerWrongly(s, random, seat)
+				blamed = append(blamed, f.decryptors[seat].PublicKey())
+			}
+			if c.corrected {
+				wantSum(t, s, inputs, blamed...)
+			} else if sum, _, err := s.Sum(); !errors.Is(err, ErrCorrupt) || sum != nil {
+				t.Errorf("%+v: got error %v, want ErrCorrupt and no sum", c, err)
+			}
+		})
 	}
 }
 
@@ -155,13 +157,14 @@ func TestALaterAnswerMendsTheSum(t *testing.T) {
 }
 
 func TestAnUploadUnderTheWrongKeyFailsTheRound(t *testing.T) {
-	f := newFederation(t, Config{Length: 20, Clients: 4})
-	last := must(f.clients[3].Mask(nil, f.round, make([]int32, 20)))
-	f.clients = f.clients[:3]
-	s := f.serve(t, f.inputs(rand.New(rand.NewPCG(9, 10))))
-	must(0, s.Add(changed(last, uploadHeaderSize-1, ^last[uploadHeaderSize-1])))
-	f.answer(t, s, upTo(5)...)
-	if _, _, err := s.Sum(); !errors.Is(err, ErrCorrupt) {
-		t.Errorf("got error %v, want ErrCorrupt", err)
-	}
+	withEachMask(t, Config{Length: 20, Clients: 4}, func(f *federation) {
+		last := must(f.clients[3].Mask(nil, f.round, make([]int32, 20)))
+		f.clients = f.clients[:3]
+		s := f.serve(t, f.inputs(rand.New(rand.NewPCG(9, 10))))
+		must(0, s.Add(changed(last, uploadHeaderSize-1, ^last[uploadHeaderSize-1])))
+		f.answer(t, s, upTo(5)...)
+		if _, _, err := s.Sum(); !errors.Is(err, ErrCorrupt) {
+			t.Errorf("got error %v, want ErrCorrupt", err)
+		}
+	})
 }

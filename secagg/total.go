@@ -100,7 +100,7 @@ func (t *total) loadCorrections() []uint64 {
 // It returns ErrCorrupt if a check column is not zero under this key.
 func (t *total) unmask(sum []int32, key []uint64, input [16]byte, from, to int) error {
 	p, g := t.params, t.params.grid()
-	mask, err := p.prf.Open(key, input)
+	mask, err := p.openMask(key, input)
 	if err != nil {
 		return err
 	}

@@ -32,6 +32,7 @@ var vectorCases = []struct {
 	{"two digits in wide primes", blueprint{Config{Length: 1001, Clients: 20, Bits: 24, Decryptors: 2, Threshold: 2, Packing: 1, MinSurvivors: 2}, layout{12, 2, 2, 48}}, 2},
 	{"packed shares and nine digits", blueprint{Config{Length: 18400, Clients: 2, Bits: 5, Decryptors: 5, Threshold: 4, Packing: 2, MinSurvivors: 2}, layout{11, 1, 9, 45}}, 2},
 	{"the largest cohort and ring", blueprint{Config{Length: 100, Clients: 65535, Bits: 25, Decryptors: 1, Threshold: 1, Packing: 1, MinSurvivors: 2}, layout{13, 3, 1, 26}}, 2},
+	{"a short vector", blueprint{Config{Length: 61, Clients: 10, Bits: 17, Decryptors: 5, Threshold: 4, Packing: 2, MinSurvivors: 2}, layout{noRing, 1, 2, 35}}, 2},
 }
 
 // docs/protocol.md describes the file.
@@ -85,7 +86,7 @@ func transcribe(t *testing.T, name string, p *Params, uploads int) object {
 	context, salt := fixed(name, "context"), fixed(name, "salt")
 	r := must(newRound(p, committeeOf(decryptors), context, salt))
 	server, public := must(NewServer(r)), publicRows(r)
-	var clients, committee, publicSummaries []object
+	var clients, committee []object
 	var inputs [][]int32
 	for i := range uploads {
 		client, random := must(newClient(fixed(name, "client", i))), fixed(name, "nonce", i)
@@ -107,23 +108,40 @@ func transcribe(t *testing.T, name string, p *Params, uploads int) object {
 	wantSum(t, server, inputs)
 	sum, _, _ := server.Sum()
 	key, _, _ := p.sharing.Reconstruct(server.answers, server.total.loadCorrections(), nil)
-	var roots []uint64
-	for _, prime := range p.basis.Primes {
-		roots = append(roots, psi(uint64(prime), p.degree()).Uint64())
-	}
-	for _, rows := range public {
-		publicSummaries = append(publicSummaries, summarizeRows(rows, p.degree()))
-	}
-	return object{
+	return slices.Concat(object{
 		"name", name, "length", p.Length, "clients", p.Clients, "min_survivors", p.MinSurvivors, "bits", p.Bits,
 		"decryptors", p.Decryptors, "threshold", p.Threshold, "packing", p.Packing,
 		"log_degree", p.logDegree, "slots", p.slots, "digits", p.digits, "width", p.width,
 		"context", hexOf(context[:]), "salt", hexOf(salt[:]),
-		"limit", p.limit, "delta", 1 << deltaBits(p.Clients), "primes", p.basis.Primes, "psi", roots,
-		"round", hexOf(r.encoded), "label", hexOf(r.label[:]), "mask_input", hexOf(r.maskInput[:]), "h", publicSummaries,
+		"limit", p.limit, "delta", 1 << p.grid().lowWidth, "primes", p.basis.Primes,
+	}, transcribeRoots(p), object{
+		"round", hexOf(r.encoded), "label", hexOf(r.label[:]), "mask_input", hexOf(r.maskInput[:]),
+	}, transcribePublic(p, public), object{
 		"survivors", clients, "request", hexOf(request), "committee", committee,
 		"summed_key", summarizeRows(key, p.degree()), "sum", summarizeValues(sum),
+	})
+}
+
+func transcribeRoots(p *Params) object {
+	if p.short() {
+		return nil
 	}
+	var roots []uint64
+	for _, prime := range p.basis.Primes {
+		roots = append(roots, psi(uint64(prime), p.degree()).Uint64())
+	}
+	return object{"psi", roots}
+}
+
+func transcribePublic(p *Params, public [][]uint64) object {
+	if p.short() {
+		return object{"points", public[0]}
+	}
+	var blocks []object
+	for _, rows := range public {
+		blocks = append(blocks, summarizeRows(rows, p.degree()))
+	}
+	return object{"h", blocks}
 }
 
 func transcribeMask(c *Client, r *Round, n nonce, values []int32, public [][]uint64) object {
@@ -143,19 +161,23 @@ func transcribeMask(c *Client, r *Round, n nonce, values []int32, public [][]uin
 		p.basis.Unpack(correction, part)
 		corrections = append(corrections, summarizeRows(correction, p.basis.Length))
 	}
-	mask, ring := must(p.prf.Open(key, r.maskInput)), rns.Basis{Primes: p.basis.Primes, Length: p.degree()}
+	mask, ring := must(p.openMask(key, r.maskInput)), rns.Basis{Primes: p.basis.Primes, Length: p.degree()}
 	defer mask.Close()
 	for block, h := range public {
+		var unrounded object
 		y, x := make([]uint64, ring.Size()), make([]uint64, g.slots*g.columns(block))
-		for i, prime := range ring.Primes {
-			must(kernel.NewTransform(ring.Length, prime)).InverseProduct(ring.Row(y, i), ring.Row(h, i), ring.Row(key, i))
+		if !p.short() {
+			for i, prime := range ring.Primes {
+				must(kernel.NewTransform(ring.Length, prime)).InverseProduct(ring.Row(y, i), ring.Row(h, i), ring.Row(key, i))
+			}
+			unrounded = object{"y", summarizeRows(y, ring.Length)}
 		}
 		for i, row := range slices.Collect(slices.Chunk(x, g.columns(block))) {
 			must(0, p.encoding[i].Encode(row[checkColumns:], g.values(values, block, i), p.limit))
 		}
 		hi, lo := mask.Block(uint32(block))
-		blocks = append(blocks, object{"y", summarizeRows(y, ring.Length), "hi", summarizeRows(slices.Concat(hi...), ring.Length),
-			"lo", summarizeRows(lo, ring.Length), "x", summarizeRows(x, g.columns(block))})
+		blocks = append(blocks, append(unrounded, "hi", summarizeRows(slices.Concat(hi...), ring.Length),
+			"lo", summarizeRows(lo, ring.Length), "x", summarizeRows(x, g.columns(block))))
 	}
 	return object{"pairs", pairs, "key", summarizeRows(key, p.degree()), "corrections", append([]object{}, corrections...), "blocks", blocks}
 }

@@ -63,6 +63,7 @@ func TestRowsAgainstDivision(t *testing.T) {
 				"Add":       {func(x []uint64) { p.Add(x, x, b) }, func(a, b uint64) uint64 { return a + b }},
 				"Sub":       {func(x []uint64) { p.Sub(x, x, b) }, func(a, b uint64) uint64 { return a + m - b }},
 				"Scale":     {func(x []uint64) { p.Scale(x, b, c) }, func(_, b uint64) uint64 { return p.Mul(b, c) }},
+				"Negate":    {p.Negate, func(a, _ uint64) uint64 { return m - a }},
 				"MulAdd":    {func(x []uint64) { p.MulAdd(x, b, c) }, func(a, b uint64) uint64 { return a + p.Mul(b, c) }},
 				"ScaleDiff": {func(x []uint64) { p.ScaleDiff(x, x, b, c) }, func(a, b uint64) uint64 { return p.Mul(a+m-b, c) }},
 			} {
@@ -79,6 +80,21 @@ func TestRowsAgainstDivision(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestHorner(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for trial := range 500 {
+		p := primeBelow(24 + trial%27)
+		row, x := residues(random, 1+random.IntN(30), p), residues(random, 1, p)[0]
+		want, power := uint64(0), uint64(1)
+		for _, c := range row {
+			want, power = (want+p.Mul(c, power))%uint64(p), p.Mul(power, x)
+		}
+		if got := p.Horner(row[0], row[1:], x); got != want {
+			t.Fatalf("%v at %d modulo %d is %d, want %d", row, x, p, got, want)
+		}
+	}
 }
 
 // avo hands out the upper sixteen registers when it runs short, and a machine

@@ -47,6 +47,19 @@ func (p Modulus) times(x, c, quotient uint64) uint64 {
 	return p.wrap(x*c - estimate*uint64(p) - uint64(p))
 }
 
+// Horner returns constant + row[0]*x + row[1]*x^2 + ..., for a public x.
+func (p Modulus) Horner(constant uint64, row []uint64, x uint64) uint64 {
+	// The sum stays below 3p, since any multiplicand gives a product below 2p.
+	var product uint64
+	quotient := p.quotient(x)
+	for i := len(row) - 1; i >= 0; i-- {
+		sum := product + row[i]
+		estimate, _ := bits.Mul64(sum, quotient)
+		product = sum*x - estimate*uint64(p)
+	}
+	return p.wrap(constant + p.wrap(product-uint64(p)) - uint64(p))
+}
+
 // Add sets dst = a + b.
 func (p Modulus) Add(dst, a, b []uint64) {
 	a, b = a[:len(dst)], b[:len(dst)]

@@ -94,7 +94,7 @@ func scan(dst []uint64, src []byte, stride int, mask, bound uint64) int {
 // within returns how many fields a vector routine may take if each of its steps
 // touches reach bytes from the start of a group, and the buffer has size bytes.
 func within(size, width, reach int) int {
-	if size < reach {
+	if size < reach || width == 0 {
 		return 0
 	}
 	return ((size-reach)/width + 1) * group

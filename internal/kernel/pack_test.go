@@ -9,7 +9,7 @@ import (
 
 func TestPackBitByBit(t *testing.T) {
 	atEachLevel(t, func(t *testing.T, random *rand.Rand) {
-		for width := 1; width <= MaxWidth; width++ {
+		for width := 0; width <= MaxWidth; width++ {
 			for _, n := range []int{0, 1, 7, 8, 9, 16, 64, 65, 600 + random.IntN(16)} {
 				row := residues(random, n, 1<<width)
 				want := make([]byte, PackedSize(n, width))
@@ -86,7 +86,7 @@ func TestValidSeesEveryField(t *testing.T) {
 func TestTotal(t *testing.T) {
 	atEachLevel(t, func(t *testing.T, random *rand.Rand) {
 		const size = 700
-		for width := 1; width <= MaxModulusBits; width++ {
+		for width := 0; width <= MaxModulusBits; width++ {
 			m, bound := Modulus(1<<32), Modulus(1)<<width
 			if width >= 24 {
 				m, bound = primeBelow(width), primeBelow(width)

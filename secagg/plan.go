@@ -1,0 +1,44 @@
+package secagg
+
+import (
+	"math"
+
+	"github.com/nfsa-fl/nfsa/secagg/internal/cache"
+	"github.com/nfsa-fl/nfsa/secagg/khprf"
+)
+
+var plans = cache.New[Config, *Params](64)
+
+// Plan returns the parameters of 128-bit security that give c the smallest
+// upload, or says why c is not safe. It is deterministic, and cheap to repeat.
+func Plan(c Config) (*Params, error) { return plans.Get(c.withDefaults(), plan) }
+
+func plan(c Config) (*Params, error) {
+	limit, err := c.check()
+	if err != nil {
+		return nil, err
+	}
+	best, smallest := blueprint{Config: c}, math.MaxInt
+	// try takes the narrowest primes that hold the sums, for each number of digits.
+	try := func(logDegree, slots, widest int) {
+		for digits := 1; digits*c.Bits <= widest; digits++ {
+			for width := max(minWidth, digits*c.Bits); width <= widest; width++ {
+				b := blueprint{c, layout{logDegree, slots, digits, width}}
+				if b.uploadSize() >= smallest || b.short() && b.degree() > maxShort {
+					break
+				}
+				if _, err := b.encode(limit); err == nil {
+					best, smallest = b, b.uploadSize()
+				}
+			}
+		}
+	}
+	try(noRing, 1, maxWidth)
+	for logDegree := minLogDegree; logDegree <= maxLogDegree; logDegree++ {
+		room := khprf.MaxOutputBits(1<<logDegree) - deltaBits(c.Clients)
+		for slots := 1; slots <= maxSlots; slots++ {
+			try(logDegree, slots, min(maxWidth, room/slots))
+		}
+	}
+	return built.Get(best, build)
+}
