@@ -109,6 +109,7 @@ func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
 		Decryptors:   c.Int("decryptors"),
 		Threshold:    c.Int("threshold"),
 		MinSurvivors: c.Int("min-survivors"),
+		Packing:      c.Int("packing"),
 		MaxMetrics:   c.Int("max-metrics"),
 		FixedRange:   c.Float64("fixed-range"),
 	}, strategy, nil
@@ -116,7 +117,7 @@ func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
 
 // warnIfUnmasked is no error, so that adding --secagg none to any command gives its baseline.
 func warnIfUnmasked(c *cli.Context, log *slog.Logger, flags ...string) {
-	flags = append(flags, "bits", "decryptors", "threshold", "max-metrics", "fixed-range")
+	flags = append(flags, "bits", "decryptors", "threshold", "packing", "max-metrics", "fixed-range")
 	if err := command.Unused(c, "with --secagg none", flags...); err != nil && c.String("secagg") == "none" {
 		log.Warn(err.Error())
 	}

@@ -54,9 +54,20 @@ neither, a client is asked for it. Of --data the server reads only the shape.
 	}, prepareServer)
 }
 
+// joinHint guesses at the kind of trainer that suits the server's model.
+func joinHint(c *cli.Context) string {
+	switch {
+	case c.IsSet("data"):
+		return "--data DIR"
+	case c.IsSet("init"):
+		return "--exec COMMAND (or from Python: nfsa join --help)"
+	}
+	return "--shard K"
+}
+
 func prepareServer(c *cli.Context, h *host.Host) (err error) {
 	warnIfUnmasked(c, h.Config.Logger)
-	h.Listen = c.String("listen")
+	h.Listen, h.Join = c.String("listen"), joinHint(c)
 	h.Config.Insecure = c.Bool("insecure")
 	h.Config.MinClients = c.Int("min-clients")
 	h.Config.MaxUploads = c.Int("max-uploads")

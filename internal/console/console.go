@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -56,7 +57,8 @@ func (c *Console) Start(done, rounds int) {
 	c.rounds = rounds
 	if c.terminal && done < rounds {
 		c.bar = progressbar.NewOptions(rounds, progressbar.OptionSetWriter(c.out), progressbar.OptionSetWidth(20),
-			progressbar.OptionShowCount(), progressbar.OptionShowDescriptionAtLineEnd(), progressbar.OptionClearOnFinish())
+			progressbar.OptionShowCount(), progressbar.OptionShowDescriptionAtLineEnd(), progressbar.OptionClearOnFinish(),
+			progressbar.OptionUseANSICodes(runtime.GOOS != "windows")) // which also clears the ^C after the bar
 		_ = c.bar.Set(done)
 		_ = c.bar.RenderBlank()
 	}

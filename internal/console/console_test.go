@@ -44,10 +44,13 @@ Privacy      secure aggregation: the server saw only sums. In round 9 that cost
 	}
 }
 
-// screen returns what a terminal shows, where \r goes back to the start of the line.
+// screen returns what a terminal shows, where \r goes back to the start of the line
+// and ESC [2K erases it.
 func screen(output string) string {
 	var lines []string
 	for line := range strings.SplitSeq(output, "\n") {
+		erased := strings.Split(line, "\x1b[2K")
+		line = strings.ReplaceAll(erased[len(erased)-1], "\x1b[0K", "")
 		var shown []rune
 		for part := range strings.SplitSeq(line, "\r") {
 			over := []rune(part)

@@ -25,8 +25,8 @@ func (h Host) announce(url, pageURL string, s fl.Status) {
 	switch {
 	case h.Certificate != nil:
 		h.Console.Field("Certificate", "%s", h.Certificate.Fingerprint())
-	case h.Alongside == nil && h.Config.Roster == nil:
-		h.Console.Field("Join", "fl-client train --server %s --shard K", url)
+	case h.Join != "" && h.Config.Roster == nil:
+		h.Console.Field("Join", "fl-client train --server %s %s", url, h.Join)
 	}
 	if pageURL != "" {
 		h.Console.Field("Status", "%s", pageURL)

@@ -28,6 +28,9 @@ type Host struct {
 	OnOpen func() error
 	// Alongside, unless it is nil, runs for as long as the server does. Its error ends the run.
 	Alongside func(ctx context.Context, url string, server *fl.Server) error
+	// Join, unless it is empty, ends the fl-client command that is suggested for a server that
+	// anyone may join.
+	Join string
 	// Resume is the command that goes on with the run, for the user to copy.
 	Resume string
 }
