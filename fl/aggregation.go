@@ -40,6 +40,10 @@ type NFSA struct {
 	// must collude with the server to unmask a single update. It must be a majority of the
 	// committee, and by default is the least one. It never falls during a run.
 	Threshold int
+	// Packing, which is 2, 4, 8, 16 or 32, shortens uploads in committees of 20 or more
+	// Decryptors. The price is a gap: Packing-1 more answers are needed than decryptors who
+	// must collude, and Threshold is at least Decryptors/2 + Packing. By default there is none.
+	Packing int
 	// MinSurvivors is the least number of uploads in a sum: 3 by default, and at least 2.
 	MinSurvivors int
 	// MaxMetrics is the number of metrics that an upload has room for. The default is 64.
@@ -54,13 +58,16 @@ func (NFSA) name() string { return "nfsa" }
 func (a NFSA) minSurvivors() int { return cmp.Or(a.MinSurvivors, defaultMinSurvivors) }
 
 func (a NFSA) settings() stage.Settings {
-	return stage.Settings{Bits: a.Bits, Threshold: a.Threshold, MinSurvivors: a.minSurvivors(), MaxMetrics: a.MaxMetrics, FixedRange: a.FixedRange}
+	return stage.Settings{
+		Bits: a.Bits, Threshold: a.Threshold, Packing: a.Packing,
+		MinSurvivors: a.minSurvivors(), MaxMetrics: a.MaxMetrics, FixedRange: a.FixedRange,
+	}
 }
 
 func (a NFSA) committee() *committeeRule {
 	switch {
 	case a.Decryptors != 0:
-		return &committeeRule{size: a.Decryptors, threshold: cmp.Or(a.Threshold, majority(a.Decryptors))}
+		return &committeeRule{size: a.Decryptors, threshold: cmp.Or(a.Threshold, a.Decryptors/2+max(a.Packing, 1))}
 	case a.Threshold != 0:
 		return &committeeRule{size: min(max(defaultDecryptors, a.Threshold), 2*a.Threshold-1), threshold: a.Threshold}
 	}
@@ -71,10 +78,13 @@ func (a NFSA) check(cohort int) error {
 	if err := a.settings().Check(); err != nil {
 		return err
 	}
+	if a.Packing > 1 && a.Decryptors == 0 {
+		return fmt.Errorf("packing of %d is for large committees: give the number of decryptors too", a.Packing)
+	}
 	rule := a.committee()
 	_, err := secagg.Plan(secagg.Config{
 		Length: 1, Clients: max(cohort, a.minSurvivors()), Bits: a.Bits,
-		Decryptors: rule.size, Threshold: rule.threshold, MinSurvivors: a.minSurvivors(),
+		Decryptors: rule.size, Threshold: rule.threshold, Packing: a.Packing, MinSurvivors: a.minSurvivors(),
 	})
 	return err
 }

@@ -24,8 +24,8 @@ type client struct {
 	busy  chan struct{} // held while a task is worked on; guards the fields below
 	stuck atomic.Bool   // the task that holds busy has already made another one give up
 
-	trained       bool
-	warnedOfPlain bool
+	trained bool
+	warned  string
 }
 
 func newClient(n *node, trainer Trainer) (*client, error) {

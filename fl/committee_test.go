@@ -106,3 +106,26 @@ func TestClientOnTheCommitteeAnswersWhileItsTrainerHangs(t *testing.T) {
 	}))
 	wantAll(t, f.finish(), threeSteppers)
 }
+
+func TestPackingShrinksAnswersAndNeedsMoreOfThem(t *testing.T) {
+	t.Parallel()
+	committee := func(packing int) *fl.Committee {
+		f := serve(t, fl.ServerConfig{Rounds: 1, Parameters: zeros(5), Aggregation: fl.NFSA{Decryptors: 12, Packing: packing}, MinClients: 3})
+		f.seat(12)
+		f.joinSteppers(3)
+		wantAll(t, f.finish(), threeSteppers)
+		return f.reports[0].Committee
+	}
+	if whole, packed := committee(0), committee(4); whole.Threshold != 7 || packed.Threshold != 10 || 2*packed.Bytes > whole.Bytes {
+		t.Errorf("the committee is %+v, and with packing %+v", whole, packed)
+	}
+}
+
+func TestCommitteeOfOneIsNotSilent(t *testing.T) {
+	t.Parallel()
+	f := serve(t, fl.ServerConfig{Rounds: 1, Parameters: zeros(5), Aggregation: fl.NFSA{Decryptors: 1}, MinClients: 3})
+	clients := f.joinSteppers(3)
+	wantAll(t, f.finish(), threeSteppers)
+	wantText(t, f.log, "the committee has one member")
+	wantText(t, clients[0].log, "one decryptor could unmask")
+}

@@ -34,6 +34,7 @@ func TestServerConfigIsCheckedBeforeTheRun(t *testing.T) {
 		"4 bits":                      {Aggregation: fl.NFSA{Bits: 4}, ClientsPerRound: 100},
 		"threshold":                   {Aggregation: fl.NFSA{Decryptors: 4, Threshold: 2}},
 		"survivors":                   {Aggregation: fl.NFSA{MinSurvivors: 1}},
+		"number of decryptors too":    {Aggregation: fl.NFSA{Packing: 2}},
 		"needs the folder":            {Resume: true},
 		"no values":                   {Parameters: zeros(0)},
 		`"w"`:                         {Parameters: fl.Parameters{{Name: "w", DType: tensor.Float32, Shape: []int{2}}}},

@@ -3,6 +3,7 @@ package fl_test
 import (
 	"context"
 	"crypto/ed25519"
+	"crypto/sha256"
 	"encoding/binary"
 	"encoding/json"
 	"net"
@@ -132,7 +133,13 @@ func (p *puppet) fit() (id uint32, upload []byte) {
 	}
 	local := []tensor.Tensor{global[0].Clone()}
 	shift(local, func() float64 { return 4 })
-	return id, must(must(stage.ParseOffer(task.Offer, global)).Upload(nil, p.masker, quantize.Update{Tensors: local, Weight: 4}))
+	return id, must(must(stage.ParseHashedOffer(task.Offer, global, taskHash(global, task.Config))).Upload(nil, p.masker, quantize.Update{Tensors: local, Weight: 4}))
+}
+
+// taskHash is as docs/wire.md gives it.
+func taskHash(model []tensor.Tensor, config []byte) [32]byte {
+	hash := stage.Hash(model)
+	return sha256.Sum256([]byte("nfsa v1 task\x00" + string(hash[:]) + string(config)))
 }
 
 // answer waits for a request, and returns the right answer to it.

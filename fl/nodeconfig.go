@@ -30,7 +30,7 @@ type NodeConfig struct {
 	// Roster pins the other nodes. A client uploads only if the whole committee is on it, and a
 	// decryptor answers only if every survivor is.
 	Roster *Roster
-	// MinThreshold is the least threshold that a client accepts. With a Roster, the default is a
+	// MinThreshold is the least threshold that a client accepts; decryptors ignore it. With a Roster, the default is a
 	// majority of those who may serve on the committee, counting at most 5 of them.
 	MinThreshold int
 	// MinSurvivors is the least number of uploads in a sum that the node takes part in. The

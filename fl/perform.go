@@ -75,9 +75,8 @@ func (c *client) sealerFor(kind wire.Kind, task wire.Task, global Parameters) (s
 		if err := c.checkPlain(); err != nil {
 			return nil, err
 		}
-		if !c.warnedOfPlain && !c.config.AllowPlain {
-			c.warnedOfPlain = true
-			c.log.Warn("the server uses no secure aggregation: it sees this client's updates")
+		if !c.config.AllowPlain {
+			c.warnOnce("the server uses no secure aggregation: it sees this client's updates")
 		}
 		if kind == wire.KindEvaluate {
 			global = nil
@@ -88,7 +87,7 @@ func (c *client) sealerFor(kind wire.Kind, task wire.Task, global Parameters) (s
 }
 
 func (c *client) secureSealer(kind wire.Kind, task wire.Task, global Parameters) (sealer, error) {
-	offer, err := stage.ParseOffer(task.Offer, global)
+	offer, err := stage.ParseHashedOffer(task.Offer, global, taskHash(global, task.Config))
 	if err != nil {
 		return nil, err
 	}
@@ -98,11 +97,21 @@ func (c *client) secureSealer(kind wire.Kind, task wire.Task, global Parameters)
 	if err := c.config.checkRound(offer.Round(), task.Committee); err != nil {
 		return nil, err
 	}
+	if offer.Round().Params().Config().Privacy() == 1 && c.config.MinThreshold == 0 {
+		c.warnOnce("one decryptor could unmask this client's updates together with the server: --min-threshold refuses that")
+	}
 	return func(u Update) (wire.Upload, [][]byte, error) {
 		start := time.Now()
 		upload, err := offer.Upload(nil, c.masker, u.quantized(task.Seed))
 		return wire.Upload{MaskMicros: time.Since(start).Microseconds()}, [][]byte{upload}, err
 	}, nil
+}
+
+func (c *client) warnOnce(message string) {
+	if c.warned != message {
+		c.warned = message
+		c.log.Warn(message)
+	}
 }
 
 // firstModel fails closed: after a Fit, the weights that a trainer would hand out may be its own.

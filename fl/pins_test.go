@@ -40,7 +40,9 @@ func rosterOf(role fl.Role, all []member) *fl.Roster {
 
 // offer returns a task whose committee has the given keys, each vouched for by a signer.
 func offer(signers []member, keys []secagg.PublicKey, settings stage.Settings) wire.Task {
-	server := must(stage.NewServer(stage.Attempt{Run: "run", Round: 1, Model: zeros(5), Clients: 3, Committee: keys, Settings: settings}))
+	server := must(stage.NewServer(stage.Attempt{
+		Run: "run", Round: 1, Model: zeros(5), ModelHash: taskHash(zeros(5), nil), Clients: 3, Committee: keys, Settings: settings,
+	}))
 	task := wire.Task{Round: 1, TimeoutMillis: patience.Milliseconds(), Aggregation: "nfsa", Offer: server.Offer()}
 	for _, m := range signers {
 		task.Committee = append(task.Committee, wire.SignKey(m.identity, wire.RoleDecryptor, m.decryptor).Credential...)
@@ -82,6 +84,7 @@ func TestClientRefusesAWeakenedRound(t *testing.T) {
 		"it allows a sum of 2 survivors": honestOffer(pinned, stage.Settings{MinSurvivors: 2}),
 		"only with --allow-plain":        changed(func(task *wire.Task) { task.Aggregation = "none" }),
 		"does not know the aggregation":  changed(func(task *wire.Task) { task.Aggregation = "rot13" }),
+		"label is for another":           changed(func(task *wire.Task) { task.Config = []byte(`{"lr":0}`) }),
 		"for another task":               changed(func(task *wire.Task) { task.Round = 2 }),
 	} {
 		client.send(wire.KindFit, 1, task, model...)

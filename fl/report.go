@@ -74,6 +74,6 @@ type Committee struct {
 	Threshold int       `json:"threshold"`
 	Answers   int       `json:"answers"`
 	Dropouts  []Dropout `json:"dropouts,omitempty"`
-	Corrected []string  `json:"corrected,omitempty"` // members whose wrong answer was corrected
+	Corrected []string  `json:"corrected,omitempty"` // members whose share was wrong, by their fault or a client's
 	Bytes     int64     `json:"bytes"`               // to and from all members together
 }

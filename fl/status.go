@@ -54,18 +54,19 @@ type NodeStatus struct {
 }
 
 // Totals adds up every finished round, those before a resume too. Counts and bytes are those of
-// training, without evaluation.
+// training, except EvaluationBytes, which is all the traffic of evaluations.
 type Totals struct {
-	Rounds         int     `json:"rounds"`
-	Failed         int     `json:"failed"`
-	Uploads        int     `json:"uploads"`
-	Dropouts       int     `json:"dropouts"`
-	Limited        int     `json:"limited"`
-	UploadBytes    int64   `json:"upload_bytes"`
-	DownloadBytes  int64   `json:"download_bytes"`
-	DecryptorBytes int64   `json:"decryptor_bytes"`
-	Seconds        float64 `json:"seconds"`
-	Phases         Phases  `json:"phases"`
+	Rounds          int     `json:"rounds"`
+	Failed          int     `json:"failed"`
+	Uploads         int     `json:"uploads"`
+	Dropouts        int     `json:"dropouts"`
+	Limited         int     `json:"limited"`
+	UploadBytes     int64   `json:"upload_bytes"`
+	DownloadBytes   int64   `json:"download_bytes"`
+	DecryptorBytes  int64   `json:"decryptor_bytes"`
+	EvaluationBytes int64   `json:"evaluation_bytes"`
+	Seconds         float64 `json:"seconds"`
+	Phases          Phases  `json:"phases"`
 }
 
 func (t *Totals) add(r Report) {
@@ -80,6 +81,12 @@ func (t *Totals) add(r Report) {
 	t.DownloadBytes += r.DownloadBytes
 	if r.Committee != nil {
 		t.DecryptorBytes += r.Committee.Bytes
+	}
+	if e := r.Evaluation; e != nil {
+		t.EvaluationBytes += e.UploadBytes + e.DownloadBytes
+		if e.Committee != nil {
+			t.EvaluationBytes += e.Committee.Bytes
+		}
 	}
 	t.Seconds += r.Seconds
 	t.Phases.Wait += r.Phases.Wait

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"runtime/debug"
 
 	"github.com/nfsa-fl/nfsa/internal/hub"
@@ -119,7 +120,10 @@ func firstReason(dropouts []Dropout) string {
 // reclaim frees the large buffers of a phase before the next one makes its own. Left to its own
 // pace, the collector would let a server with a large model grow to twice what it needs.
 func reclaim(uploadSize int64) {
-	if uploadSize > uploadBudget {
+	switch {
+	case uploadSize > uploadBudget:
 		debug.FreeOSMemory()
+	case uploadSize > uploadBudget/64: // the buffers fill the budget, and the next phase can reuse their pages
+		runtime.GC()
 	}
 }

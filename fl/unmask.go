@@ -43,11 +43,11 @@ func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 	for _, failure := range outcome.Failures {
 		failure.Peer.Strikes.Add(1)
 	}
+	// A wrong share is no strike: a client can cause one, and would then pick who serves.
 	for _, member := range members {
 		if slices.Contains(result.Wrong, member.Decryptor.Key) {
-			member.Strikes.Add(1)
 			report.Corrected = append(report.Corrected, member.Name)
-			r.log.Warn("a decryptor's answer was wrong, and the others corrected it", "round", at.task.Round, "name", member.Name)
+			r.log.Warn("a decryptor's share was wrong, through its answer or a client's upload, and the others corrected it", "round", at.task.Round, "name", member.Name)
 		}
 	}
 	if outcome.Accepted < report.Threshold {

@@ -39,7 +39,7 @@ func SignKey(identity ed25519.PrivateKey, role string, key [32]byte) *SignedKey 
 	return &SignedKey{Key: key[:], Credential: credential[:]}
 }
 
-// Prove signs h, for the connection that sent nonce alone.
+// Prove signs h for one challenge. It does not name the server, which a proxy would hide.
 func (h *Hello) Prove(identity ed25519.PrivateKey, nonce []byte) {
 	h.Proof = ed25519.Sign(identity, h.statement(nonce))
 }

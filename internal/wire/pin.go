@@ -30,7 +30,7 @@ func Fingerprint(certificate []byte) string {
 func Pin(certificate, host string) (*tls.Config, error) {
 	var pinned []string
 	roots := x509.NewCertPool()
-	if digits, ok := strings.CutPrefix(strings.ToLower(strings.TrimSpace(certificate)), fingerprintPrefix); ok {
+	if digits, ok := strings.CutPrefix(strings.ToLower(strings.TrimSpace(strings.TrimPrefix(certificate, "\ufeff"))), fingerprintPrefix); ok {
 		sum, err := hex.DecodeString(strings.ReplaceAll(digits, ":", ""))
 		if err != nil || len(sum) != sha256.Size {
 			return nil, fmt.Errorf("certificate fingerprint %q must be %q and 64 hexadecimal digits", certificate, fingerprintPrefix)
