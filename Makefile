@@ -6,6 +6,9 @@ MODULES := $(dir $(wildcard go.mod */gen/go.mod */*/gen/go.mod */*/*/gen/go.mod)
 NUMERIC := ./secagg/... ./quantize/... ./internal/kernel/... ./internal/stage/... ./internal/nn/...
 PLATFORMS := linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
 
+# The tests start many Python processes, each of which would compile Flower anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: test test-go test-python test-purego test-arm64 test-torch test-oldest-flower test-packaging
 .PHONY: lint lint-go lint-python check-generated build dist bench clean
 
@@ -59,7 +62,8 @@ dist: .venv/ready
 	.venv/bin/pip wheel --quiet --no-deps --wheel-dir dist .
 
 bench: .venv/ready
-	.venv/bin/python python/bench $(ARGS)
+	.venv/bin/python python/build_core.py
+	PYTHONPATH=python .venv/bin/python -m bench $(ARGS)
 
 clean:
 	rm -rf bin dist .tools .venv .venv-torch .venv-oldest python/nfsa/libnfsa.*
