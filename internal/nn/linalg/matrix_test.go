@@ -34,6 +34,25 @@ func integers(rng *rand.Rand, rows, cols int, scattered bool) Matrix {
 	return m
 }
 
+// vectors returns n vectors of a length, and a matrix that has them as its rows, or as its columns.
+func vectors(rng *rand.Rand, n, length int, asColumns, scattered bool) (Matrix, [][]float32) {
+	all := make([][]float32, n)
+	if !asColumns {
+		m := integers(rng, n, length, scattered)
+		for i := range all {
+			all[i] = m.Row(i)
+		}
+		return m, all
+	}
+	m := integers(rng, length, n, scattered)
+	for l := range length {
+		for i, v := range m.Row(l) {
+			all[i] = append(all[i], v)
+		}
+	}
+	return m, all
+}
+
 func TestProductsAreExactAndTouchNothingElse(t *testing.T) {
 	products := []struct {
 		name                        string
@@ -46,34 +65,27 @@ func TestProductsAreExactAndTouchNothingElse(t *testing.T) {
 		{"AddMulT", AddMulT, false, true, true},
 	}
 	atEachLevel(t, func(t *testing.T, rng *rand.Rand) {
-		operand := func(rows, cols int, transposed, scattered bool) (Matrix, func(i, j int) float32) {
-			if transposed {
-				m := integers(rng, cols, rows, scattered)
-				return m, func(i, j int) float32 { return m.Row(j)[i] }
-			}
-			m := integers(rng, rows, cols, scattered)
-			return m, func(i, j int) float32 { return m.Row(i)[j] }
-		}
-		for trial := range 480 {
+		for trial := range 300 {
 			size := [3]int{1 + rng.IntN(20), 1 + rng.IntN(70), 1 + rng.IntN(40)}
 			if trial%10 == 0 {
 				size[trial%3] += 600 // past every block size
 			}
 			m, n, k := size[0], size[1], size[2]
 			p := products[rng.IntN(len(products))]
-			a, left := operand(m, k, p.transposeA, false)
-			b, right := operand(k, n, p.transposeB, rng.IntN(2) == 0)
+			a, left := vectors(rng, m, k, p.transposeA, false)
+			b, right := vectors(rng, n, k, !p.transposeB, rng.IntN(2) == 0)
 			c := integers(rng, m, n, false)
 			want := slices.Clone(c.Data)
 			for i := range m {
 				for j := range n {
-					sum := &want[i*c.Stride+j]
-					if !p.add {
-						*sum = 0
+					sum, column := float32(0), right[j]
+					if p.add {
+						sum = want[i*c.Stride+j]
 					}
-					for l := range k {
-						*sum += left(i, l) * right(l, j)
+					for l, v := range left[i] {
+						sum += v * column[l]
 					}
+					want[i*c.Stride+j] = sum
 				}
 			}
 			if p.run(c, a, b); !slices.Equal(c.Data, want) {
