@@ -67,7 +67,7 @@ var lenet5 = architecture{
 
 var resnet20 = architecture{
 	name: "resnet20", kind: datasets.Images, minSide: 8, outputBias: "fc.bias",
-	defaults: Options{Epochs: 1, BatchSize: 16, LearningRate: 0.05, Momentum: 0.9},
+	defaults: Options{Epochs: 1, BatchSize: 16, LearningRate: 0.01, Momentum: 0.9},
 	layers: func(s datasets.Schema) nn.Sequence {
 		layers := append(normedConv("conv1", "bn1", s.Channels, 16, 3, 1), new(nn.ReLU))
 		in := 16
