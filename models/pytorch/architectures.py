@@ -1,9 +1,4 @@
-"""The built-in models in PyTorch. Copy this file to use a saved model there:
-
-model = CNN(classes=62)
-model.load_state_dict(safetensors.torch.load_file("model.safetensors"))
-logits = model.eval()(scale(images))
-"""
+"""The built-in models in PyTorch. Copy this file to use a saved model: see docs/models.md."""
 
 from torch import Tensor, nn
 from torch.nn.functional import max_pool2d, relu
@@ -17,7 +12,9 @@ def scale(images: Tensor) -> Tensor:
 
 
 class CNN(nn.Module):
-    def __init__(self, classes: int = 10, channels: int = 1, height: int = 28, width: int = 28) -> None:
+    def __init__(
+        self, classes: int = 10, channels: int = 1, height: int = 28, width: int = 28
+    ) -> None:
         super().__init__()
         self.conv1 = nn.Conv2d(channels, 8, 3)
         self.conv2 = nn.Conv2d(8, 4, 3)
@@ -31,7 +28,9 @@ class CNN(nn.Module):
 
 
 class LeNet5(nn.Module):
-    def __init__(self, classes: int = 10, channels: int = 3, height: int = 32, width: int = 32) -> None:
+    def __init__(
+        self, classes: int = 10, channels: int = 3, height: int = 32, width: int = 32
+    ) -> None:
         super().__init__()
         self.conv1 = nn.Conv2d(channels, 6, 5)
         self.conv2 = nn.Conv2d(6, 16, 5)
@@ -56,7 +55,9 @@ class BasicBlock(nn.Module):
         self.bn2 = nn.BatchNorm2d(outputs)
         self.downsample = nn.Sequential()
         if stride > 1:
-            self.downsample.extend([nn.Conv2d(inputs, outputs, 1, stride, bias=False), nn.BatchNorm2d(outputs)])
+            self.downsample.extend(
+                [nn.Conv2d(inputs, outputs, 1, stride, bias=False), nn.BatchNorm2d(outputs)]
+            )
 
     def forward(self, x: Tensor) -> Tensor:
         return relu(self.bn2(self.conv2(relu(self.bn1(self.conv1(x))))) + self.downsample(x))
@@ -92,4 +93,9 @@ class LSTM(nn.Module):
         return logits
 
 
-MODELS: dict[str, type[nn.Module]] = {"cnn": CNN, "lenet5": LeNet5, "resnet20": ResNet20, "lstm": LSTM}
+MODELS: dict[str, type[nn.Module]] = {
+    "cnn": CNN,
+    "lenet5": LeNet5,
+    "resnet20": ResNet20,
+    "lstm": LSTM,
+}

@@ -52,7 +52,9 @@ def samples(name: str) -> tuple[Tensor, Tensor]:
     if name == "lstm":
         runs = [noise(i, n) % 80 for i, n in enumerate(TEXT_LENGTHS)]
         inputs = pad_sequence([run[:-1] for run in runs], batch_first=True)
-        return inputs, pad_sequence([run[1:] for run in runs], batch_first=True, padding_value=-100).flatten()
+        return inputs, pad_sequence(
+            [run[1:] for run in runs], batch_first=True, padding_value=-100
+        ).flatten()
     shape = (IMAGES, 1, 28, 28) if name == "cnn" else (IMAGES, 3, 32, 32)
     return scale((noise(1000, math.prod(shape)) % 256).view(shape)), noise(1001, IMAGES) % 10
 
@@ -60,7 +62,9 @@ def samples(name: str) -> tuple[Tensor, Tensor]:
 def record(name: str, model: nn.Module) -> dict[str, Tensor]:
     inputs, labels = samples(name)
     start = {key: t.clone() for key, t in model.state_dict().items()}
-    results = {"evaluate/loss": cross_entropy(model.eval()(inputs).flatten(0, -2), labels).detach().float()}
+    results = {
+        "evaluate/loss": cross_entropy(model.eval()(inputs).flatten(0, -2), labels).detach().float()
+    }
 
     optimizer = torch.optim.SGD(model.train().parameters(), LEARNING_RATE, MOMENTUM)
     for step in range(STEPS):
@@ -70,7 +74,11 @@ def record(name: str, model: nn.Module) -> dict[str, Tensor]:
         torch.autograd.backward(loss + PROXIMAL_MU / 2 * distance)
         if step == 0:
             results["gradient/loss"] = loss.detach().float()
-            results |= {f"gradient/{key}": sketch(p.grad) for key, p in model.named_parameters() if p.grad is not None}
+            results |= {
+                f"gradient/{key}": sketch(p.grad)
+                for key, p in model.named_parameters()
+                if p.grad is not None
+            }
         nn.utils.clip_grad_norm_(model.parameters(), CLIP_NORM)
         optimizer.step()
     return results | {f"fit/{key}": sketch(t - start[key]) for key, t in model.state_dict().items()}
@@ -80,7 +88,10 @@ def main() -> None:
     for name, build in MODELS.items():
         torch.set_default_dtype(torch.float32)
         model = build()
-        layout = [f"{key} {str(t.dtype).removeprefix('torch.')}{list(t.shape)}" for key, t in model.state_dict().items()]
+        layout = [
+            f"{key} {str(t.dtype).removeprefix('torch.')}{list(t.shape)}"
+            for key, t in model.state_dict().items()
+        ]
         torch.set_default_dtype(torch.float64)
         fill(model.double())
         path = Path(__file__).parent.parent / "testdata" / f"{name}.safetensors"
