@@ -152,7 +152,7 @@ func TestStrategiesMatchFlower(t *testing.T) {
 	}
 	for name, strategy := range map[string]fl.UpdateStrategy{
 		"median":             robust.Median(),
-		"trimmed-mean":       must(robust.TrimmedMean(robust.DefaultBeta)),
+		"trimmed-mean":       must(robust.TrimmedMean(0.2)),
 		"trimmed-mean-tuned": must(robust.TrimmedMean(0.4)),
 		"krum":               must(robust.Krum(0)),
 		"krum-tuned":         must(robust.Krum(1)),

@@ -7,11 +7,9 @@ import (
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
-// DefaultBeta is Flower's default for [TrimmedMean].
-const DefaultBeta = 0.2
-
 // TrimmedMean takes the mean of each value over the clients, without the lowest and the highest
-// fraction beta of them, rounded down (Yin et al., 2018). Flower calls it FedTrimmedAvg.
+// fraction beta of them, rounded down (Yin et al., 2018). Flower calls it FedTrimmedAvg, and its
+// default for beta is 0.2.
 func TrimmedMean(beta float64) (fl.UpdateStrategy, error) {
 	if !(beta >= 0 && beta < 0.5) {
 		return nil, fmt.Errorf(`strategy "trimmed-mean": beta is %v, and must be at least 0 and below 0.5`, beta)

@@ -3,7 +3,6 @@ package strategies
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/urfave/cli/v2"
 
@@ -15,12 +14,12 @@ import (
 
 var names = []string{"fedavg", "fedprox", "fedavgm", "fedadam", "fedyogi", "fedadagrad", "median", "trimmed-mean", "krum"}
 
+// optimizers are the strategies that take options. Each refuses those that are not its own.
 var optimizers = map[string]func(...fedavg.Option) (fl.Strategy, error){
 	"fedprox": fedavg.FedProx, "fedavgm": fedavg.FedAvgM,
 	"fedadam": fedavg.FedAdam, "fedyogi": fedavg.FedYogi, "fedadagrad": fedavg.FedAdagrad,
 }
 
-// options are the settings of the strategies in package fedavg, which refuse those of the others.
 var options = []struct {
 	name, fallback, usage string
 	option                func(float64) fedavg.Option
@@ -38,7 +37,7 @@ var options = []struct {
 func Flags() []cli.Flag {
 	flags := []cli.Flag{
 		command.Choice("strategy", "fedavg", "make the next model by `NAME` (the last three need --secagg none)", names...),
-		&cli.Float64Flag{Name: "beta", Value: robust.DefaultBeta, Usage: "trimmed-mean: cut the `FRACTION` from each end"},
+		&cli.Float64Flag{Name: "beta", Value: 0.2, Usage: "trimmed-mean: cut the `FRACTION` from each end"},
 		&cli.IntFlag{Name: "num-malicious-nodes", Usage: "krum: withstand `N` bad clients"},
 	}
 	for _, o := range options {
@@ -48,36 +47,52 @@ func Flags() []cli.Flag {
 }
 
 // Choose returns the strategy that the flags name, as one of the two kinds. The other is nil.
-func Choose(c *cli.Context) (fl.Strategy, fl.UpdateStrategy, error) {
+func Choose(c *cli.Context) (strategy fl.Strategy, updateStrategy fl.UpdateStrategy, err error) {
 	name := c.String("strategy")
-	unused := slices.DeleteFunc([]string{"beta", "num-malicious-nodes"}, func(flag string) bool {
-		return flag == "beta" && name == "trimmed-mean" || flag == "num-malicious-nodes" && name == "krum"
-	})
-	optimizer := optimizers[name]
-	var chosen []fedavg.Option
+	switch optimizer := optimizers[name]; {
+	case optimizer != nil:
+		strategy, err = optimizer(chosenOptions(c)...)
+	case name == "fedavg":
+		strategy = fedavg.FedAvg()
+	case name == "median":
+		updateStrategy = robust.Median()
+	case name == "trimmed-mean":
+		updateStrategy, err = robust.TrimmedMean(c.Float64("beta"))
+	case name == "krum":
+		updateStrategy, err = robust.Krum(c.Int("num-malicious-nodes"))
+	default:
+		err = fmt.Errorf("--strategy is %q: use %s", name, command.List(names, "or"))
+	}
+	if err == nil {
+		err = command.Unused(c, fmt.Sprintf("with strategy %q", name), foreignFlags(name)...)
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return strategy, updateStrategy, nil
+}
+
+func chosenOptions(c *cli.Context) (chosen []fedavg.Option) {
 	for _, o := range options {
-		if optimizer == nil {
-			unused = append(unused, o.name)
-		} else if c.IsSet(o.name) {
+		if c.IsSet(o.name) {
 			chosen = append(chosen, o.option(c.Float64(o.name)))
 		}
 	}
-	if err := command.Unused(c, fmt.Sprintf("with strategy %q", name), unused...); err != nil {
-		return nil, nil, err
-	}
+	return chosen
+}
 
-	switch name {
-	case "fedavg":
-		return fedavg.FedAvg(), nil, nil
-	case "median":
-		return nil, robust.Median(), nil
-	case "trimmed-mean":
-		strategy, err := robust.TrimmedMean(c.Float64("beta"))
-		return nil, strategy, err
-	case "krum":
-		strategy, err := robust.Krum(c.Int("num-malicious-nodes"))
-		return nil, strategy, err
+// foreignFlags lists the settings that a strategy is never given, and so cannot refuse itself.
+func foreignFlags(strategy string) (flags []string) {
+	if strategy != "trimmed-mean" {
+		flags = append(flags, "beta")
 	}
-	strategy, err := optimizer(chosen...)
-	return strategy, nil, err
+	if strategy != "krum" {
+		flags = append(flags, "num-malicious-nodes")
+	}
+	if optimizers[strategy] == nil {
+		for _, o := range options {
+			flags = append(flags, o.name)
+		}
+	}
+	return flags
 }

@@ -77,7 +77,9 @@ def main() -> None:
         fixture[f"initial/{name}"] = random.normal(0, 0.2, shape).astype(dtype)
         for number in range(1, ROUNDS + 1):
             for client in range(len(EXAMPLES)):
-                fixture[f"delta/{number}/{client}/{name}"] = random.normal(0, 0.1, shape).astype(dtype)
+                fixture[f"delta/{number}/{client}/{name}"] = random.normal(0, 0.1, shape).astype(
+                    dtype
+                )
 
     for case, flower in CASES.items():
 
