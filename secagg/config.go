@@ -34,9 +34,9 @@ type Config struct {
 	// Threshold is the number of answers that unmask the sum. It is at least
 	// Decryptors/2 + Packing, which is also the default: without packing, a majority.
 	Threshold int
-	// Packing is 1 (the default), 2, 4, 8, 16 or 32. It makes answers and key
-	// shares that many times smaller, which pays in committees of 20 or more. The
-	// price is a gap: Threshold must answer, but fewer suffice to collude; see [Config.Privacy].
+	// Packing is 1 (the default), 2, 4, 8, 16 or 32. It shortens uploads in
+	// committees of 20 or more. The price is a gap: Threshold must answer, but
+	// fewer suffice to collude; see [Config.Privacy].
 	Packing int
 	// MinSurvivors is the fewest clients whose sum may be revealed: at least 2, by default 3.
 	MinSurvivors int

@@ -55,10 +55,11 @@ func (k PublicKey) Check() error {
 type nonce [nonceSize]byte
 
 // A keyring is a private key, and the secrets that it shares with recent peers.
+// They are behind functions, so that no verb of package fmt prints them.
 type keyring struct {
-	private *ecdh.PrivateKey
-	public  PublicKey
-	pairs   *cache.Map[pair, [sha256.Size]byte]
+	public     PublicKey
+	private    func() *ecdh.PrivateKey
+	pairSecret func(pair) ([sha256.Size]byte, error)
 }
 
 type pair struct{ client, decryptor PublicKey }
@@ -73,13 +74,16 @@ func newKeyring(private [32]byte, peers int) (keyring, error) {
 	if err != nil {
 		return keyring{}, fmt.Errorf("secagg: %w", err)
 	}
-	return keyring{key, PublicKey(key.PublicKey().Bytes()), cache.New[pair, [sha256.Size]byte](peers)}, nil
+	k := keyring{public: PublicKey(key.PublicKey().Bytes()), private: func() *ecdh.PrivateKey { return key }}
+	secrets, agree := cache.New[pair, [sha256.Size]byte](peers), k.agree
+	k.pairSecret = func(p pair) ([sha256.Size]byte, error) { return secrets.Get(p, agree) }
+	return k, nil
 }
 
 // seed returns what one upload's pad for one decryptor expands from. The
 // keyring belongs to either side of the pair.
 func (k *keyring) seed(p pair, label Label, n nonce) (tlss.Seed, error) {
-	secret, err := k.pairs.Get(p, k.agree)
+	secret, err := k.pairSecret(p)
 	if err != nil {
 		return tlss.Seed{}, err
 	}
@@ -100,7 +104,7 @@ func (k *keyring) agree(p pair) (secret [sha256.Size]byte, err error) {
 	if err != nil {
 		return secret, fmt.Errorf("secagg: key %s: %w", peer.short(), err)
 	}
-	shared, err := k.private.ECDH(point)
+	shared, err := k.private().ECDH(point)
 	if err != nil {
 		return secret, fmt.Errorf("secagg: key %s: %w", peer.short(), err)
 	}

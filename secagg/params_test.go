@@ -109,6 +109,16 @@ func TestTraffic(t *testing.T) {
 	}
 }
 
+func TestALargerRingMustPay(t *testing.T) {
+	for c, want := range map[Config]int{
+		{Length: 817872, Clients: 1000}: 4096, {Length: 1e8, Clients: 100}: 4096, {Length: 1e8, Clients: 1000}: 8192,
+	} {
+		if p := must(Plan(c)); p.degree() != want {
+			t.Errorf("%+v is planned as %v, want degree %d", c, p, want)
+		}
+	}
+}
+
 func TestDocumentedPlans(t *testing.T) {
 	page := strings.ReplaceAll(string(must(os.ReadFile("../docs/protocol.md"))), ",", "")
 	rows := regexp.MustCompile(`(\| \d+ ){9}\|`).FindAllString(page, -1)

@@ -9,8 +9,9 @@ import (
 
 var plans = cache.New[Config, *Params](64)
 
-// Plan returns the parameters of 128-bit security that give c the smallest
-// upload, or says why c is not safe. It is deterministic, and cheap to repeat.
+// Plan returns parameters of 128-bit security for c, or says why c is not safe.
+// It aims for the smallest upload, but takes a larger ring only to save more than
+// 4%. It is deterministic, and cheap to repeat.
 func Plan(c Config) (*Params, error) { return plans.Get(c.withDefaults(), plan) }
 
 func plan(c Config) (*Params, error) {
@@ -35,6 +36,8 @@ func plan(c Config) (*Params, error) {
 	}
 	try(noRing, 1, maxWidth)
 	for logDegree := minLogDegree; logDegree <= maxLogDegree; logDegree++ {
+		// Each doubling of the ring costs every party time, and the decryptors traffic.
+		smallest -= smallest / 25
 		room := khprf.MaxOutputBits(1<<logDegree) - deltaBits(c.Clients)
 		for slots := 1; slots <= maxSlots; slots++ {
 			try(logDegree, slots, min(maxWidth, room/slots))

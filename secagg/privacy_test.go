@@ -2,6 +2,7 @@ package secagg
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -123,6 +124,24 @@ func TestAValueBeyondTheLimitStaysSecret(t *testing.T) {
 		refused(t, err, "scale the values down")
 		if messages[err.Error()] = true; len(messages) > 1 || slices.Max(buffer) != 0 {
 			t.Errorf("the errors tell values apart, or the buffer was not wiped: %v", messages)
+		}
+	}
+}
+
+func TestNoVerbPrintsASecret(t *testing.T) {
+	f := newFederation(t, Config{Length: 1, Clients: 3})
+	f.answer(t, f.serve(t, [][]int32{{1}, {2}, {3}}), 0)
+	c, d := f.clients[0], f.decryptors[0]
+	shared := must(c.keys.pairSecret(pair{c.PublicKey(), d.PublicKey()}))
+	var printed string
+	for _, verb := range []string{"%v", "%+v", "%#v", "%s", "%q", "%x", "%d"} {
+		printed += fmt.Sprintf(verb+verb, c, d)
+	}
+	for _, secret := range [][]byte{c.keys.private().Bytes(), d.keys.private().Bytes(), shared[:]} {
+		for _, form := range []string{"%s", "%q", "%x", "%d"} {
+			if strings.Contains(printed, strings.Trim(fmt.Sprintf(form, secret), `[]"`)) {
+				t.Errorf("a secret is printed, as by %s", form)
+			}
 		}
 	}
 }

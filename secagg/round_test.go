@@ -84,7 +84,7 @@ func TestWeakKeysAreRefusedEverywhere(t *testing.T) {
 	weak := map[PublicKey]string{}
 	for _, text := range lowOrder {
 		key := PublicKey(must(hex.DecodeString(text)))
-		if _, err := f.clients[0].keys.private.ECDH(must(ecdh.X25519().NewPublicKey(key[:]))); err == nil {
+		if _, err := f.clients[0].keys.private().ECDH(must(ecdh.X25519().NewPublicKey(key[:]))); err == nil {
 			t.Errorf("%s is not of low order", text)
 		}
 		weak[key] = "low-order"

@@ -29,7 +29,7 @@ func (d *Decryptor) MarshalBinary() ([]byte, error) {
 		return nil, notFrom("NewDecryptor")
 	}
 	b := make([]byte, 0, savedHeaderSize+len(d.answered)*savedEntrySize+sha256.Size)
-	b = append(kindDecryptor.start(b), d.keys.private.Bytes()...)
+	b = append(kindDecryptor.start(b), d.keys.private().Bytes()...)
 	b = binary.LittleEndian.AppendUint32(b, uint32(len(d.answered)))
 	for _, label := range slices.SortedFunc(maps.Keys(d.answered), compareLabels) {
 		digest := d.answered[label]

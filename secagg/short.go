@@ -37,16 +37,14 @@ func (p *Params) openMask(key []uint64, input [16]byte) (mask, error) {
 		return nil, fmt.Errorf("secagg: %w", err)
 	}
 	defer public.Close()
-	prime, points := p.basis.Primes[0], make([]uint64, checkColumns)
-	public.Fill(points, prime)
+	var points [checkColumns]uint64
+	public.Fill(points[:], p.basis.Primes[0])
 
 	// A ring spreads a fault in the key to the check columns. Here they get the
 	// rest of the key as a polynomial's values, which is linear and invertible.
 	m := shortMask{rns.Borrow(2 * len(key))}
 	copy(m.Words, key)
-	for j, point := range points {
-		m.Words[j] = prime.Horner(key[j], key[checkColumns:], point)
-	}
+	p.basis.Primes[0].Horner((*[checkColumns]uint64)(m.Words), &points, key[checkColumns:])
 	return m, nil
 }
 

@@ -95,14 +95,14 @@ func transcribe(t *testing.T, name string, p *Params, uploads int) object {
 		upload := must(client.mask(nil, r, inputs[i], n))
 		must(0, server.Add(upload))
 		clients = append(clients, slices.Concat(
-			object{"private_key", hexOf(client.keys.private.Bytes()), "public_key", hexOf(client.keys.public[:]), "nonce", hexOf(n[:]), "input", summarizeValues(inputs[i])},
+			object{"private_key", hexOf(client.keys.private().Bytes()), "public_key", hexOf(client.keys.public[:]), "nonce", hexOf(n[:]), "input", summarizeValues(inputs[i])},
 			transcribeMask(client, r, n, inputs[i], public), object{"upload", summarizeBytes(upload)}))
 	}
 	request := must(server.Request())
 	for _, d := range decryptors {
 		answer := must(d.Answer(must(ParseRequest(request))))
 		must(0, server.AddAnswer(d.PublicKey(), answer))
-		committee = append(committee, object{"private_key", hexOf(d.keys.private.Bytes()), "public_key", hexOf(d.keys.public[:]),
+		committee = append(committee, object{"private_key", hexOf(d.keys.private().Bytes()), "public_key", hexOf(d.keys.public[:]),
 			"answer", summarizeBytes(answer), "saved", hexOf(must(d.MarshalBinary()))})
 	}
 	wantSum(t, server, inputs)
@@ -148,7 +148,7 @@ func transcribeMask(c *Client, r *Round, n nonce, values []int32, public [][]uin
 	p, g := r.params, r.params.grid()
 	var pairs, corrections, blocks []object
 	for _, d := range r.committee {
-		shared := must(c.keys.private.ECDH(must(ecdh.X25519().NewPublicKey(d[:]))))
+		shared := must(c.keys.private().ECDH(must(ecdh.X25519().NewPublicKey(d[:]))))
 		secret, seed := must(c.keys.agree(pair{c.keys.public, d})), must(c.keys.seed(pair{c.keys.public, d}, r.label, n))
 		pad := make([]uint64, p.basis.Size())
 		must(0, p.sharing.AddPad(pad, seed))

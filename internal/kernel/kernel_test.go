@@ -86,13 +86,17 @@ func TestHorner(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for trial := range 500 {
 		p := primeBelow(24 + trial%27)
-		row, x := residues(random, 1+random.IntN(30), p), residues(random, 1, p)[0]
-		want, power := uint64(0), uint64(1)
-		for _, c := range row {
-			want, power = (want+p.Mul(c, power))%uint64(p), p.Mul(power, x)
-		}
-		if got := p.Horner(row[0], row[1:], x); got != want {
-			t.Fatalf("%v at %d modulo %d is %d, want %d", row, x, p, got, want)
+		row, points, before := residues(random, random.IntN(30), p), [8]uint64(residues(random, 8, p)), residues(random, 8, p)
+		got := [8]uint64(before)
+		p.Horner(&got, &points, row)
+		for j, x := range points {
+			want, power := before[j], x
+			for _, c := range row {
+				want, power = (want+p.Mul(c, power))%uint64(p), p.Mul(power, x)
+			}
+			if got[j] != want {
+				t.Fatalf("%d plus %v at %d modulo %d is %d, want %d", before[j], row, x, p, got[j], want)
+			}
 		}
 	}
 }

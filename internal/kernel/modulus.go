@@ -47,17 +47,23 @@ func (p Modulus) times(x, c, quotient uint64) uint64 {
 	return p.wrap(x*c - estimate*uint64(p) - uint64(p))
 }
 
-// Horner returns constant + row[0]*x + row[1]*x^2 + ..., for a public x.
-func (p Modulus) Horner(constant uint64, row []uint64, x uint64) uint64 {
-	// The sum stays below 3p, since any multiplicand gives a product below 2p.
-	var product uint64
-	quotient := p.quotient(x)
-	for i := len(row) - 1; i >= 0; i-- {
-		sum := product + row[i]
-		estimate, _ := bits.Mul64(sum, quotient)
-		product = sum*x - estimate*uint64(p)
+// Horner adds row[0]*x + row[1]*x^2 + ... to sums[j], for each public x = points[j].
+func (p Modulus) Horner(sums, points *[8]uint64, row []uint64) {
+	// The points take turns, to hide each other's latency. Products stay below 2p.
+	var products, quotients [len(points)]uint64
+	for j, x := range points {
+		quotients[j] = p.quotient(x)
 	}
-	return p.wrap(constant + p.wrap(product-uint64(p)) - uint64(p))
+	for i := len(row) - 1; i >= 0; i-- {
+		for j, x := range points {
+			sum := products[j] + row[i]
+			estimate, _ := bits.Mul64(sum, quotients[j])
+			products[j] = sum*x - estimate*uint64(p)
+		}
+	}
+	for j, product := range products {
+		sums[j] = p.wrap(sums[j] + p.wrap(product-uint64(p)) - uint64(p))
+	}
 }
 
 // Add sets dst = a + b.
