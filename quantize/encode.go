@@ -60,7 +60,7 @@ func (l *Layout) encodeWeights(vector []int32, weight float64, peak []float64) [
 		}
 		// Rounded down to a number that the window holds, so the server divides by the very
 		// weight that was used.
-		weights[i] = float64(math.Floor(min(weight, e.bound/peak[i])/step) * step)
+		weights[i] = float64(math.Floor(lowered(weight, e.bound/peak[i])/step) * step)
 		limited |= math.Float64bits(weights[i]-weight) >> 63
 		l.weight.put(vector[e.weightAt:], weights[i])
 		if e.peak.digits > 0 {
@@ -70,6 +70,15 @@ func (l *Layout) encodeWeights(vector []int32, weight float64, peak []float64) [
 	l.weight.put(vector, weight)
 	vector[l.limited] = int32(limited)
 	return weights
+}
+
+// lowered returns weight if it is at most fits, and otherwise the first 8 bits of fits. The server
+// may see how much weight one client gave up, and more bits would spell out that client's exact
+// weight and largest change.
+func lowered(weight, fits float64) float64 {
+	const dropped = 1<<45 - 1
+	over := uint64(int64(math.Float64bits(fits-weight)) >> 63)
+	return math.Float64frombits(math.Float64bits(weight)&^over | math.Float64bits(fits)&^dropped&over)
 }
 
 // putPeak writes the square of peak. It rounds up, even where the square underflows, so that a sum

@@ -69,7 +69,8 @@ func TestMeanAtAnyBound(t *testing.T) {
 		limited, total := 0, 0.0
 		for i, u := range updates {
 			if most := bound / magnitude(u.Tensors[0]); most < u.Weight {
-				updates[i].Weight = most
+				fraction, exp := math.Frexp(most)
+				updates[i].Weight = math.Ldexp(math.Floor(256*fraction), exp-8)
 				limited++
 			}
 			total += updates[i].Weight
@@ -98,6 +99,16 @@ func TestWildClientCostsOtherTensorsNothing(t *testing.T) {
 	}
 	if pull := magnitude(mean.Tensors[1]); mean.Limited != 1 || pull > 5 || mean.Ranges["wild"].Bound > 17*70 {
 		t.Errorf("%d limited, values up to %g, next ranges %v", mean.Limited, pull, mean.Ranges)
+	}
+}
+
+func TestLoweredWeightHidesTheDigitsOfTheChange(t *testing.T) {
+	l := must(NewLayout([]tensor.Tensor{fill("w", tensor.Float32, 0)}, Config{Limit: limit32, FixedRange: 100}))
+	for change, want := range map[float64]float64{1.2345678: 81, 1.23: 81, 0.3: 332, 0.1996: 501, 0: 501} {
+		vector := must(l.Encode(nil, Update{Tensors: []tensor.Tensor{fill("w", tensor.Float32, change)}, Weight: 501}))
+		if got := l.weight.get(vector[l.entries[0].weightAt:]); got != want {
+			t.Errorf("a change of %g is sent at the weight %v, want %v", change, got, want)
+		}
 	}
 }
 

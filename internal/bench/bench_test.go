@@ -96,7 +96,12 @@ func TestCancel(t *testing.T) {
 // BenchmarkClient and BenchmarkRound are for profiles.
 
 func BenchmarkClient(b *testing.B) {
-	f, err := newFederation(b.Context(), made(b, 817_872, 100), Config{Bits: 32, Decryptors: 5})
+	b.Run("base", func(b *testing.B) { benchmarkClient(b, 817_872) })
+	b.Run("longer", func(b *testing.B) { benchmarkClient(b, 8_178_720) })
+}
+
+func benchmarkClient(b *testing.B, length int) {
+	f, err := newFederation(b.Context(), made(b, length, 100), Config{Bits: 32, Decryptors: 5})
 	if err != nil {
 		b.Fatal(err)
 	}

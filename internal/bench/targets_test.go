@@ -6,11 +6,11 @@ import (
 )
 
 func TestTargets(t *testing.T) {
-	got, err := RunTargets(t.Context(), 10, 3, 0)
+	got, err := RunTargets(t.Context(), 2000, 3, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if r := got.Reports; r["longer"].Length != 100 || r["more_clients"].Survivors != 30 || r["dropout"].Survivors != 2 || r["24_bits"].Bits != 24 {
+	if r := got.Reports; r["longer"].Length != 20_000 || r["more_clients"].Survivors != 30 || r["dropout"].Survivors != 2 || r["24_bits"].Bits != 24 {
 		t.Errorf("reports %+v", r)
 	}
 	// OPA's decryptor gets three shares and returns one.
