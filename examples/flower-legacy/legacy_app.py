@@ -12,7 +12,7 @@ from flwr.serverapp import Grid, ServerApp
 
 from nfsa.flower import NFSAWorkflow, nfsa_mod
 
-TRUTH = np.arange(10.0)
+TRUTH = np.linspace(-1, 1, 10)
 
 
 class Estimator(NumPyClient):
@@ -22,7 +22,7 @@ class Estimator(NumPyClient):
 
     def fit(self, parameters: NDArrays, config: Config) -> tuple[NDArrays, int, Metrics]:
         (estimate,) = parameters
-        estimate += 0.95 * (self.samples.mean(axis=0) - estimate)
+        estimate += 0.9 * (self.samples.mean(axis=0) - estimate)
         return [estimate], len(self.samples), {"loss": float(np.var(self.samples - estimate))}
 
 

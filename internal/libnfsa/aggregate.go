@@ -21,13 +21,19 @@ func init() {
 	register("attempt.finish", finishAttempt)
 }
 
-// attemptSettings converts to stage.Settings.
 type attemptSettings struct {
 	Bits         int     `json:"bits"`
 	Threshold    int     `json:"threshold"`
 	MinSurvivors int     `json:"min_survivors"`
 	MaxMetrics   int     `json:"max_metrics"`
 	FixedRange   float64 `json:"fixed_range"`
+}
+
+func (s attemptSettings) stage() stage.Settings {
+	return stage.Settings{
+		Bits: s.Bits, Threshold: s.Threshold, MinSurvivors: s.MinSurvivors,
+		MaxMetrics: s.MaxMetrics, FixedRange: s.FixedRange,
+	}
 }
 
 type checkAttemptIn struct {
@@ -37,7 +43,7 @@ type checkAttemptIn struct {
 
 // checkAttempt reports settings that no cohort could satisfy, before a run begins.
 func checkAttempt(in checkAttemptIn) (struct{}, error) {
-	s := stage.Settings(in.Settings)
+	s := in.Settings.stage()
 	if err := s.Check(); err != nil {
 		return struct{}{}, err
 	}
@@ -71,7 +77,7 @@ func beginAttempt(in beginAttemptIn) (beginAttemptOut, error) {
 	}
 	server, err := stage.NewServer(stage.Attempt{
 		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
-		Committee: committee, Ranges: in.Ranges, Settings: stage.Settings(in.Settings),
+		Committee: committee, Ranges: in.Ranges, Settings: in.Settings.stage(),
 	})
 	if err != nil {
 		return beginAttemptOut{}, err

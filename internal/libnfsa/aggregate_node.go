@@ -19,6 +19,9 @@ func init() {
 	register("decryptor.answer", answerRequest)
 }
 
+// namesRoom is more than an upload's metric names can take.
+const namesRoom = 1 << 19
+
 // nodeTerms are the least that a node accepts, whatever the server would like.
 type nodeTerms struct {
 	MinThreshold int `json:"min_threshold"`
@@ -44,6 +47,7 @@ type parseOfferIn struct {
 type parseOfferOut struct {
 	Offer    handle `json:"offer"`
 	Evaluate bool   `json:"evaluate"`
+	Room     int    `json:"room"` // bytes that hold any upload
 }
 
 func parseOffer(in parseOfferIn) (parseOfferOut, error) {
@@ -54,7 +58,7 @@ func parseOffer(in parseOfferIn) (parseOfferOut, error) {
 	if err := in.Terms.check(offer.Round()); err != nil {
 		return parseOfferOut{}, err
 	}
-	return parseOfferOut{hold(offer), offer.Evaluate()}, nil
+	return parseOfferOut{hold(offer), offer.Evaluate(), namesRoom + offer.Round().Params().UploadSize()}, nil
 }
 
 type uploadUpdateIn struct {
@@ -62,10 +66,13 @@ type uploadUpdateIn struct {
 	Tensors []tensor.Tensor `json:"tensors"`
 	Weight  float64         `json:"weight"`
 	Metrics metrics         `json:"metrics"`
+	// Into is the one argument of any call that Go writes to. The upload has to end up in a Python
+	// bytes object, and building it there saves allocating and copying all of it.
+	Into []byte `json:"into"`
 }
 
 type uploadUpdateOut struct {
-	Upload []byte `json:"upload"`
+	Size int `json:"size"`
 }
 
 func uploadUpdate(in uploadUpdateIn) (uploadUpdateOut, error) {
@@ -78,8 +85,11 @@ func uploadUpdate(in uploadUpdateIn) (uploadUpdateOut, error) {
 		return uploadUpdateOut{}, err
 	}
 	update := quantize.Update{Tensors: in.Tensors, Weight: in.Weight, Metrics: in.Metrics, Seed: rand.Uint64()}
-	upload, err := offer.Upload(nil, client, update)
-	return uploadUpdateOut{upload}, err
+	upload, err := offer.Upload(in.Into[:0], client, update)
+	if len(upload) > len(in.Into) {
+		return uploadUpdateOut{}, fmt.Errorf("the upload has %d bytes, and there is room for %d", len(upload), len(in.Into))
+	}
+	return uploadUpdateOut{len(upload)}, err
 }
 
 type decryptorKeyIn struct {

@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from nfsa._errors import Error
-from nfsa._results import conform
+from nfsa._results import check_whole, conform
 from nfsa._tensor import Tensor
 
 _NPY_1_0 = npy.magic(1, 0)
@@ -47,14 +47,7 @@ def _header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 def as_update(record: ArrayRecord, model: list[Tensor]) -> list[Tensor]:
     """Return a client's arrays in the model's dtypes, which NumPy's arithmetic often widens."""
     update = tensors_of(record)
-    whole = {t.name: t.dtype for t in model if "float" not in t.dtype}
-    for t in update:
-        # A lone counter may be rounded: Flower's clipping mods scale those too.
-        if t.name in whole and "float" in t.dtype and t.shape and (t.numpy() % 1 > 0).any():
-            raise Error(
-                f"array {t.name!r} is {whole[t.name]} in the server's model but has fractions "
-                "after training: give the initial model a floating-point dtype"
-            )
+    check_whole(update, model)
     return conform(update, model)
 
 

@@ -76,6 +76,11 @@ def unseal(content: RecordDict) -> Envelope | None:
     return Envelope(str(header.get("step")), payload, header, RecordDict(app))
 
 
+def category_of(message: Message) -> str:
+    """Return a message's type without its action: "train" for "train.tune"."""
+    return message.metadata.message_type.partition(".")[0]
+
+
 def refuse(request: Message, reason: str) -> Message:
     """Return an error reply that the server recognises as the mod's."""
     error = ErrorReply(ErrorCode.MOD_FAILED_PRECONDITION, _REFUSAL + reason)

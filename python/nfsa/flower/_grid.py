@@ -8,6 +8,7 @@ from flwr.serverapp import Grid
 
 from nfsa._tensor import Tensor
 from nfsa.flower._aggregator import Aggregator
+from nfsa.flower._envelope import category_of
 from nfsa.flower._needs import Needs
 from nfsa.flower._round import Round
 
@@ -43,7 +44,7 @@ class MaskingGrid:
     ) -> Iterable[Message]:
         """Return the replies that `Round.finish` makes, or the real ones for other categories."""
         messages = list(messages)
-        category = messages[0].metadata.message_type.partition(".")[0] if messages else ""
+        category = category_of(messages[0]) if messages else ""
         if category not in self._categories:
             return self._grid.send_and_receive(messages, timeout=timeout)
         evaluate = category == MessageType.EVALUATE

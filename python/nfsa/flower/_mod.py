@@ -9,9 +9,8 @@ from flwr.app import ConfigRecord, Context, Message, MessageType, RecordDict
 from flwr.common import MessageTypeLegacy, log
 
 from nfsa._errors import Decline, Error
-from nfsa._joined import joined
 from nfsa.flower import _arrays, _checks, _metrics, _native
-from nfsa.flower._envelope import ANSWER, KEY, UPLOAD, Envelope, refuse, seal, unseal
+from nfsa.flower._envelope import ANSWER, KEY, UPLOAD, Envelope, category_of, refuse, seal, unseal
 from nfsa.flower._report import Form, Report
 
 _Next = Callable[[Message, Context], Message]
@@ -46,13 +45,11 @@ class NFSAMod:
 
     def __call__(self, message: Message, context: Context, call_next: _Next) -> Message:
         """Handle one message. Nothing from training reaches the reply but the masked upload."""
-        if joined.get():
-            return call_next(message, context)
         try:
             envelope = unseal(message.content)
             if envelope is not None:
                 return Message(self._step(envelope, message, context, call_next), reply_to=message)
-            self._allow_plain(message.metadata.message_type, context)
+            self._allow_plain(category_of(message), context)
         except (Error, Decline) as refusal:
             log(ERROR, "nfsa_mod: %s", refusal)
             return refuse(message, str(refusal))
@@ -61,8 +58,7 @@ class NFSAMod:
             return refuse(message, _APP_FAILED)
         return call_next(message, context)
 
-    def _allow_plain(self, message_type: str, context: Context) -> None:
-        category = message_type.partition(".")[0]
+    def _allow_plain(self, category: str, context: Context) -> None:
         if category == MessageType.TRAIN:
             raise Error(f"the server asks for an unmasked training result: {_HOW_TO_MASK}")
         if category == MessageType.EVALUATE and self.mask_evaluation:
@@ -119,6 +115,9 @@ def _upload(
     model = _arrays.tensors_of(envelope.app.array_records[record])
     with closing(_native.Offer(envelope.payload, model, terms)) as offer:
         form = Form(record, envelope.get("weight", str), offer.evaluate)
+        category = MessageType.EVALUATE if offer.evaluate else MessageType.TRAIN
+        if category_of(message) != category:
+            raise Error(f"the offer is for {category!r}, and the message is of another type")
         if not offer.evaluate:
             context.state[_TRAINED] = ConfigRecord({"trained": True})
         message.content = envelope.app

@@ -1,5 +1,6 @@
 """The Go core's aggregation calls, with types. internal/libnfsa/aggregate*.go is the other side."""
 
+import io
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -113,14 +114,23 @@ class Offer:
         out = _core.call("offer.parse", offer=offer, model=model, terms=asdict(terms))
         self._handle: _core.Handle = out["offer"]
         self.evaluate: bool = out["evaluate"]
+        self._room: int = out["room"]
 
     def upload(self, tensors: list[Tensor], weight: float, metrics: Mapping[str, float]) -> bytes:
         if not math.isfinite(weight):
             raise Error("num-examples is NaN or Inf")
+        # Flower takes only bytes, and a BytesIO gives up its own without copying them.
+        upload = io.BytesIO(bytes(self._room))
         out = _core.call(
-            "offer.upload", offer=self._handle, tensors=tensors, weight=weight, metrics=metrics
+            "offer.upload",
+            offer=self._handle,
+            tensors=tensors,
+            weight=weight,
+            metrics=metrics,
+            into=upload.getbuffer(),
         )
-        return bytes(out["upload"])  # Flower takes nothing else
+        upload.truncate(out["size"])
+        return upload.getvalue()
 
     def close(self) -> None:
         self._handle.close()

@@ -194,10 +194,10 @@ class Round:
         return taken
 
     def _note(self, mean: _native.Mean, survivors: int) -> None:
-        committee = self._aggregator.committee
-        for node in [node for node, key in committee.keys.items() if key in mean.wrong]:
-            log(WARNING, "nfsa: node %d gave a wrong answer, which the others corrected", node)
-            committee.lose(node)
+        # A client's upload can spoil a share too, so the decryptor keeps its seat.
+        for node, key in self._aggregator.committee.keys.items():
+            if key in mean.wrong:
+                log(WARNING, "nfsa: the share of node %d was wrong, and was corrected", node)
         if mean.limited and self._needs.private:
             raise Error(
                 f"{mean.limited} clients exceeded the range, so the noise would not cover the "

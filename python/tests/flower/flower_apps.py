@@ -11,8 +11,8 @@ from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 from flwr.common import ndarrays_to_parameters
-from local_grid import LocalGrid, run_legacy
 
+from bench.local_grid import LocalGrid, run_legacy
 from nfsa.flower import NFSAWorkflow, SecureStrategy, nfsa_mod
 
 
@@ -71,7 +71,7 @@ class MessageApi(Api):
         def _(message, context):
             record = message.content["arrays"]
             names = list(record)
-            arrays = record.to_numpy_ndarrays(keep_input=False)
+            arrays = record.to_numpy_ndarrays()
             arrays, weight, metrics = fit(context.node_config["partition-id"], arrays)
             record = ArrayRecord({n: Array(a) for n, a in zip(names, arrays, strict=False)})
             metrics = MetricRecord({"num-examples": weight, **metrics})

@@ -33,6 +33,7 @@ class Federation(contextlib.AbstractContextManager):
             "FLWR_TELEMETRY_ENABLED": "0",
             "FLWR_DISABLE_UPDATE_CHECK": "1",
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+            "FLWR_PRIVATE_MAX_ARRAY_CHUNK_SIZE": "20000",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray on loopback, on Linux too
             "RAY_TMPDIR": self._ray.name,
@@ -41,37 +42,42 @@ class Federation(contextlib.AbstractContextManager):
         (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
 
     def superlink(self, *flags):
-        control = fleet = _free_address()
-        if "--port PORT" in self._help("flower-superlink"):
-            flags += ("--host", "127.0.0.1", "--port", control.split(":")[1])
+        control, fleet, apps = _free_addresses(3)
+        self._http = "--port PORT" in self._help("flower-superlink")
+        if self._http:
+            fleet = control
+            flags += _host_and_port(control)
         else:
-            fleet = _free_address()
             flags += ("--control-api-address", control, "--fleet-api-address", fleet)
-            flags += ("--serverappio-api-address", _free_address())
+            flags += ("--serverappio-api-address", apps)
         connection = f'[superlink.test]\naddress = "{control}"\ninsecure = true\n'
         (self._folder / "config.toml").write_text('[superlink]\ndefault = "test"\n' + connection)
         self._fleet = fleet
         self._await_listener(control, self._start("flower-superlink", "--insecure", *flags))
 
     def supernodes(self, count):
-        http = "--port PORT" in self._help("flower-supernode")
-        for i in range(count):
-            address = _free_address()
-            own = (
-                ["--port", address.split(":")[1]]
-                if http
-                else ["--clientappio-api-address", address]
-            )
+        started = {}
+        for i, address in enumerate(_free_addresses(count)):
+            own = _host_and_port(address) if self._http else ("--clientappio-api-address", address)
             home = str(self._folder / f"node{i}")
             flags = ["--insecure", "--superlink", self._fleet, *own]
-            self._await_listener(address, self._start("flower-supernode", *flags, FLWR_HOME=home))
+            started[address] = self._start("flower-supernode", *flags, FLWR_HOME=home)
+        for address, process in started.items():
+            self._await_listener(address, process)
 
     def run(self, app, *flags):
         """Run an app to its end, and return the ServerApp's log."""
-        command = [BIN / "flwr", "run", app, "test", "--stream", *flags]
-        done = subprocess.run(command, env=self._env, capture_output=True, text=True, timeout=900)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout + done.stderr
+        log = self._folder / f"{app.name}.log"
+        process = self._start("flwr", "run", app, "test", "--stream", *flags, log=log.name)
+        deadline = time.monotonic() + 480
+        while process.poll() is None:
+            assert time.monotonic() < deadline, log.read_text()
+            # Flower would launch such an app again and again, each time on a busier machine.
+            late = (self._folder / "processes.log").read_text().count("token authentication failed")
+            assert late < 10, "the machine is too busy for apps to start within Flower's 30 s"
+            time.sleep(0.2)
+        assert process.returncode == 0, log.read_text()
+        return log.read_text()
 
     def __exit__(self, *error):
         # Flower and Ray start their children in new sessions, and those may outlive their parents.
@@ -95,10 +101,10 @@ class Federation(contextlib.AbstractContextManager):
         command = [BIN / program, "--help"]
         return subprocess.check_output(command, env=self._env, text=True, timeout=120)
 
-    def _start(self, program, *flags, **env):
-        with (self._folder / "processes.log").open("a") as log:
+    def _start(self, program, *flags, log="processes.log", **env):
+        with (self._folder / log).open("a") as out:
             process = psutil.Popen(
-                [BIN / program, *flags], env=self._env | env, stdout=log, stderr=log
+                [BIN / program, *flags], env=self._env | env, stdout=out, stderr=out
             )
         self._processes.append(process)
         return process
@@ -113,6 +119,12 @@ class Federation(contextlib.AbstractContextManager):
         raise AssertionError(f"{process.args} does not listen on {address}")
 
 
-def _free_address():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return f"127.0.0.1:{listener.getsockname()[1]}"
+def _free_addresses(count):
+    with contextlib.ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"127.0.0.1:{listener.getsockname()[1]}" for listener in held]
+
+
+def _host_and_port(address):
+    host, port = address.split(":")
+    return "--host", host, "--port", port

@@ -5,8 +5,8 @@ import pytest
 from flower_apps import MessageApi, assert_close, fit, initial, plain_mean
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
-from local_grid import LocalGrid
 
+from bench.local_grid import LocalGrid
 from nfsa import _core
 from nfsa.flower import SecureStrategy, nfsa_mod
 
@@ -15,7 +15,7 @@ MIXED = {
     "a.num_batches_tracked": np.array(10**12, np.int64),
     "half": np.ones(3, np.float16),
     "empty": np.zeros((0, 4), np.float32),
-    "bytes": np.array([1, 250], np.uint8),
+    "bytes": np.array([1, 200], np.uint8),
     "mask": np.array([True, False]),
     "causal": np.array([0, -np.inf], np.float32),
 }
@@ -45,9 +45,9 @@ def test_the_apps_own_names_are_used():
     @app.train()
     def _(message, context):
         assert list(message.content) == ["net", "knobs"]
-        net = ArrayRecord(
-            {k: Array(a.numpy() + 1) for k, a in [*message.content["net"].items()][::-1]}
-        )
+        sent = message.content["net"]
+        # This empties the record, and returns the arrays in another order.
+        net = ArrayRecord({name: Array(sent.pop(name).numpy() + 1) for name in ("ä/b", "z")})
         return Message(RecordDict({"x": net, "y": MetricRecord({"rows": 2.5})}), reply_to=message)
 
     keys = {"arrayrecord_key": "net", "configrecord_key": "knobs", "weighted_by_key": "rows"}
@@ -70,7 +70,7 @@ def test_a_client_may_return_float64_for_float32(api):
 def test_an_integer_model_does_not_swallow_fractions(api, caplog):
     grid = api.grid(3, fit=lambda client, arrays: ([arrays[0] + 0.1], 1, {}))
     api.run(grid, model={"w": np.array([0, 0])})
-    assert "give the initial model a floating-point dtype" in caplog.text
+    assert "a floating-point dtype" in caplog.text
 
 
 @pytest.mark.parametrize(

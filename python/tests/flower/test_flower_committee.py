@@ -150,14 +150,14 @@ def test_a_truncated_reply_costs_only_its_node(api, step, caplog):
     assert_close(got.arrays, plain_mean([0, 2, 3, 4] if step == "upload" else range(5)))
 
 
-def test_a_wrong_answer_is_corrected_and_its_node_loses_its_seat(api, caplog):
+def test_a_wrong_answer_is_corrected(api, caplog):
     def zero_some(data):
-        return data[:-2000] + bytes(100) + data[-1900:]
+        return data[:-200] + bytes(100) + data[-100:]
 
     grid = api.grid(6, [damaging("answer", zero_some), nfsa_mod])
     got = api.run(grid, rounds=2, committee=range(1001, 1007), decryptors=5)
-    assert "node 1002 gave a wrong answer" in caplog.text
-    assert 1002 not in asked(grid, "answer")[1]
+    assert "the share of node 1002 was wrong" in caplog.text
+    assert 1002 in asked(grid, "answer")[1], "a client could be to blame"
     assert_close(got.arrays, rounds_of(range(6), range(6)))
 
 

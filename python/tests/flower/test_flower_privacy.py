@@ -18,9 +18,9 @@ from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, Re
 from flwr.clientapp import ClientApp
 from flwr.common import Code, FitRes, Status
 from flwr.common.serde import message_to_proto
-from local_grid import LocalGrid
 
 import nfsa
+from bench.local_grid import LocalGrid
 from nfsa.flower import NFSAMod, nfsa_mod
 
 SECRET = "patient 4711"
@@ -42,9 +42,10 @@ def traces(before, result):
         for values in (new, new - old, weight * (new - old)):
             yield "weights", values.astype(np.float64).tobytes()[:8]
             yield "weights", values.astype(np.float32).tobytes()[:8]
-    for encoded in (varint(weight), str(weight).encode(), struct.pack("<q", weight)):
+    for encoded in (varint(weight), varint(2 * weight), str(weight).encode()):
         yield "count", encoded
-    yield "count", struct.pack("<d", weight)
+    for layout in ("<q", "<d"):
+        yield "count", struct.pack(layout, weight)
     for value in (metrics["loss"], metrics["loss"] * weight):
         yield "metrics", struct.pack("<d", value)
         yield "metrics", repr(value).encode()
@@ -107,6 +108,21 @@ def test_named_training_actions_are_masked_too():
     assert_close(api.run(grid, api.strategy(Tuning)).arrays, plain_mean(range(3)))
 
 
+def test_training_cannot_pass_for_an_evaluation(api):
+    """It would leave no mark on the node, and get_parameters could then show the trained model."""
+    trained = []
+    grid = api.grid(3, fit=lambda *task: trained.append(task))
+    strategy = api.strategy(fraction_evaluate=1)
+    strategy.configure_train = strategy.configure_fit = lambda *task, **named: []
+    api.run(grid, strategy, mask_evaluation=True)
+
+    request = grid.exchanges[1][0].request
+    request.metadata.message_type = "train"
+    (reply,) = grid.send_and_receive([request])
+    assert "the offer is for 'evaluate'" in reply.error.reason
+    assert not trained
+
+
 def test_a_node_without_the_mod_is_named_and_does_not_train(api, caplog):
     trained = []
     bare = api.app([], lambda *task: trained.append(task))
@@ -119,6 +135,11 @@ def test_a_node_without_the_mod_is_named_and_does_not_train(api, caplog):
 def test_a_run_in_which_no_node_has_the_mod_stops(api):
     with pytest.raises(nfsa.Error, match="node 1002: it lacks nfsa_mod"):
         api.run(api.grid(4, mods=[]))
+
+
+def test_a_mod_in_the_wrong_place_is_named(api):
+    with pytest.raises(nfsa.Error, match="nfsa_mod, which must come first"):
+        api.run(api.grid(3, [api.mods.fixedclipping_mod, nfsa_mod]))
 
 
 def test_a_reply_in_the_clear_is_never_averaged_in(api, caplog):

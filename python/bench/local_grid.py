@@ -6,20 +6,28 @@ Flower's protobuf encoding, so nothing passes by reference that would not in a d
 
 import itertools
 import time
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
-from flwr.common import serde
+from flwr.clientapp import ClientApp
+from flwr.common import NDArrays, serde
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
-from flwr.server import LegacyContext, ServerConfig
+from flwr.server import History, LegacyContext, ServerConfig
+from flwr.server.strategy import Strategy
 from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp import Grid
 
 try:
     from flwr.supercore.task_identity import TaskIdentity
 except ImportError:  # older releases need none
-    TaskIdentity = SimpleNamespace()
+    TaskIdentity = SimpleNamespace()  # type: ignore[assignment, misc]
+
+FIRST_NODE = 1001
+
+Workflow = Callable[[Grid, Context], None]
 
 
 @dataclass
@@ -31,7 +39,6 @@ class Delivery:
     reply: Message | None  # None too if the node was silent
     bytes_down: int
     bytes_up: int = 0
-    cpu: float = 0  # seconds in the ClientApp and its mods
 
 
 class LocalGrid(Grid):
@@ -42,43 +49,51 @@ class LocalGrid(Grid):
         connected: The nodes that get_node_ids lists. The others are silent.
         silent: A function of (node, request) that says whether the request is lost.
         contexts: Each node's Context, as last saved.
+        timeouts: What each call of send_and_receive was prepared to wait.
         cpu: Seconds spent in the grid, ClientApps included. The rest is the server's.
     """
 
-    def __init__(self, apps, run_id=7, keep_messages=True):
-        self.apps = dict(enumerate(apps, 1001))
+    def __init__(self, apps: Iterable[ClientApp], keep_messages: bool = True) -> None:
+        self.apps = dict(enumerate(apps, FIRST_NODE))
         self.connected = set(self.apps)
-        self.silent = lambda node, request: False
+        self.silent: Callable[[int, Message], bool] = lambda node, request: False
         self.contexts = {
-            node: Context(run_id, node, {"partition-id": i}, RecordDict(), {})
+            node: Context(0, node, {"partition-id": i}, RecordDict(), {})
             for i, node in enumerate(self.apps)
         }
-        self.exchanges = []
-        self.timeouts = []
-        self.cpu = 0
+        self.exchanges: list[list[Delivery]] = []
+        self.timeouts: list[float | None] = []
+        self.cpu = 0.0
         self._keep = keep_messages
         self._ids = itertools.count()
-        self._replies = {}
-        self.set_run(SimpleNamespace(run_id=run_id))
+        self._replies: dict[str, Message] = {}
+        self.set_run(SimpleNamespace(run_id=7))
 
     @property
-    def run(self):
+    def run(self) -> Any:
         return self._run
 
-    def set_run(self, run):
+    def set_run(self, run: Any) -> None:
         self._run = run
         TaskIdentity.task_id, TaskIdentity.run_id = 1, run.run_id
         TaskIdentity.node_id = SUPERLINK_NODE_ID
         for context in self.contexts.values():
             context.run_id = run.run_id
 
-    def get_node_ids(self):
+    def get_node_ids(self) -> list[int]:
         return sorted(self.connected)
 
-    def create_message(self, content, message_type, dst_node_id, group_id, ttl=None):
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
         return Message(content, dst_node_id, message_type, group_id=group_id, ttl=ttl)
 
-    def push_messages(self, messages):
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
         start, ids, deliveries = time.process_time(), [], []
         for message in messages:
             ids.append(str(next(self._ids)))
@@ -89,39 +104,45 @@ class LocalGrid(Grid):
         self.cpu += time.process_time() - start
         return ids
 
-    def pull_messages(self, message_ids):
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
         return [self._replies.pop(i) for i in message_ids if i in self._replies]
 
-    def send_and_receive(self, messages, *, timeout=None):
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> list[Message]:
         self.timeouts.append(timeout)
         return self.pull_messages(self.push_messages(messages))
 
-    def _deliver(self, message):
+    def _deliver(self, message: Message) -> Delivery:
         node = message.metadata.dst_node_id
         request, size = _carry(message)
         delivery = Delivery(node, _carry(message)[0] if self._keep else None, None, size)
         if node not in self.connected or self.silent(node, request):
             return delivery
         context = serde.context_from_proto(serde.context_to_proto(self.contexts[node]))
-        start = time.process_time()
         try:
             reply = self.apps[node](request, context)
         except Exception as error:  # as a SuperNode reports it
             reason = f"{type(error)}:<'{error}'>"
             reply = Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=request)
-        delivery.cpu = time.process_time() - start
         self.contexts[node] = context
         self._replies[message.metadata.message_id], delivery.bytes_up = _carry(reply)
         delivery.reply = _carry(reply)[0] if self._keep else None
         return delivery
 
 
-def _carry(message):
+def _carry(message: Message) -> tuple[Message, int]:
     proto = serde.message_to_proto(message)
     return serde.message_from_proto(proto), proto.ByteSize()
 
 
-def run_legacy(grid, strategy, rounds, fit_workflow=None, evaluate_workflow=None):
+def run_legacy(
+    grid: Grid,
+    strategy: Strategy,
+    rounds: int,
+    fit_workflow: Workflow | None = None,
+    evaluate_workflow: Workflow | None = None,
+) -> tuple[NDArrays, History]:
     """Run Flower's legacy loop, and return the final arrays and the History."""
     server = Context(grid.run.run_id, SUPERLINK_NODE_ID, {}, RecordDict(), {})
     context = LegacyContext(server, ServerConfig(num_rounds=rounds), strategy)

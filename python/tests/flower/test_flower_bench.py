@@ -1,0 +1,61 @@
+"""The benchmark against SecAgg+, at a size that takes seconds. No time is held to a figure."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from bench import secaggplus
+from bench.compare import compare
+from bench.options import parse
+from bench.results import NAMES, Results
+from bench.workload import Workload
+
+PUBLISHED = Path(__file__).parents[3] / "docs" / "plots" / "flower.json"
+
+
+def test_every_system_finds_the_survivors_mean(binaries, tmp_path, capsys):
+    where = ["--out", str(tmp_path), "--fl-server", str(binaries / "fl-server")]
+    compare(parse(["--sizes", "100000x12", "--dropouts", "0.3", *where]))
+
+    cost = {row.system: row.cost for row in Results.load(tmp_path / "flower.json").rows}
+    assert list(cost) == list(NAMES)
+    assert all(0 < c.error < 1e-6 for c in cost.values())
+    assert [c.exchanges for c in cost.values()] == [1, 4, 4, 3, 2, 2]
+    assert cost["plain"].bytes_up == pytest.approx(400_000, rel=0.01)
+    assert cost["secagg-11"].bytes_up == pytest.approx(800_000, rel=0.05)
+    assert cost["go"].bytes_up == pytest.approx(cost["plugin"].bytes_up, rel=0.02)
+    assert "NFSA in Flower against SecAgg+, 11 shares, 30% dropouts" in capsys.readouterr().out
+    assert (tmp_path / "flower.png").read_bytes().startswith(b"\x89PNG")
+
+    compare(parse(["--sizes", "10x5", "--dropouts", "0", "--systems", "plain", "--keep", *where]))
+    assert len(Results.load(tmp_path / "flower.json").rows) == len(NAMES) + 1
+
+
+def test_replayed_key_sharing_is_a_real_round_and_is_charged(monkeypatch):
+    clock, real = [0.0], secaggplus.secaggplus_mod
+
+    def a_second_each(*task):
+        clock[0] += 1
+        return real(*task)
+
+    monkeypatch.setattr("time.process_time", lambda: clock[0])
+    monkeypatch.setattr(secaggplus, "secaggplus_mod", a_second_each)
+    all_to_all = secaggplus.AllToAll()
+    first = all_to_all(Workload.draw(10, 5))
+    replayed = all_to_all(replace(Workload.draw(20, 5), dropout=0.2))
+    assert first.protocol_ms == replayed.protocol_ms == 4000
+    assert clock[0] == 5 * 4 + 4 * 2
+    assert replayed.error < 1e-6
+
+
+def test_the_published_tables_are_the_published_results():
+    page = (PUBLISHED.parents[1] / "benchmarks.md").read_text(encoding="utf-8")
+    assert Results.load(PUBLISHED).tables() in page
+
+
+@pytest.mark.parametrize("flags", ["--sizes 100", "--sizes 9x2", "--dropouts 30", "--dropouts nan"])
+def test_bad_options_are_refused(flags, capsys):
+    with pytest.raises(SystemExit):
+        parse(flags.split())
+    assert f"{flags.split()[1]!r} is not" in capsys.readouterr().err
