@@ -49,6 +49,9 @@ func incidents(round int, a fl.Aggregate, t task) (list []incident) {
 	if unnamed := a.Sampled - a.Clients - len(a.Dropouts); unnamed > 0 && len(a.Dropouts) > 0 {
 		add(t.name, plural(unnamed, "more client"), "dropped out")
 	}
+	if len(a.Coarse) > 0 {
+		add(t.name, "", "more bits would help: the changes were too small for the slots of "+strings.Join(a.Coarse, ", "))
+	}
 	if len(a.OmittedMetrics) > 0 {
 		add(t.name, "", "not every client reported "+strings.Join(a.OmittedMetrics, ", "))
 	}

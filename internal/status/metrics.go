@@ -2,6 +2,7 @@ package status
 
 import (
 	"net/http"
+	"regexp"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -18,7 +19,12 @@ var phases = []fl.Phase{
 
 func metricsHandler(status func() fl.Status) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector(status), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	liveHeap := collectors.GoRuntimeMetricsRule{Matcher: regexp.MustCompile("^/gc/heap/live:bytes$")}
+	registry.MustRegister(
+		collector(status),
+		collectors.NewGoCollector(collectors.WithGoCollectorRuntimeMetrics(liveHeap)),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError})
 }
 
@@ -56,8 +62,9 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.send("uploads_total", "Training uploads that were added.", float64(t.Uploads))
 	out.send("dropouts_total", "Clients that were asked to train and gave nothing usable.", float64(t.Dropouts))
 	out.send("limited_total", "Uploads whose client lowered its weight to fit a bound.", float64(t.Limited))
-	for kind, n := range map[string]int64{"upload": t.UploadBytes, "download": t.DownloadBytes, "decryptor": t.DecryptorBytes} {
-		out.send("traffic_bytes_total", "Bytes moved for training.", float64(n), "kind", kind)
+	traffic := map[string]int64{"upload": t.UploadBytes, "download": t.DownloadBytes, "decryptor": t.DecryptorBytes, "evaluation": t.EvaluationBytes}
+	for kind, n := range traffic {
+		out.send("traffic_bytes_total", "Bytes moved for each part of training, and for evaluation.", float64(n), "kind", kind)
 	}
 	for i, seconds := range phaseSeconds(t.Phases) {
 		out.send("phase_seconds_total", "Time spent in each phase.", seconds, "phase", string(phases[i]))

@@ -21,6 +21,14 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/atomicfile"
 )
 
+const jsonVersion = 1
+
+// A snapshot is the content of /status.json.
+type snapshot struct {
+	Version int `json:"version"`
+	fl.Status
+}
+
 // Handler serves the page at /, and /status.json, /metrics and /healthz. It calls status once for
 // each request, from any goroutine.
 func Handler(status func() fl.Status) http.Handler {
@@ -29,7 +37,7 @@ func Handler(status func() fl.Status) http.Handler {
 		return render(w, status(), true)
 	}))
 	mux.Handle("GET /status.json", document("application/json", func(w io.Writer) error {
-		return json.NewEncoder(w).Encode(status())
+		return json.NewEncoder(w).Encode(snapshot{jsonVersion, status()})
 	}))
 	mux.Handle("GET /metrics", metricsHandler(status))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {

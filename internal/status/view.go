@@ -1,9 +1,9 @@
 package status
 
 import (
-	"fmt"
-	"maps"
+	"math"
 	"slices"
+	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl"
 )
@@ -85,7 +85,8 @@ func (v view) Remaining() float64 {
 	if v.Over() || v.Totals.Rounds == 0 {
 		return 0
 	}
-	return max(0, (v.Totals.Seconds-v.Totals.Phases.Wait)/float64(v.Totals.Rounds)*float64(v.Rounds-v.finished()))
+	each := (v.Totals.Seconds - v.Totals.Phases.Wait) / float64(v.Totals.Rounds)
+	return math.Ceil(max(0, each*float64(v.Rounds-v.finished())))
 }
 
 // finished counts on the rounds' numbers, as the totals miss any that a damaged history lost.
@@ -100,93 +101,24 @@ func (v view) Progress() float64 { return float64(v.finished()) / float64(max(1,
 
 func (v view) Unlisted() int { return max(0, v.Clients+v.Decryptors-len(v.Nodes)) }
 
-// A tile is a headline figure. Its Tone is "", "good", "warn" or "bad".
-type tile struct{ Label, Value, Note, Tone string }
-
-const blank = "–"
-
-func (v view) Tiles() []tile {
-	var tiles []tile
-	for _, name := range v.headlineMetrics() {
-		tiles = append(tiles, v.metricTile(name))
+// Members returns the committee in the order of its names.
+func (v view) Members() []member {
+	var silent []fl.Dropout
+	if n := len(v.History); n > 0 && v.History[n-1].Committee != nil {
+		silent = v.History[n-1].Committee.Dropouts
 	}
-	t := v.Totals
-	upload := tile{Label: "upload per client", Value: blank}
-	if t.Uploads > 0 && v.ModelBytes > 0 {
-		each := t.UploadBytes / int64(t.Uploads)
-		upload.Value, upload.Note = size(each), fmt.Sprintf("%.2f× the plain model", float64(each)/float64(v.ModelBytes))
+	var members []member
+	for _, node := range v.Committee {
+		members = append(members, member{node, slices.ContainsFunc(silent, func(d fl.Dropout) bool { return d.Name == node.Name })})
 	}
-	dropouts := tile{Label: "dropouts", Value: count(t.Dropouts)}
-	if asked := t.Uploads + t.Dropouts; asked > 0 {
-		dropouts.Note = fmt.Sprintf("%.1f%% of %s asked", 100*float64(t.Dropouts)/float64(asked), count(asked))
-	}
-	clients := tile{Label: "clients", Value: count(v.Clients), Note: "and " + plural(v.Decryptors, "decryptor")}
-	return append(tiles, clients, v.Health(), dropouts, upload)
+	slices.SortFunc(members, func(a, b member) int { return strings.Compare(a.Name, b.Name) })
+	return members
 }
 
-func (v view) metricTile(name string) tile {
-	for _, task := range tasks {
-		for _, r := range slices.Backward(v.History) {
-			if value, ok := task.metrics(r)[name]; ok {
-				return tile{Label: name, Value: metric(name, value), Note: task.name + ", round " + count(r.Round)}
-			}
-		}
-	}
-	return tile{Label: name, Value: blank}
-}
-
-// Health says how many more members the committee can lose.
-func (v view) Health() tile {
-	t := tile{Label: "committee", Value: fmt.Sprintf("%d of %d", connected(v.Committee), len(v.Committee))}
-	switch spare := connected(v.Committee) - v.Threshold; {
-	case !v.Secure():
-		t.Value, t.Note = blank, "not needed"
-	case len(v.Committee) == 0:
-		t.Value, t.Note = blank, "not yet drawn"
-	case spare < 0:
-		t.Note, t.Tone = fmt.Sprintf("too few: needs %d", v.Threshold), "bad"
-	case spare == 0:
-		t.Note, t.Tone = fmt.Sprintf("needs %d, none to spare", v.Threshold), "warn"
-	default:
-		t.Note, t.Tone = fmt.Sprintf("needs %d, %d to spare", v.Threshold, spare), "good"
-	}
-	return t
-}
-
-// metricNames returns the names of the latest metrics: accuracy, loss, then the rest in order.
-func (v view) metricNames() []string {
-	all := fl.Metrics{}
-	for _, task := range tasks {
-		_, latest := task.latest(v.History)
-		maps.Copy(all, latest)
-	}
-	var names []string
-	for _, name := range []string{"accuracy", "loss"} {
-		if _, ok := all[name]; ok {
-			names = append(names, name)
-			delete(all, name)
-		}
-	}
-	return append(names, slices.Sorted(maps.Keys(all))...)
-}
-
-// headlineMetrics returns the two metrics that get a tile and a curve, whatever trainers call theirs.
-func (v view) headlineMetrics() []string {
-	names := v.metricNames()
-	for _, name := range []string{"accuracy", "loss"} {
-		if !slices.Contains(names, name) {
-			names = append(names, name)
-		}
-	}
-	return names[:2]
-}
-
-func (v view) OtherMetrics() (tiles []tile) {
-	names := v.metricNames()
-	for _, name := range names[min(2, len(names)):] {
-		tiles = append(tiles, v.metricTile(name))
-	}
-	return tiles
+// A member is Silent if it gave no answer in the last round.
+type member struct {
+	fl.NodeStatus
+	Silent bool
 }
 
 // A cost is one phase's share of the run.
@@ -195,6 +127,9 @@ type cost struct{ Phase, Each, Total, Traffic string }
 func (v view) Costs() (costs []cost) {
 	t := v.Totals
 	traffic := map[fl.Phase]string{fl.PhaseFit: size(t.DownloadBytes) + " down, " + size(t.UploadBytes) + " up"}
+	if t.EvaluationBytes > 0 {
+		traffic[fl.PhaseEvaluate] = size(t.EvaluationBytes) + " both ways"
+	}
 	if v.Secure() {
 		traffic[fl.PhaseUnmask] = size(t.DecryptorBytes) + " with decryptors"
 	}
