@@ -3,6 +3,8 @@ package tensor
 import (
 	"archive/zip"
 	"bytes"
+	"os"
+	"path/filepath"
 	"testing"
 )
 
@@ -18,6 +20,31 @@ func FuzzNPY(f *testing.F) {
 		_ = w.Close()
 		if tensors, err := decodeFile(archive.Bytes()); err == nil && (len(tensors) != 1 || len(tensors[0].Data) >= len(member)) {
 			t.Fatalf("%d bytes became %v", len(member), tensors)
+		}
+	})
+}
+
+// Whatever Load accepts of a whole file is sound, and no larger than deflate allows.
+func FuzzFile(f *testing.F) {
+	paths, _ := filepath.Glob("testdata/*.npz")
+	for _, path := range append(paths, "testdata/reference.safetensors") {
+		data, err := os.ReadFile(path)
+		if err != nil {
+			f.Fatal(err)
+		}
+		f.Add(data)
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		tensors, err := decodeFile(data)
+		if err != nil {
+			return
+		}
+		size := 0
+		for _, tensor := range tensors {
+			size += len(tensor.Data)
+		}
+		if err := Check(tensors); err != nil || size > maxInflation*len(data) {
+			t.Fatalf("%d bytes became %v, %v", len(data), tensors, err)
 		}
 	})
 }
