@@ -2,12 +2,9 @@ package secagg
 
 import (
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
-
-	"github.com/nfsa-fl/nfsa/secagg/tlss"
 )
 
 // A Server adds up one round. Its memory is that of one or two uploads, plus 48
@@ -118,86 +115,6 @@ func (s *Server) Request() ([]byte, error) {
 		s.digest = sha256.Sum256(s.request)
 	}
 	return slices.Clone(s.request), nil
-}
-
-// AddAnswer takes the answer of one decryptor, once. The caller vouches for from.
-func (s *Server) AddAnswer(from PublicKey, answer []byte) error {
-	if err := s.check(); err != nil {
-		return err
-	}
-	p := s.round.params
-	seat := slices.Index(s.round.committee, from)
-	if seat < 0 {
-		return fmt.Errorf("secagg: answer from %s, which is not in the committee", from.short())
-	}
-	in, err := kindAnswer.open(answer, answerHeaderSize)
-	if err != nil {
-		return err
-	}
-	if err := kindAnswer.checkSize(answer, p.AnswerSize()); err != nil {
-		return err
-	}
-	digest, claimed := [sha256.Size]byte(in.bytes(sha256.Size)), in.number(1)
-	pad := make([]uint64, p.basis.Size())
-	inRange := p.basis.Unpack(pad, in)
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	switch {
-	case s.request == nil || digest != s.digest:
-		return fmt.Errorf("secagg: answer of decryptor %s is not to this round's request", from.short())
-	case claimed != seat:
-		return fmt.Errorf("secagg: answer from decryptor %s, in seat %d, was made by the one in seat %d", from.short(), seat, claimed)
-	case !inRange:
-		return fmt.Errorf("secagg: answer of decryptor %s: %w", from.short(), errOutOfRange)
-	case s.answers[seat] != nil:
-		return fmt.Errorf("secagg: answer of decryptor %s is repeated: its first one counts", from.short())
-	}
-	s.answers[seat] = pad
-	return nil
-}
-
-// Sum returns the exact sum of the survivors' values, and the decryptors whose
-// answers it had to correct. After [ErrTooFewAnswers] or [ErrCorrupt], it may be
-// called again once more answers are in.
-//
-// With no spare answer, the checks catch faults, but not an answer crafted to
-// pass them. Wait for spare answers where decryptors might cheat.
-func (s *Server) Sum() (sum []int32, wrong []PublicKey, err error) {
-	if err := s.check(); err != nil {
-		return nil, nil, err
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	r, p := s.round, s.round.params
-	answers := 0
-	for _, pad := range s.answers {
-		if pad != nil {
-			answers++
-		}
-	}
-	if answers < p.Threshold {
-		return nil, nil, fmt.Errorf("secagg: %w: %d of the %d decryptors, and the threshold is %d", ErrTooFewAnswers, answers, p.Decryptors, p.Threshold)
-	}
-	key, seats, err := p.sharing.Reconstruct(s.answers, s.total.loadCorrections(), func(key []uint64) bool {
-		return s.total.unmask(nil, key, r.maskInput, 0, 1) == nil
-	})
-	if err == nil {
-		sum = make([]int32, p.Length)
-		err = inParallel(p.grid().blocks(), p.grid().residuesPerBlock(), func(from, to int) error {
-			return s.total.unmask(sum, key, r.maskInput, from, to)
-		})
-	}
-	if errors.Is(err, tlss.ErrInconsistent) || errors.Is(err, ErrCorrupt) {
-		err = fmt.Errorf("secagg: %w (%d answers, threshold %d)", ErrCorrupt, answers, p.Threshold)
-	}
-	if err != nil {
-		return nil, nil, err
-	}
-	for _, seat := range seats {
-		wrong = append(wrong, r.committee[seat])
-	}
-	return sum, wrong, nil
 }
 
 func (s *Server) check() error {

@@ -2,10 +2,8 @@ package secagg
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/nfsa-fl/nfsa/internal/kernel"
-	"github.com/nfsa-fl/nfsa/secagg/internal/rns"
 )
 
 var errOutOfRange = errors.New("a residue is out of range")
@@ -94,39 +92,4 @@ func (t *total) loadCorrections() []uint64 {
 		}
 	}
 	return all
-}
-
-// unmask writes the values of some blocks to sum, which may be nil for a trial.
-// It returns ErrCorrupt if a check column is not zero under this key.
-func (t *total) unmask(sum []int32, key []uint64, input [16]byte, from, to int) error {
-	p, g := t.params, t.params.grid()
-	mask, err := p.openMask(key, input)
-	if err != nil {
-		return err
-	}
-	defer mask.Close()
-	scratch := rns.Borrow(g.degree)
-	defer scratch.Release()
-	for block := from; block < to; block++ {
-		hi, lo := mask.Block(uint32(block))
-		x := scratch.Words[:g.columns(block)]
-		// The total plus the mask is D*(C + hi) - (L - lo), which is D times the
-		// sum plus an error below D. So the sum is C + hi - ceil((L - lo)/D).
-		t.lows.Load(x, block*g.degree)
-		carry := lo[:len(x)]
-		kernel.Carry(carry, x, lo, g.lowWidth)
-		for i, slot := range p.encoding {
-			prime := p.basis.Primes[i]
-			t.slots[i].Load(x, block*g.degree)
-			prime.Add(x, x, hi[i])
-			prime.Sub(x, x, carry)
-			if slices.Max(x[:checkColumns]) != 0 {
-				return ErrCorrupt
-			}
-			if err := slot.Decode(g.values(sum, block, i), x[checkColumns:]); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }
