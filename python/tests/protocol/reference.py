@@ -65,7 +65,7 @@ class Client:
             self.blocks.append((y, hi, lo, x))
             for c in add(x, [-row[:columns] for row in hi], round_.slots):
                 self.upload += pack(c, round_.W)
-            self.upload += pack(lo[:columns], round_.N.bit_length())
+            self.upload += pack(lo[:columns], (round_.D - 1).bit_length())
 
 
 class Decryptor:

@@ -44,6 +44,8 @@ def number(data):
 
 
 def pack(elements, width):
+    if width == 0:
+        return b""
     bits = "".join(format(x, f"0{width}b") for x in reversed(elements))
     return int(bits, 2).to_bytes(ceil_div(len(bits), 8), "little")
 
@@ -63,6 +65,8 @@ class Reader:
     def row(self, length, bound):
         """Undo pack, for elements below bound."""
         width = (bound - 1).bit_length()
+        if width == 0:
+            return row([0] * length)
         packed = number(self.take(ceil_div(length * width, 8)))
         require(packed >> (length * width) == 0, "unused bits")
         bits = format(packed, f"0{length * width}b")
@@ -106,9 +110,8 @@ def size(p):
 
 
 def sample(key, basis, length, start=0):
-    """Sample rows from the stream of an AES key, from its byte at start."""
+    """Sample rows from the stream of an AES key, from start, a multiple of 16 bytes."""
     stream = Cipher(algorithms.AES(key), modes.CTR((start // 16).to_bytes(16, "big"))).encryptor()
-    stream.update(bytes(start % 16))
     rows = []
     for p in basis:
         step, low_bits, residues = size(p), 2 ** p.bit_length() - 1, []

@@ -10,6 +10,7 @@ from reference_blocks import (
     intt,
     primes,
     require,
+    row,
     sample,
     sha256,
     size,
@@ -43,7 +44,7 @@ class Round:
 
         require(1 <= L < 2**31 and 2 <= min_survivors <= N and 4 <= B <= 32, "range")
         require(K in (1, 2, 4, 8, 16, 32) and M // 2 + K <= T <= M, "threshold")
-        require(log_degree in RING_BOUND and 1 <= S <= 8, "range")
+        require(log_degree in (0, *RING_BOUND) and 1 <= S <= 8, "range")
         require(1 <= V <= 50 // B and 26 <= W <= 50, "range")
         self.slots = primes(W)[:S]
         capacity = 2 ** (B - 1) - 1 if B < 26 else (primes(B)[7] - 1) // 2
@@ -51,13 +52,19 @@ class Round:
         largest = self.limit * N * sum(2 ** (d * B) for d in range(V))
         require(self.limit >= 1, "limit")
         require(all(largest <= (p - 1) // 2 for p in self.slots), "overflow")
-        require(S * W + N.bit_length() <= RING_BOUND[log_degree], "weak ring")
         require(all(map(valid, committee)) and len(set(committee)) == M, "committee")
 
         self.L, self.N, self.B, self.M, self.T, self.K, self.S, self.V = L, N, B, M, T, K, S, V
-        self.W, self.n, self.D = W, 2**log_degree, 2 ** N.bit_length()
-        self.G = 16_760_833 if N < 32768 else 33_538_049
-        self.basis = [*self.slots, self.G]
+        self.W, self.short = W, log_degree == 0
+        if self.short:
+            self.n, self.D = ceil_div(CHECK_COLUMNS + ceil_div(L, V), K) * K, 1
+            self.basis = self.slots
+            require(S == 1 and self.n <= 2048, "not short")
+        else:
+            self.n, self.D = 2**log_degree, 2 ** N.bit_length()
+            self.G = 16_760_833 if N < 32768 else 33_538_049
+            self.basis = [*self.slots, self.G]
+            require(S * W + N.bit_length() <= RING_BOUND[log_degree], "weak ring")
         self.message, self.committee, self.min_survivors = message, committee, min_survivors
         self.label = sha256(b"nfsa v1 label" + message)
         self.mask_input = sha256(b"nfsa v1 mask" + self.label)[:16]
@@ -86,8 +93,19 @@ class Round:
         stride = (self.n + self.n // 32) * sum(map(size, self.basis))
         return sample(self.mask_input, self.basis, self.n, b * stride)
 
+    def points(self):
+        return list(sample(self.mask_input, self.basis, CHECK_COLUMNS)[0])
+
+    def short_mask(self, k):
+        p, hi = self.slots[0], k.copy()
+        for j, a in enumerate(self.points()):
+            hi[j] = (k[j] + sum(k[t] * pow(a, t - 7, p) for t in range(8, self.n))) % p
+        return hi
+
     def mask(self, b, key):
-        """The rows y, the rows hi, and the row lo."""
+        """The rows y (none for a short vector), the rows hi, and the row lo."""
+        if self.short:
+            return None, [self.short_mask(key[0])], row([0] * self.n)
         y = [intt(h * k, p) for h, k, p in zip(self.h(b), key, self.basis, strict=True)]
         hi = [(y[i] - y[-1]) * pow(self.G, -1, p) % p for i, p in enumerate(self.slots)]
         return y, hi, y[-1] * self.D // self.G

@@ -31,6 +31,15 @@ def message(data):
     return {"size": len(data), "head": data[:96].hex(), "sha256": sha256(data).hex()}
 
 
+def public_part_of_mask(round_):
+    if round_.short:
+        return {"points": round_.points()}
+    return {
+        "psi": [psi(p, round_.n) for p in round_.basis],
+        "h": [rows(round_.h(b)) for b, _, _ in round_.blocks()],
+    }
+
+
 def survivor(given, client, vector):
     return {
         "private_key": given["private_key"],
@@ -44,7 +53,7 @@ def survivor(given, client, vector):
         "key": rows(client.key),
         "corrections": [rows(correction) for correction in client.corrections],
         "blocks": [
-            {"y": rows(y), "hi": rows(hi), "lo": rows([lo]), "x": rows(x)}
+            {"hi": rows(hi), "lo": rows([lo]), "x": rows(x)} | ({"y": rows(y)} if y else {})
             for y, hi, lo, x in client.blocks
         ],
         "upload": message(client.upload),
@@ -88,11 +97,10 @@ def test_every_field(played):
         "limit": round_.limit,
         "delta": round_.D,
         "primes": round_.basis,
-        "psi": [psi(p, round_.n) for p in round_.basis],
         "round": round_.message.hex(),
         "label": round_.label.hex(),
         "mask_input": round_.mask_input.hex(),
-        "h": [rows(round_.h(b)) for b, _, _ in round_.blocks()],
+        **public_part_of_mask(round_),
         "survivors": played.survivors,
         "request": server.request().hex(),
         "committee": [
