@@ -52,6 +52,7 @@ func fuzzParser(f *testing.F, seed []byte, reencode func([]byte) ([]byte, error)
 }
 
 func FuzzParseRound(f *testing.F) {
+	f.Add(newFederation(f, Config{Length: 50, Clients: 3, Packing: 2}).round.Bytes())
 	fuzzParser(f, fixture("round"), func(data []byte) ([]byte, error) {
 		r, err := ParseRound(data)
 		if err != nil {
