@@ -21,8 +21,9 @@ const linger = 2 * time.Second
 type Conn struct {
 	ws      *websocket.Conn
 	writing chan struct{} // held for a whole message: gorilla/websocket allows one writer
-	closed  chan struct{}
-	once    sync.Once
+
+	mu     sync.Mutex
+	timers map[*time.Timer]bool // nil once closed
 
 	// These belong to the receiving goroutine.
 	assembler
@@ -33,7 +34,7 @@ type Conn struct {
 
 // NewConn wraps ws. Until KeepAlive is called, each message must start within handshake.
 func NewConn(ws *websocket.Conn, handshake time.Duration) *Conn {
-	c := &Conn{ws: ws, writing: make(chan struct{}, 1), closed: make(chan struct{}), idle: handshake}
+	c := &Conn{ws: ws, writing: make(chan struct{}, 1), timers: map[*time.Timer]bool{}, idle: handshake}
 	c.next = c.nextChunk
 	ws.SetPongHandler(func(string) error { return c.heard() })
 	ws.SetPingHandler(func(data string) error {
@@ -52,14 +53,27 @@ func (c *Conn) KeepAlive(idle time.Duration) {
 
 // pingEvery uses a timer and not a goroutine, which thousands of connections would each pay for.
 func (c *Conn) pingEvery(period time.Duration) {
-	time.AfterFunc(period, func() {
-		select {
-		case <-c.closed:
-		default:
-			c.control(websocket.PingMessage, "")
-			c.pingEvery(period)
-		}
+	c.after(period, func() {
+		c.control(websocket.PingMessage, "")
+		c.pingEvery(period)
 	})
+}
+
+// after calls f later, unless the Conn closes first. Until then a timer keeps the Conn in memory.
+func (c *Conn) after(d time.Duration, f func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.timers == nil {
+		return
+	}
+	var timer *time.Timer
+	timer = time.AfterFunc(d, func() {
+		c.mu.Lock()
+		delete(c.timers, timer)
+		c.mu.Unlock()
+		f()
+	})
+	c.timers[timer] = true
 }
 
 // control sends a ping or a pong without making the caller wait, unless something else is being
@@ -203,7 +217,7 @@ func (c *Conn) writeChunks(ctx context.Context, pieces [][]byte, size int64) err
 // Bye tells the peer why the connection ends, and closes it once the peer has had time to read
 // that. Any goroutine may call it.
 func (c *Conn) Bye(code, reason string) {
-	time.AfterFunc(linger, c.Close)
+	c.after(linger, c.Close)
 	ctx, cancel := context.WithTimeout(context.Background(), linger)
 	defer cancel()
 	_, _ = c.Send(ctx, KindBye, 0, Bye{Code: code, Reason: Clean(reason)}) // the peer may be gone already
@@ -220,8 +234,14 @@ func (c *Conn) Drain() {
 
 // Close ends the connection at once.
 func (c *Conn) Close() {
-	c.once.Do(func() {
-		close(c.closed)
+	c.mu.Lock()
+	for timer := range c.timers {
+		timer.Stop()
+	}
+	open := c.timers != nil
+	c.timers = nil
+	c.mu.Unlock()
+	if open {
 		_ = c.ws.Close()
-	})
+	}
 }

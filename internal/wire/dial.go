@@ -91,7 +91,10 @@ func Dial(ctx context.Context, server *url.URL, config *tls.Config) (*Conn, erro
 	if server.Scheme == "ws" && response.StatusCode == http.StatusBadRequest && bytes.Contains(body, []byte("HTTPS")) { // as Go and nginx put it
 		return nil, Refuse(fmt.Errorf("%s speaks TLS: start its URL with wss://", server.Host))
 	}
-	err = fmt.Errorf("%s answered %s: %s", server, Clean(response.Status), strings.TrimSpace(Clean(string(body))))
+	err = fmt.Errorf("%s answered %s", server, Clean(response.Status))
+	if len(body) > 0 && !strings.HasPrefix(response.Header.Get("Content-Type"), "text/html") { // a proxy's page adds nothing
+		err = fmt.Errorf("%w: %s", err, strings.TrimSpace(Clean(string(body))))
+	}
 	if code := response.StatusCode; code < 500 && code != http.StatusRequestTimeout && code != http.StatusTooManyRequests {
 		return nil, Refuse(err)
 	}
