@@ -1,10 +1,10 @@
 """One round on the server: from a strategy's messages to replies that hold only the mean."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Iterable
 from contextlib import closing
 from logging import INFO, WARNING
 
-from flwr.app import ArrayRecord, Message, RecordDict
+from flwr.app import ArrayRecord, Message
 from flwr.app import Error as ErrorReply
 from flwr.common import log
 from flwr.common.constant import ErrorCode
@@ -13,7 +13,8 @@ from flwr.serverapp import Grid
 from nfsa._errors import Error
 from nfsa.flower import _arrays, _native
 from nfsa.flower._aggregator import Aggregator
-from nfsa.flower._envelope import ANSWER, KEY, UPLOAD, Envelope, bypassed_mod, open_reply, seal
+from nfsa.flower._envelope import UPLOAD, seal
+from nfsa.flower._exchanges import Exchanges, sender
 from nfsa.flower._mean import stand_ins
 from nfsa.flower._needs import Needs
 from nfsa.flower._report import Form
@@ -37,8 +38,7 @@ class Round:
             raise ValueError("the strategy sends one node two messages: it would count twice")
         self._form = Form(_model_record(messages, needs.model), needs.weight, evaluate)
         self.model = _arrays.tensors_of(messages[0].content.array_records[self._form.model])
-        self._failures: dict[int, str] = {}  # in the exchange that came last, by node
-        self._modless: set[int] = set()
+        self._nodes = Exchanges(aggregator, grid, self._cohort)
         self._attempt: _native.Attempt | None = None
         self.messages: list[Message] = []
         try:
@@ -65,7 +65,7 @@ class Round:
                 f"{settings.min_survivors}: sample more (min_train_nodes, min_fit_clients or their "
                 "twins for evaluation)"
             )
-        committee.refill(self._grid.get_node_ids(), self._ask_for_keys)
+        committee.refill(self._grid.get_node_ids(), self._nodes.keys)
         if len(committee.keys) < committee.threshold:
             raise Error(
                 f"{len(committee.keys)} nodes can be decryptors and threshold is "
@@ -91,19 +91,19 @@ class Round:
             return self._all_failed()
         with closing(self._attempt) as attempt:
             replies = list(replies)
-            self._failures.clear()
-            survivors = self._take(
+            self._nodes.failures.clear()
+            survivors = self._nodes.take(
                 replies, self._cohort, UPLOAD, lambda _, e: attempt.add(e.payload)
             )
-            errors = [self._error(node, reason) for node, reason in self._failures.items()]
-            errors += [r for r in replies if r.has_error() and _sender(r) not in self._cohort]
+            errors = [self._error(node, reason) for node, reason in self._nodes.failures.items()]
+            errors += [r for r in replies if r.has_error() and sender(r) not in self._cohort]
             try:
                 self._check_survivors(len(survivors), len(errors))
-                self._ask_for_answers(attempt, self._cohort.keys() - {*map(_sender, replies)})
+                self._nodes.answers(attempt, self._cohort.keys() - {*map(sender, replies)})
                 mean = attempt.finish()
                 self._note(mean, len(survivors))
             except Error as refusal:
-                self._give_up(str(refusal), setup=bool(self._modless))
+                self._give_up(str(refusal), setup=bool(self._nodes.modless))
                 return self._all_failed()
         contents = stand_ins(mean, len(survivors), self._form, self._needs)
         requests = (self._cohort[node] for node in survivors)
@@ -121,77 +121,6 @@ class Round:
         # A sum that is unmasked and then discarded could be held against the next round's.
         if failures and self._needs.everyone and not self._form.evaluate:
             raise Error(f"{failures} clients failed, and the strategy accepts no failures")
-
-    def _ask_for_keys(self, nodes: Collection[int]) -> dict[int, bytes]:
-        keys = {}
-
-        def take(node: int, reply: Envelope) -> None:
-            if len(reply.payload) != _native.KEY_SIZE:
-                raise Error(f"its key has {len(reply.payload)} bytes, not {_native.KEY_SIZE}")
-            keys[node] = reply.payload
-
-        self._take(self._exchange(nodes, seal(KEY)), nodes, KEY, take)
-        return keys
-
-    def _ask_for_answers(self, attempt: _native.Attempt, silent: set[int]) -> None:
-        committee = self._aggregator.committee
-        members = dict(committee.keys)
-        request = seal(ANSWER, attempt.request())
-
-        def take(node: int, reply: Envelope) -> None:
-            spent = reply.get("spent", bool)
-            attempt.add_answer(members[node], reply.payload)
-            committee.confirm(node, spent)
-
-        # A member that is gone or still training would hold everyone up for a whole timeout, so it
-        # is asked only if the others are too few. The request is the same both times.
-        answered: list[int] = []
-        asked = members.keys() - silent
-        if len(asked) >= committee.threshold:
-            answered += self._take(self._exchange(asked, request), asked, ANSWER, take)
-        if len(answered) < committee.threshold:
-            asked = members.keys() - set(answered)
-            answered += self._take(self._exchange(asked, request), asked, ANSWER, take)
-        for node in members.keys() - set(answered):
-            committee.lose(node)
-        if len(answered) < committee.threshold:
-            raise Error(
-                f"{len(answered)} of {len(members)} decryptors answered and threshold is "
-                f"{committee.threshold}"
-            )
-
-    def _exchange(self, nodes: Iterable[int], content: RecordDict) -> Iterable[Message]:
-        # A Message-API app looks its handler up before any mod runs, so use a type that it has.
-        fallback = next(iter(self._cohort.values()))
-        messages = []
-        for node in nodes:
-            like = self._cohort.get(node, fallback).metadata
-            messages.append(Message(content, node, like.message_type, group_id=like.group_id))
-        return self._grid.send_and_receive(messages, timeout=self._aggregator.timeout)
-
-    def _take(
-        self,
-        replies: Iterable[Message],
-        asked: Collection[int],
-        step: str,
-        take: Callable[[int, Envelope], None],
-    ) -> list[int]:
-        """Call `take` on each asked node's reply, and return the nodes for which it succeeded."""
-        by_node = {_sender(reply): reply for reply in replies}
-        taken = []
-        for node in asked:
-            if (reply := by_node.get(node)) is None:
-                log(WARNING, "nfsa: node %d gave no %s: it is gone, or too slow", node, step)
-                continue
-            try:
-                take(node, open_reply(reply, step))
-                taken.append(node)
-            except Error as refusal:
-                log(WARNING, "nfsa: node %d gave no %s: %s", node, step, refusal)
-                self._failures[node] = str(refusal)
-                if bypassed_mod(reply):
-                    self._modless.add(node)
-        return taken
 
     def _note(self, mean: _native.Mean, survivors: int) -> None:
         # A client's upload can spoil a share too, so the decryptor keeps its seat.
@@ -214,8 +143,8 @@ class Round:
 
     def _give_up(self, reason: str, setup: bool) -> None:
         """Skip the round, or stop a run that is set up so that every round would be skipped."""
-        if self._failures:
-            shown = list(self._failures.items())[:5]
+        if self._nodes.failures:
+            shown = list(self._nodes.failures.items())[:5]
             reason += "".join(f"\n  node {node}: {failure}" for node, failure in shown)
         if setup and not self._aggregator.proven:
             raise Error(f"secure aggregation cannot start: {reason}")
@@ -226,10 +155,6 @@ class Round:
 
     def _error(self, node: int, reason: str) -> Message:
         return Message(ErrorReply(ErrorCode.UNKNOWN, reason), reply_to=self._cohort[node])
-
-
-def _sender(reply: Message) -> int:
-    return reply.metadata.src_node_id
 
 
 def _model_record(messages: list[Message], preferred: str) -> str:

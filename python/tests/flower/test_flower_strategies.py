@@ -4,7 +4,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from flower_apps import MessageApi, assert_close, fit, initial, plain_mean, step_of, steps
+from flower_apps import (
+    LegacyApi,
+    MessageApi,
+    assert_close,
+    fit,
+    initial,
+    plain_mean,
+    step_of,
+    steps,
+)
 
 import nfsa
 from nfsa.flower import NFSAWorkflow, SecureStrategy, nfsa_mod
@@ -60,6 +69,16 @@ def test_float32_round_matches_plain_flower(api, name):
     # An adaptive step magnifies float32's own rounding of the mean by eta / tau, up to 100.
     adaptive = name in ("FedAdam", "FedAdagrad", "FedYogi")
     assert_close(got, run(plain, False), 1e-5 if adaptive else 1e-6)
+
+
+def test_fault_tolerant_fedavg_still_counts_the_survivors():
+    api = LegacyApi()
+    for rate, want in (0.7, plain_mean([0, 2, 3, 5, 6])), (0.8, initial().values()):
+        grid = api.grid(
+            7, fit=lambda client, arrays: 1 / 0 if client in (1, 4) else fit(client, arrays)
+        )
+        strategy = api.strategy("FaultTolerantFedAvg", min_completion_rate_fit=rate)
+        assert_close(api.run(grid, strategy).arrays, want)
 
 
 def fixed(api, inner=None, **settings):

@@ -1,0 +1,100 @@
+"""The server's exchanges with nodes in one round, and the failures that they show."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from logging import WARNING
+
+from flwr.app import Message, RecordDict
+from flwr.common import log
+from flwr.serverapp import Grid
+
+from nfsa._errors import Error
+from nfsa.flower import _native
+from nfsa.flower._aggregator import Aggregator
+from nfsa.flower._envelope import ANSWER, KEY, Envelope, bypassed_mod, open_reply, seal
+
+
+class Exchanges:
+    """Asks the committee, and opens every reply. `cohort` has the strategy's message by node."""
+
+    def __init__(self, aggregator: Aggregator, grid: Grid, cohort: Mapping[int, Message]) -> None:
+        self._aggregator, self._grid, self._cohort = aggregator, grid, cohort
+        self.failures: dict[int, str] = {}  # the last reason, by node
+        self.modless: set[int] = set()
+
+    def keys(self, nodes: Collection[int]) -> dict[int, bytes]:
+        """Ask nodes for their keys as decryptors, and return those that came."""
+        keys = {}
+
+        def accept(node: int, reply: Envelope) -> None:
+            if len(reply.payload) != _native.KEY_SIZE:
+                raise Error(f"its key has {len(reply.payload)} bytes, not {_native.KEY_SIZE}")
+            keys[node] = reply.payload
+
+        self.take(self._send(nodes, seal(KEY)), nodes, KEY, accept)
+        return keys
+
+    def answers(self, attempt: _native.Attempt, silent: set[int]) -> None:
+        """Add the committee's answers to the attempt, or raise an Error if they are too few."""
+        committee = self._aggregator.committee
+        members = dict(committee.keys)
+        request = seal(ANSWER, attempt.request())
+
+        def accept(node: int, reply: Envelope) -> None:
+            spent = reply.get("spent", bool)
+            attempt.add_answer(members[node], reply.payload)
+            committee.confirm(node, spent)
+
+        # A member that is gone or still training would hold everyone up for a whole timeout, so it
+        # is asked only if the others are too few. The request is the same both times.
+        answered: list[int] = []
+        asked = members.keys() - silent
+        if len(asked) >= committee.threshold:
+            answered += self.take(self._send(asked, request), asked, ANSWER, accept)
+        if len(answered) < committee.threshold:
+            asked = members.keys() - set(answered)
+            answered += self.take(self._send(asked, request), asked, ANSWER, accept)
+        for node in members.keys() - set(answered):
+            committee.lose(node)
+        if len(answered) < committee.threshold:
+            raise Error(
+                f"{len(answered)} of {len(members)} decryptors answered and threshold is "
+                f"{committee.threshold}"
+            )
+
+    def _send(self, nodes: Iterable[int], content: RecordDict) -> Iterable[Message]:
+        # A Message-API app looks its handler up before any mod runs, so use a type that it has.
+        fallback = next(iter(self._cohort.values()))
+        messages = []
+        for node in nodes:
+            like = self._cohort.get(node, fallback).metadata
+            messages.append(Message(content, node, like.message_type, group_id=like.group_id))
+        return self._grid.send_and_receive(messages, timeout=self._aggregator.timeout)
+
+    def take(
+        self,
+        replies: Iterable[Message],
+        asked: Collection[int],
+        step: str,
+        accept: Callable[[int, Envelope], None],
+    ) -> list[int]:
+        """Call `accept` on each asked node's reply, and return the nodes for which it succeeded."""
+        by_node = {sender(reply): reply for reply in replies}
+        taken = []
+        for node in asked:
+            if (reply := by_node.get(node)) is None:
+                log(WARNING, "nfsa: node %d gave no %s: it is gone, or too slow", node, step)
+                continue
+            try:
+                accept(node, open_reply(reply, step))
+                taken.append(node)
+            except Error as refusal:
+                log(WARNING, "nfsa: node %d gave no %s: %s", node, step, refusal)
+                self.failures[node] = str(refusal)
+                if bypassed_mod(reply):
+                    self.modless.add(node)
+        return taken
+
+
+def sender(reply: Message) -> int:
+    """Return the node that a reply came from."""
+    return reply.metadata.src_node_id
