@@ -40,7 +40,7 @@ func TestDatasetsSplitThenInspect(t *testing.T) {
 		"not empty":            {"split", "--out", sites},
 		"--out sites":          {"split", sites},
 		"more than one folder": {"inspect", sites, sites},
-		"-cleints":             {"inspect", sites, "--cleints", "2"},
+		"-sites":               {"inspect", sites, "--sites", "2"},
 		"--clients is 0":       {"inspect", "--clients", "0"},
 		"--alpha is 0":         {"inspect", "--partition", "dirichlet", "--alpha", "0"},
 	} {
