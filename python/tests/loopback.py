@@ -10,6 +10,7 @@ import time
 from concurrent.futures import Future
 from pathlib import Path
 
+import ml_dtypes
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
@@ -17,6 +18,9 @@ import nfsa
 
 ROOT = Path(__file__).resolve().parents[2]
 DEADLINE = 180  # seconds; only a failing test waits this long
+
+INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+DTYPES = ["bool", *INTEGERS, "float16", ml_dtypes.bfloat16, "float32", "float64"]
 
 
 class Process:

@@ -6,18 +6,14 @@ import pickle
 import subprocess
 import sys
 
-import ml_dtypes
 import numpy as np
 import pytest
-from loopback import ROOT
+from loopback import DTYPES, ROOT
 
 import nfsa
 from nfsa import _core, _library
 from nfsa._results import convert
 from nfsa._tensor import Tensor
-
-INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
-DTYPES = ["bool", *INTEGERS, "float16", ml_dtypes.bfloat16, "float32", "float64"]
 
 
 def read_only(a):

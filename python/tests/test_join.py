@@ -7,7 +7,7 @@ import threading
 import ml_dtypes
 import numpy as np
 import pytest
-from loopback import DEADLINE, ROOT, Adder
+from loopback import DEADLINE, DTYPES, ROOT, Adder
 
 import nfsa
 from nfsa import _core
@@ -41,6 +41,26 @@ def test_the_model_is_the_weighted_mean_in_its_own_dtypes(net):
     assert last["metrics"] == pytest.approx({"step": 2, "pair.0": 1, "pair.1": 2})
     assert last["loss"] == pytest.approx(2)
     assert "SECRET" not in net.seen_by_server()
+
+
+def test_every_dtype_and_shape_comes_from_a_client_and_through_a_round(net):
+    def model(value):
+        shapes = [(), (0,), (2, 3)]
+        return {f"{np.dtype(d)} {s}": np.full(s, value).astype(d) for d in DTYPES for s in shapes}
+
+    class Typed(Adder):
+        def get_parameters(self, config):
+            return model(0)
+
+        def fit(self, parameters, config):
+            assert all(name == f"{a.dtype} {a.shape}" for name, a in parameters.items())
+            return model(self.step), 10, {}
+
+    net.serve()
+    saved = net.train([Typed(0), Typed(3), Typed(6)])
+    for name, want in model(3).items():
+        assert (saved[name].dtype, saved[name].shape) == (want.dtype, want.shape)
+        np.testing.assert_allclose(saved[name].astype(float), want.astype(float), atol=1e-6)
 
 
 def test_the_trainer_gets_typed_config_on_the_calling_thread(net, caplog):

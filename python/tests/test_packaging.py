@@ -14,9 +14,12 @@ from manual import run_section
 
 pytestmark = pytest.mark.packaging
 
+# Python compiles what it imports once, which is quicker than pip compiling everything.
+ISOLATED = {"PYTHONPATH": "", "PYTHONDONTWRITEBYTECODE": ""}
+
 
 def run(*command, cwd=None, **env):
-    env = {**os.environ, "PYTHONPATH": "", **env}
+    env = {**os.environ, **ISOLATED, **env}
     done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=1800)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout + done.stderr
@@ -42,7 +45,7 @@ class Venv:
 
     def run_section(self, net, heading, example=None, **env):
         programs = {name: [str(self.bin / name)] for name in ("python", "nfsa")}
-        run_section(net, heading, example, programs, {"PYTHONPATH": "", **env})
+        run_section(net, heading, example, programs, {**ISOLATED, **env})
         assert {line["clients"] for line in net.history()} == {3}
 
     def check_regression(self, net, heading):
@@ -85,7 +88,7 @@ def test_a_clone(net, venv, clone):
 
 
 def test_a_git_url(net, venv, clone):
-    venv.pip("install", "--no-compile", f"nfsa[flower] @ git+{clone.as_uri()}")
+    venv.pip("install", "--no-compile", f"git+{clone.as_uri()}", "flwr")
     venv.check_flower_example(net)
 
 

@@ -14,8 +14,9 @@ AUDITORS = ["x", "y", "z"]
 def roster(net):
     """A roster of three clients and three decryptors, beside their identities."""
     roles = dict.fromkeys(SITES, "client") | dict.fromkeys(AUDITORS, "decryptor")
-    made = [net.nfsa("keygen", "--name", name, "--role", role) for name, role in roles.items()]
-    lines = [line for keygen in made for line in keygen.wait().splitlines() if "ed25519:" in line]
+    keygen = (net.binaries / "fl-client", "keygen")
+    made = [net.start(*keygen, "--name", name, "--role", role) for name, role in roles.items()]
+    lines = [line for each in made for line in each.wait().splitlines() if "ed25519:" in line]
     path = net.folder / "roster.txt"
     path.write_text("\n".join(lines))
     return path
@@ -38,7 +39,8 @@ def test_a_pinned_deployment_admits_its_own_and_nobody_else(net, roster):
         with pytest.raises(nfsa.Error, match=cause):
             nfsa.join(Adder(), net.url, patience=1, **settings)
 
-    nodes = [net.decrypt(min_survivors=3, **node(name)) for name in AUDITORS]
+    by_file = {"certificate": net.out / "certificate.pem"}
+    nodes = [net.decrypt(min_survivors=3, **node(name) | by_file) for name in AUDITORS]
     nodes += [net.join(Adder(), min_threshold=2, min_survivors=3, **node(name)) for name in SITES]
     np.testing.assert_allclose(net.finish(nodes)["w"], 1, atol=1e-6)
     assert net.history()[0]["committee"]["size"] == 3
@@ -60,14 +62,19 @@ def test_clients_refuse_rounds_that_break_their_pins(net, roster):
     assert "sum of 3 survivors" in reasons["c"]
 
 
-def test_decryptors_refuse_a_sum_below_their_minimum(net):
+@pytest.mark.parametrize(
+    ("pin", "cause"),
+    [("min_survivors", "unmasks no less than 4"), ("roster", "not all pinned clients")],
+)
+def test_decryptors_refuse_sums_that_break_their_pins(net, roster, pin, cause):
+    pins = {"min_survivors": 4, "roster": roster}
     net.serve("--decryptors", 3, "--max-failures", 1, rounds=2)
-    nodes = [net.decrypt(min_survivors=4) for _ in AUDITORS]
+    nodes = [net.decrypt(**{pin: pins[pin]}) for _ in AUDITORS]
     net.await_nodes("decryptor", 3)
     nodes += [net.join(Adder()) for _ in SITES]
     net.server.wait(1)
     assert all(isinstance(node.exception(DEADLINE), nfsa.Error) for node in nodes)
-    assert "unmasks no less than 4" in net.seen_by_server()
+    assert cause in net.seen_by_server()
     assert not net.model()["w"].any()
 
 

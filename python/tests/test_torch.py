@@ -104,6 +104,40 @@ def test_a_numpy_clients_first_model_gets_its_modules_names(net):
     assert (model[1].running_mean.tolist(), model[1].running_var.tolist()) == ([1, 1], [2, 2])
 
 
+POSITIONAL = """
+from flwr.client import NumPyClient
+from torch import nn
+
+def make_net():
+    return nn.ModuleDict({"encoder": nn.Linear(2, 2), "decoder": nn.Linear(2, 2)})
+
+class Client(NumPyClient):
+    def fit(self, parameters, config):
+        return [a * 0 + i for i, a in enumerate(parameters)], 1, {}
+
+class Plain:
+    def fit(self, state, config):
+        make_net().load_state_dict(state)
+        return {name: state[name].fill_(i) for i, name in enumerate(make_net().state_dict())}, 1, {}
+"""
+
+
+def test_the_command_takes_names_from_a_module_and_gives_torch_tensors(net):
+    task = {}
+    exec(POSITIONAL, task)
+    (net.folder / "task.py").write_text(POSITIONAL)
+    state = task["make_net"]().state_dict()
+    url = net.serve(init={name: t.numpy() for name, t in state.items()})
+    model = net.finish(
+        [
+            net.nfsa("join", "task:Client", "--names", "task:make_net", "--server", url),
+            net.nfsa("join", "task:Plain", "--arrays", "torch", "--server", url),
+            net.join(task["Client"](), names=state),
+        ]
+    )
+    assert [model[name].mean() for name in state] == pytest.approx([0, 1, 2, 3], abs=1e-6)
+
+
 def test_a_data_loader_may_fork_workers_while_training(net):
     import torch
 
