@@ -1,0 +1,126 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// workingBytes limits the memory of the clients that are masking or uploading at one time, each of
+// which needs about five times the model's size.
+const workingBytes = 1 << 30
+
+var errDroppedOut = errors.New("dropped out")
+
+// weight is a client's number of examples.
+func weight(client int) int { return 1 + client%4 }
+
+// value is what a client trains value i to: a whole number from -8 to 7.
+func value(client, round, i int) int {
+	x := uint64(client+1) * 0x9e3779b97f4a7c15 * uint64(i+round)
+	return int((x^x>>32)*0xbf58476d1ce4e5b9>>60) - 8
+}
+
+// A crowd is the clients and decryptors of a load: real ones, each on its own websocket.
+type crowd struct {
+	load
+	server  *server
+	working chan struct{}
+
+	mu        sync.Mutex
+	survivors [][]int // by round
+	samples   []sample
+}
+
+func newCrowd(l load, s *server) *crowd {
+	working := make(chan struct{}, max(2, workingBytes/(5*l.modelBytes())))
+	return &crowd{load: l, server: s, working: working, survivors: make([][]int, l.rounds)}
+}
+
+// run returns once every node has left.
+func (c *crowd) run(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
+	config := fl.NodeConfig{Server: c.server.url, Patience: time.Minute, Logger: slog.New(slog.DiscardHandler)}
+	for range decryptors {
+		group.Go(func() error { return fl.Decrypt(ctx, config) })
+	}
+	for id := range c.clients {
+		group.Go(func() error { return c.join(ctx, id, config) })
+	}
+	return group.Wait()
+}
+
+// join brings a client back, under a new name and keys, each time it drops out with rounds to spare.
+func (c *crowd) join(ctx context.Context, id int, config fl.NodeConfig) error {
+	for life := 0; ; life++ {
+		connected, hangUp := context.WithCancelCause(ctx)
+		t := &trainer{crowd: c, id: id, hangUp: hangUp}
+		config.Name = fmt.Sprintf("client-%d.%d", id, life)
+		err := fl.Join(connected, t, config)
+		hangUp(nil)
+		if !errors.Is(context.Cause(connected), errDroppedOut) {
+			return err
+		}
+		if t.droppedIn > c.rounds-spareRounds {
+			return nil
+		}
+	}
+}
+
+// spareRounds is ample time for a client to come back before the server is gone.
+const spareRounds = 5
+
+// survive records that a client is about to upload, and has the first in a round take the sample.
+func (c *crowd) survive(ctx context.Context, client, round int) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.survivors[round-1] = append(c.survivors[round-1], client)
+	if !c.sampled || len(c.samples) >= round {
+		return nil
+	}
+	s, err := c.server.sample(ctx)
+	c.samples = append(c.samples, s)
+	return err
+}
+
+// A trainer is one life of a client.
+type trainer struct {
+	*crowd
+	id        int
+	hangUp    context.CancelCauseFunc
+	droppedIn int
+}
+
+func (t *trainer) Fit(ctx context.Context, task fl.Task) (fl.Update, error) {
+	if (t.id+task.Round)*t.dropPercent%100 < t.dropPercent {
+		t.droppedIn = task.Round
+		t.hangUp(errDroppedOut)
+		return fl.Update{}, errDroppedOut
+	}
+
+	task.Parameters[0].Data = nil // or every waiting client would hold on to a copy
+	select {
+	case t.working <- struct{}{}:
+		context.AfterFunc(ctx, func() { <-t.working }) // ctx ends once the upload is sent
+	case <-ctx.Done():
+		return fl.Update{}, ctx.Err()
+	}
+	values := make([]float32, t.values)
+	for i := range values {
+		values[i] = float32(value(t.id, task.Round, i))
+	}
+	update := fl.Update{Parameters: fl.Parameters{tensor.New("w", []int{t.values}, values)}, NumExamples: weight(t.id)}
+	return update, t.survive(ctx, t.id, task.Round)
+}
+
+func (t *trainer) Evaluate(context.Context, fl.Task) (fl.Evaluation, error) {
+	return fl.Evaluation{NumExamples: weight(t.id), Metrics: fl.Metrics{"loss": 1}}, nil
+}
