@@ -106,12 +106,12 @@ func (v view) curve(name string) chart {
 }
 
 func (v view) Cohorts() chart {
-	return v.stack("clients in each round", []string{"added", "limited", "dropped", "failed"}, 1, number, func(r fl.Report) []float64 {
+	return v.stack("clients in each round", []string{"added", "limited", "failed", "dropped"}, 1, number, func(r fl.Report) []float64 {
 		dropped := float64(r.Sampled - r.Clients)
 		if r.Status == fl.RoundFailed {
-			return []float64{0, 0, dropped, float64(r.Clients)}
+			return []float64{0, 0, float64(r.Clients), dropped}
 		}
-		return []float64{float64(r.Clients - r.Limited), float64(r.Limited), dropped, 0}
+		return []float64{float64(r.Clients - r.Limited), float64(r.Limited), 0, dropped}
 	})
 }
 
