@@ -6,7 +6,6 @@ python trainer.py 1    # and 2 and 3, each in its own terminal
 
 import argparse
 import logging
-from typing import Any
 
 import torch
 from torch import nn
@@ -32,8 +31,8 @@ class Trainer:
         self.net = make_net()
         self.train_set, self.test_set = make_data(512), make_data(256)
 
-    def get_parameters(self, config: nfsa.Config) -> dict[str, Any]:
-        return self.net.state_dict()
+    def get_parameters(self, config: nfsa.Config) -> StateDict:
+        return dict(self.net.state_dict())
 
     def fit(self, state: StateDict, config: nfsa.Config) -> tuple[StateDict, int, dict[str, float]]:
         self.net.load_state_dict(state)

@@ -61,10 +61,12 @@ def _version() -> str:
 def _client(command: dict[str, Any]) -> Adapter:
     client = _load.reference(command["client"])
     names: Any = _load.reference(command["names"]) if command["names"] else None
+    if inspect.isclass(names) or inspect.isfunction(names):
+        names = names()
     return adapt(
         client() if isinstance(client, type) else client,
         command["arrays"],
-        names() if inspect.isclass(names) or inspect.isfunction(names) else names,
+        names,
         command["node_config"],
         command["run_config"],
         _load.flower_run_config(),
