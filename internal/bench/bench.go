@@ -73,7 +73,7 @@ func compare(ctx context.Context, budget time.Duration, setups ...setup) ([]Repo
 			return nil, err
 		}
 		federations[i], reports[i] = f, Report{
-			Length: len(s.global), Clients: len(s.weights), Config: s.Config, Survivors: len(f.survivors),
+			Version: 1, Length: len(s.global), Clients: len(s.weights), Config: s.Config, Survivors: len(f.survivors),
 			Kernel: cpu.Active().String(), Exact: true, PlainBytes: 4 * len(s.global),
 		}
 	}

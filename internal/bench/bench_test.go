@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"math"
+	"os"
 	"runtime"
 	"strings"
 	"testing"
@@ -46,6 +47,18 @@ func TestRun(t *testing.T) {
 	}
 	if fields["kernel"] != level.String() || fields["exact"] != true {
 		t.Errorf("kernel %v, exact %v", fields["kernel"], fields["exact"])
+	}
+}
+
+// The file is real output. Other programs read these names.
+func TestVersion1(t *testing.T) {
+	want, err := os.ReadFile("testdata/v1.json")
+	var r Report
+	if err != nil || json.Unmarshal(want, &r) != nil {
+		t.Fatalf("%s, %v", want, err)
+	}
+	if got, _ := json.MarshalIndent(r, "", "  "); string(got) != strings.TrimSpace(strings.ReplaceAll(string(want), "\r", "")) {
+		t.Errorf("got %s", got)
 	}
 }
 

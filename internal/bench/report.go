@@ -15,6 +15,7 @@ var ErrWrongSum = errors.New("the unmasked sum was wrong: report this as a bug, 
 // A Report holds the best of several trials of each time. All are CPU time on one thread, but
 // for the two that compare threads. A time that this machine cannot measure is left out.
 type Report struct {
+	Version int `json:"version"`
 	Length  int `json:"length"`
 	Clients int `json:"clients"`
 	Config

@@ -30,7 +30,7 @@ func ParseOffer(offer []byte, model []tensor.Tensor) (*Offer, error) {
 	return ParseHashedOffer(offer, model, Hash(model))
 }
 
-// ParseHashedOffer is [ParseOffer] for a caller that has computed Hash(model) itself.
+// ParseHashedOffer is [ParseOffer] for a caller that has computed [Attempt.ModelHash] itself.
 func ParseHashedOffer(offer []byte, model []tensor.Tensor, hash [32]byte) (*Offer, error) {
 	t, rest, err := cutTerms(offer)
 	if err != nil {
@@ -45,7 +45,7 @@ func ParseHashedOffer(offer []byte, model []tensor.Tensor, hash [32]byte) (*Offe
 		return nil, err
 	}
 	if round.Context() != t.context(hash) {
-		return nil, errors.New("the round's label is for another model or layout than the one that this client was sent")
+		return nil, errors.New("the round's label is for another model, config or layout than the one that this client was sent")
 	}
 	if p := round.Params(); p.Config().Length != layout.Len() || p.Limit() != layout.Limit() {
 		return nil, fmt.Errorf("the round sums %d integers of at most ±%d, but its layout has %d of at most ±%d",

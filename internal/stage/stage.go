@@ -54,7 +54,7 @@ type Attempt struct {
 	Run       string
 	Round     int
 	Model     []tensor.Tensor // must not change until the attempt is over
-	ModelHash [32]byte        // Hash(Model); computed if it is zero
+	ModelHash [32]byte        // Hash(Model) if it is zero; a caller may hash more into it
 	Evaluate  bool            // no tensors are summed, only the weight and metrics
 	Clients   int             // the size of the cohort
 	Committee []secagg.PublicKey

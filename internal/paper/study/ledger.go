@@ -33,10 +33,14 @@ func newLedger(p Plan) ledger {
 // fill sets e's points. The trials take turns, so that a change in the machine's load touches them all.
 func (l ledger) fill(ctx context.Context, e *Experiment) error {
 	const turns = 20
+	budget := l.plan.budget
+	if !e.Sweep {
+		budget *= 10 // the claims rest on the tables
+	}
 	for range turns {
 		for _, row := range e.rows {
 			for _, source := range row.sources {
-				if err := l.try(ctx, entry{row.trial, source}); err != nil {
+				if err := l.try(ctx, entry{row.trial, source}, budget); err != nil {
 					return fmt.Errorf("%s (%s) at %s %d: %w", row.scheme, source, e.X, row.x, err)
 				}
 			}
@@ -53,8 +57,8 @@ func (l ledger) fill(ctx context.Context, e *Experiment) error {
 }
 
 // try measures e once more, unless it has used up its budget.
-func (l ledger) try(ctx context.Context, e entry) error {
-	if e.source == published || l.spent[e] > l.plan.budget || ctx.Err() != nil {
+func (l ledger) try(ctx context.Context, e entry, budget stopwatch.Milliseconds) error {
+	if e.source == published || l.spent[e] > budget || ctx.Err() != nil {
 		return ctx.Err()
 	}
 	var a paper.Arithmetic = fast.Arithmetic{}

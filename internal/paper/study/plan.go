@@ -12,7 +12,7 @@ import (
 // A Plan holds the sizes of the experiments. A table takes the single size, and a sweep the list.
 type Plan struct {
 	reference plain.Arithmetic
-	budget    stopwatch.Milliseconds // for repeating one trial
+	budget    stopwatch.Milliseconds // of CPU time, for repeating one trial of a sweep
 
 	secret, holders              int
 	secrets, holderCounts        []int

@@ -97,6 +97,18 @@ func TestFullPlanShowsEveryPrintedFigure(t *testing.T) {
 	}
 }
 
+// The file is real output, cut down to one claim and one point.
+func TestVersion1(t *testing.T) {
+	want, err := os.ReadFile("testdata/v1.json")
+	var r Results
+	if err != nil || json.Unmarshal(want, &r) != nil {
+		t.Fatalf("%s, %v", want, err)
+	}
+	if got, _ := json.Marshal(r); string(got) != strings.TrimSpace(string(want)) {
+		t.Errorf("got %s", got)
+	}
+}
+
 // faulty has masks that lose the first value of a sum.
 type faulty struct{ paper.Arithmetic }
 type faultyMask struct{ paper.Mask }
