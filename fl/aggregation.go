@@ -90,7 +90,8 @@ func (a NFSA) check(cohort int) error {
 }
 
 // Plain is no secure aggregation: the server sees every client's update, examples and metrics.
-// Clients beyond loopback take part only with [NodeConfig.AllowPlain].
+// Reports and the commands call it "none". Clients beyond loopback take part only with
+// [NodeConfig.AllowPlain].
 type Plain struct {
 	// Strategy replaces the weighted mean. The server then holds a whole round's updates at once.
 	Strategy UpdateStrategy

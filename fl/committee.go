@@ -18,6 +18,11 @@ type committee struct {
 	threshold int
 }
 
+// A nodeName stands for a node across its connections and restarts.
+type nodeName struct{ role, name string }
+
+func nameOf(p *hub.Peer) nodeName { return nodeName{p.Role, p.Name} }
+
 func majority(n int) int { return n/2 + 1 }
 
 // committeePool returns the role from which the committee is drawn, and the least threshold.
@@ -51,7 +56,7 @@ func (r *run) drawCommittee() (committee, error) {
 		return committee{}, err
 	}
 	shuffle(pool, "committee "+r.state.ID, 0, 0)
-	slices.SortStableFunc(pool, func(a, b *hub.Peer) int { return cmp.Compare(a.Strikes.Load(), b.Strikes.Load()) })
+	slices.SortStableFunc(pool, func(a, b *hub.Peer) int { return cmp.Compare(r.strikes[nameOf(a)], r.strikes[nameOf(b)]) })
 
 	c := committee{members: slices.Clone(pool[:min(rule.size, len(pool))])}
 	if c.threshold = max(threshold, majority(len(c.members))); c.threshold == 1 && r.state.Threshold != 1 {

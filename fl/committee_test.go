@@ -129,3 +129,26 @@ func TestCommitteeOfOneIsNotSilent(t *testing.T) {
 	wantText(t, f.log, "the committee has one member")
 	wantText(t, clients[0].log, "one decryptor could unmask")
 }
+
+func TestDecryptorThatFailedStaysOffTheCommitteeAfterARestart(t *testing.T) {
+	t.Parallel()
+	restarted := make(chan struct{})
+	f := serve(t, fl.ServerConfig{Rounds: 2, EvaluateEvery: 2, Parameters: zeros(5), Aggregation: fl.NFSA{Decryptors: 1}, MinClients: 3, OnRound: func(fl.Report) { <-restarted }})
+	nodes := map[string]*node{}
+	for _, name := range []string{"a", "b"} {
+		nodes[name] = decrypt(t, fl.NodeConfig{Server: f.url, Name: name, SitOut: sitsOutIn(1)})
+	}
+	f.await("the decryptors", func(s fl.Status) bool { return s.Decryptors == 2 })
+	f.joinSteppers(3)
+	f.await("the first round", func(s fl.Status) bool { return s.Totals.Failed == 1 })
+
+	failed := f.server.Status().Committee[0].Name
+	nodes[failed].kill()
+	eventually(t, "the loss", func() bool { return !f.joined(failed) })
+	decrypt(t, fl.NodeConfig{Server: f.url, Name: failed})
+	eventually(t, "the return", func() bool { return f.joined(failed) })
+	close(restarted)
+	if f.finish(); f.server.Status().Committee[0].Name == failed {
+		t.Errorf("%s was drawn again", failed)
+	}
+}

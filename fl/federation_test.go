@@ -2,6 +2,7 @@ package fl_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -52,7 +53,7 @@ func serveOn(t *testing.T, address string, config fl.ServerConfig) *federation {
 			onRound(r)
 		}
 	}
-	config.Logger = f.log.logger()
+	config.Logger, config.RetryPause = f.log.logger(), cmp.Or(config.RetryPause, -1)
 	f.server = must(fl.NewServer(config))
 	listener := must(net.Listen("tcp", address))
 	if f.url = "ws://" + listener.Addr().String(); config.TLS != nil {

@@ -60,6 +60,7 @@ type node struct {
 	server *url.URL
 	tls    *tls.Config
 	log    *slog.Logger
+	known  bool // the server has welcomed it before
 
 	decryptor *secagg.Decryptor // lasts across connections, with its record of answers
 	client    *client           // nil in a decryptor
@@ -100,7 +101,7 @@ func (n *node) run(ctx context.Context) error {
 			return nil
 		case ctx.Err() != nil:
 			return ctx.Err()
-		case errors.As(err, new(wire.Refusal)):
+		case errors.As(err, new(wire.Refusal)), errors.As(err, new(wire.WrongAddress)) && !n.known:
 			return err
 		case s.wasUseful():
 			lost, pause, lastReason = time.Now(), firstPause, ""

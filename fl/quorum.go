@@ -12,9 +12,8 @@ const (
 	settleQuiet = 2 * time.Second
 	settleLimit = 30 * time.Second
 	// returnGrace is the time for nodes to come back to a resumed run: twice their longest pause.
-	returnGrace = 2 * longPause
-	// farewellGrace is the time for them to come back and hear that the run is over.
-	farewellGrace = 2 * shortPause
+	returnGrace   = 2 * longPause
+	maxRetryPause = 10 * time.Minute
 )
 
 func (r *run) connected(role Role) int { return r.hub.Count(string(role)) }
@@ -55,6 +54,23 @@ func (r *run) awaitReturn(ctx context.Context, patience time.Duration) {
 	r.hub.Await(ctx, patience, func() bool {
 		return r.connected(RoleClient) >= r.state.Clients && r.connected(RoleDecryptor) >= r.state.Decryptors
 	})
+}
+
+// pause gives the cause of a failed round time to pass. A trainer that fails at once would
+// otherwise use up the run's failures in milliseconds.
+func (r *run) pause(ctx context.Context) {
+	if r.failures == 0 || r.config.RetryPause < 0 {
+		return
+	}
+	pause := r.config.RetryPause
+	for range min(r.failures-1, 32) {
+		pause = max(pause, min(3*pause, maxRetryPause))
+	}
+	r.log.Info("pausing after a failed round", "for", pause)
+	select {
+	case <-time.After(pause):
+	case <-ctx.Done():
+	}
 }
 
 // awaitQuorum waits for a number of clients and for a committee.

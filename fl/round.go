@@ -7,11 +7,14 @@ import (
 	"maps"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/internal/hub"
 	"github.com/nfsa-fl/nfsa/internal/wire"
 )
 
 // fatal marks an error that another round would not mend.
 type fatal struct{ error }
+
+func (f fatal) Unwrap() error { return f.error }
 
 // playRound trains, evaluates and saves one round. A round that fails is no error: it is
 // reported, and leaves the model as it was.
@@ -46,6 +49,7 @@ func (r *run) playRound(ctx context.Context, round int) (Report, error) {
 
 // train returns the next model.
 func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
+	r.pause(ctx)
 	if err := r.awaitQuorum(ctx, r.config.Aggregation.minSurvivors(), r.config.JoinTimeout); err != nil {
 		return nil, err
 	}
@@ -82,7 +86,7 @@ func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
 // evaluate tests model on the clients. Its failure does not fail the round.
 func (r *run) evaluate(ctx context.Context, model Parameters, report *Report) {
 	report.Evaluation = new(Aggregate)
-	var patience time.Duration
+	patience := min(r.config.JoinTimeout, hub.ReturnGrace)
 	if report.Round == r.config.Rounds {
 		patience = min(r.config.JoinTimeout, returnGrace)
 	}

@@ -21,6 +21,8 @@ type run struct {
 	model Parameters // replaced, never changed: tasks on their way out still refer to it
 	state runState
 
+	failures        int              // rounds in a row
+	strikes         map[nodeName]int // the times that a node has let the committee down
 	warnedOfMetrics bool
 }
 
@@ -29,7 +31,7 @@ func (r *run) play(ctx context.Context) (err error) {
 	defer contain(&err)
 	if r.round >= r.config.Rounds {
 		r.log.Info("the run had already finished", "rounds", r.round)
-		r.awaitReturn(ctx, farewellGrace)
+		r.awaitReturn(ctx, hub.ReturnGrace)
 		return nil
 	}
 	if err := r.gather(ctx); err != nil {
@@ -41,16 +43,16 @@ func (r *run) play(ctx context.Context) (err error) {
 		}
 	}
 
-	for failures := 0; r.round < r.config.Rounds; {
+	for r.round < r.config.Rounds {
 		report, err := r.playRound(ctx, r.round+1)
 		if err != nil {
 			return err
 		}
 		r.announce(report)
 		if report.Status == RoundOK {
-			failures = 0
-		} else if failures++; failures == min(r.config.MaxFailures, r.config.Rounds) {
-			return fmt.Errorf("%s failed, the last because %s", count(failures, "round")+inARow(failures), report.Error)
+			r.failures = 0
+		} else if r.failures++; r.failures == min(r.config.MaxFailures, r.config.Rounds) {
+			return fmt.Errorf("%s failed, the last because %s", count(r.failures, "round")+inARow(r.failures), report.Error)
 		}
 	}
 	return nil

@@ -68,7 +68,7 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) (model Paramete
 
 	running, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	r.hub = hub.Serve(listener, hub.Config{Run: r.state.ID, Idle: s.config.IdleTimeout, Admit: s.admit, Logger: s.config.Logger}, fail)
+	r.hub = hub.Serve(listener, hub.Config{Run: r.state.ID, Idle: s.config.IdleTimeout, TempDir: s.config.Dir, Admit: s.admit, Logger: s.config.Logger}, fail)
 	s.monitor.watch(r.hub)
 	if err = r.play(running); err != nil && ctx.Err() == nil && running.Err() != nil {
 		err = context.Cause(running)

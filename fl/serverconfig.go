@@ -51,6 +51,9 @@ type ServerConfig struct {
 	EvaluateClients int
 	// MaxFailures is the number of failed rounds in a row that ends the run. The default is 5.
 	MaxFailures int
+	// RetryPause is the time between a failed round and the next: 2 seconds by default, and none
+	// if negative. It triples with each failure in a row, up to 10 minutes.
+	RetryPause time.Duration
 
 	// RoundTimeout is the time that nodes have for one task, from the start of its download to
 	// the end of its upload. The default is 10 minutes.
@@ -60,8 +63,8 @@ type ServerConfig struct {
 	// IdleTimeout ends a connection that is silent, or that moves less than one 256 KiB chunk of
 	// a message, for this long. Keep-alives go out three times as often. The default is a minute.
 	IdleTimeout time.Duration
-	// MaxUploads is the number of uploads that the server reads at once. The default is what
-	// fits in 64 MiB, but at least 2 and at most 64.
+	// MaxUploads is the number of uploads that the server holds in memory at once. The default is
+	// what fits in 64 MiB, but at least 2 and at most 64. Slow ones go through temporary files in Dir.
 	MaxUploads int
 
 	// Dir is the run's folder, which gets the model, the history and a checkpoint after every
@@ -91,6 +94,7 @@ func (c ServerConfig) withDefaults() (ServerConfig, error) {
 	c.Config = maps.Clone(c.Config)
 	c.EvaluateEvery = cmp.Or(c.EvaluateEvery, 1)
 	c.MaxFailures = cmp.Or(c.MaxFailures, 5)
+	c.RetryPause = cmp.Or(c.RetryPause, 2*time.Second)
 	c.RoundTimeout = cmp.Or(c.RoundTimeout, 10*time.Minute)
 	c.JoinTimeout = cmp.Or(c.JoinTimeout, time.Hour)
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, time.Minute)
@@ -106,6 +110,7 @@ func (c ServerConfig) withDefaults() (ServerConfig, error) {
 		within("rounds between evaluations", c.EvaluateEvery, 1, most),
 		within("failed rounds in a row", c.MaxFailures, 1, most),
 		within("uploads at once", c.MaxUploads, 0, maxCohort),
+		within("pause after a failed round", max(c.RetryPause, 0), 0, maxTimeout),
 		within("round timeout", c.RoundTimeout, time.Millisecond, maxTimeout),
 		within("join timeout", c.JoinTimeout, time.Millisecond, maxTimeout),
 		within("idle timeout", c.IdleTimeout, minIdleTimeout, maxTimeout),

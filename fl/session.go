@@ -80,7 +80,7 @@ func (s *session) handshake(ctx context.Context) error {
 		return err
 	}
 	s.conn.KeepAlive(max(timeout(welcome.IdleMillis), minIdleTimeout))
-	s.welcomed = time.Now()
+	s.welcomed, s.known = time.Now(), true
 	s.log.Info("joined", "server", s.server.String(), "run", wire.Clean(welcome.Run))
 	return nil
 }

@@ -50,7 +50,6 @@ func TestBuffersAreAveragedAndNeverStepped(t *testing.T) {
 func TestBrokenStrategyEndsTheRunWithTheModelIntact(t *testing.T) {
 	t.Parallel()
 	for want, strategy := range map[string]stepFunc{
-		"out of ideas":  func(fl.Parameters) (fl.Parameters, error) { return nil, errors.New("out of ideas") },
 		"panic: broken": func(fl.Parameters) (fl.Parameters, error) { panic("broken") },
 		"shape":         func(fl.Parameters) (fl.Parameters, error) { return zeros(9), nil },
 		"NaN":           adding(math.NaN()),
@@ -59,6 +58,17 @@ func TestBrokenStrategyEndsTheRunWithTheModelIntact(t *testing.T) {
 		f.joinSteppers(1)
 		wantText(t, f.end(), want)
 		wantAll(t, must(tensor.Values[float32](f.model[0])), 0)
+	}
+}
+
+func TestStrategyErrorCanBeTold(t *testing.T) {
+	t.Parallel()
+	converged := errors.New("converged")
+	stop := stepFunc(func(fl.Parameters) (fl.Parameters, error) { return nil, converged })
+	f := serve(t, fl.ServerConfig{Rounds: 3, Parameters: zeros(2), Strategy: stop, Aggregation: fl.Plain{}, MinClients: 1})
+	f.joinSteppers(1)
+	if err := f.end(); !errors.Is(err, converged) {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -52,7 +52,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 	}
 	buffers := r.config.MaxUploads
 	if buffers == 0 {
-		buffers = int(min(max(uploadBudget/size, 2), 64)) // with two, one slow sender holds nobody up
+		buffers = int(min(max(uploadBudget/size, 2), 64))
 	}
 	exchange := r.hub.Ask(ctx, t.cohort, hub.Call{
 		Kind: t.kind,
@@ -62,6 +62,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 			return task, model
 		},
 		Timeout: r.config.RoundTimeout,
+		Needed:  r.config.Aggregation.minSurvivors(),
 		Reply:   wire.KindUpload,
 		MaxBody: size,
 		Buffers: buffers,
@@ -70,7 +71,11 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 			if err := m.Header(&header); err != nil {
 				return err
 			}
-			return add(p, header, body)
+			if err := add(p, header, body); err != nil {
+				return err
+			}
+			r.log.Debug("upload added", "round", t.task.Round, "task", t.kind.String(), "name", p.Name)
+			return nil
 		},
 	})
 	exchange.Wait(len(t.cohort), r.config.RoundTimeout)

@@ -21,12 +21,7 @@ func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 	if err != nil {
 		return stage.Result{}, err
 	}
-	members := make([]*hub.Peer, len(at.committee.members))
-	for i, member := range at.committee.members {
-		members[i] = r.hub.Current(member)
-	}
-
-	start := time.Now()
+	members, start := at.committee.members, time.Now()
 	exchange := r.hub.Ask(ctx, members, call)
 	exchange.Wait(at.committee.threshold, call.Timeout)
 	open := exchange.Wait(len(members), max(spareGrace, time.Since(start)))
@@ -41,7 +36,7 @@ func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 	report.Answers, report.Bytes = outcome.Accepted, outcome.Sent+outcome.Received
 	report.Dropouts = r.noteDropouts(at.tally, "decryptor gave no answer", outcome.Failures)
 	for _, failure := range outcome.Failures {
-		failure.Peer.Strikes.Add(1)
+		r.strikes[nameOf(failure.Peer)]++
 	}
 	// A wrong share is no strike: a client can cause one, and would then pick who serves.
 	for _, member := range members {
@@ -78,6 +73,7 @@ func (r *run) unmaskCall(at *attempt) (hub.Call, error) {
 			return header, [][]byte{request, credentials}
 		},
 		Timeout: r.config.RoundTimeout,
+		Needed:  at.committee.threshold,
 		Reply:   wire.KindAnswer,
 		MaxBody: int64(at.server.AnswerSize()),
 		Buffers: len(at.committee.members),

@@ -37,7 +37,7 @@ neither, a client is asked for it. Of --data the server reads only the shape.
 				command.Path("tls-key", "", "read the key of --tls-cert from the PEM `FILE`"),
 				command.Switch("insecure", "listen beyond loopback even without TLS or a roster"),
 				command.Duration("idle-timeout", "1m", "drop a connection that is silent or stalled for the `TIME`"),
-				command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64", "read `N` uploads at once"),
+				command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64", "hold `N` uploads in memory at once"),
 			),
 			runFlags(defaults{
 				clientsPerRound: "all that are connected", evaluateEvery: "1", evaluateClients: "all that are connected",
@@ -46,6 +46,7 @@ neither, a client is asked for it. Of --data the server reads only the shape.
 			command.Under(headingRounds,
 				command.Count("min-clients", "a cohort, and then until nodes stop arriving", "wait for `N` clients before the first round"),
 				command.Duration("join-timeout", "1h", "wait for the `TIME` for enough nodes"),
+				command.Duration("retry-pause", "2s", "pause for the `TIME` after a failed round, and three times as long after each further one"),
 			),
 			command.Under(headingTraining,
 				&cli.GenericFlag{Name: "set", Value: settings.Table{}, Usage: "pass `KEY=VALUE` on to trainers in their config; repeat it for more"},
@@ -72,6 +73,7 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 	h.Config.MinClients = c.Int("min-clients")
 	h.Config.MaxUploads = c.Int("max-uploads")
 	h.Config.JoinTimeout = c.Duration("join-timeout")
+	h.Config.RetryPause = c.Duration("retry-pause")
 	h.Config.IdleTimeout = c.Duration("idle-timeout")
 	if c.IsSet("roster") {
 		if h.Config.Roster, err = fl.LoadRoster(c.String("roster")); err != nil {

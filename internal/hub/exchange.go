@@ -2,7 +2,6 @@ package hub
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,26 +10,27 @@ import (
 	"time"
 
 	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/secagg"
 )
 
-// Declined starts the Reason of a node that declined, and the node's own words follow.
-const Declined = "declined: "
-
-// errStray marks a message that no open task calls for.
-var errStray = errors.New("not asked for")
+// ReturnGrace is the time that a node which has only lost its connection needs to come back.
+const ReturnGrace = 2 * time.Second
 
 // A Call is a task for some nodes, each of which owes one reply.
 type Call struct {
 	Kind    wire.Kind
 	Message func(*Peer) (header any, body [][]byte)
 	Timeout time.Duration
+	// Needed is the least number of replies that are of any use. A node that loses its connection
+	// and comes back in time is asked once more, but is waited for only if it is needed.
+	Needed int
 
 	Reply   wire.Kind
 	MaxBody int64
-	// Buffers is the number of replies that are read at once. The others wait in their sockets.
+	// Buffers is the number of replies that are in memory at once.
 	Buffers int
 	// Accept takes a whole reply, or refuses it. It is called from many goroutines, never after
-	// Close, and must not keep body.
+	// Close, and must not keep body. It takes at most one reply from each node.
 	Accept func(p *Peer, m *wire.Message, body []byte) error
 }
 
@@ -49,55 +49,59 @@ type Failure struct {
 
 // An Exchange is a Call under way.
 type Exchange struct {
+	hub     *Hub
 	id      uint32
 	call    Call
 	start   time.Time
 	ctx     context.Context // ends at the deadline or at Close
 	cancel  context.CancelFunc
-	buffers chan []byte
+	intake  *intake
 	sent    atomic.Int64
 	settled chan struct{} // signalled when a node leaves pending
 
 	accepting sync.RWMutex // read-held during Accept, so that Close can wait for it
 
-	mu      sync.Mutex
-	pending map[*Peer]bool
-	outcome Outcome
+	mu       sync.Mutex
+	pending  map[*Peer]bool               // true while the node may be asked once more
+	lost     map[secagg.PublicKey]Failure // those who may yet come back, by their decryptor's key
+	lastLoss time.Time
+	outcome  Outcome
 }
 
-// Ask sends call to peers. The caller must Close the Exchange.
+// Ask sends call to peers. The caller must Close the Exchange before it asks again.
 func (h *Hub) Ask(ctx context.Context, peers []*Peer, call Call) *Exchange {
 	e := &Exchange{
+		hub:     h,
 		id:      h.lastID.Add(1),
 		call:    call,
 		start:   time.Now(),
-		buffers: make(chan []byte, call.Buffers),
+		intake:  newIntake(h.config.TempDir, call.Buffers, call.MaxBody),
 		settled: make(chan struct{}, 1),
 		pending: make(map[*Peer]bool, len(peers)),
+		lost:    map[secagg.PublicKey]Failure{},
 	}
 	e.ctx, e.cancel = context.WithTimeout(ctx, call.Timeout)
-	for range call.Buffers {
-		e.buffers <- nil
-	}
 	for _, p := range peers {
 		e.pending[p] = true
 	}
+	h.exchange.Store(e)
 	for _, p := range peers {
 		p.exchange.Store(e)
-		if p.gone.Load() {
-			e.fail(p, "the connection closed")
-			continue
-		}
-		h.handlers.Go(func() {
-			header, body := call.Message(p)
-			n, err := p.conn.Send(e.ctx, call.Kind, e.id, header, body...)
-			e.sent.Add(n)
-			if err != nil && e.ctx.Err() == nil {
-				e.fail(p, "its task could not be sent: "+err.Error())
-			}
-		})
+		e.send(p)
 	}
 	return e
+}
+
+func (e *Exchange) send(p *Peer) {
+	if p.gone.Load() {
+		e.lose(p, "the connection closed")
+		return
+	}
+	e.hub.handlers.Go(func() {
+		header, body := e.call.Message(p)
+		n, _ := p.conn.Send(e.ctx, e.call.Kind, e.id, header, body...) // a failure ends the connection, and its reader reports that
+		e.sent.Add(n)
+	})
 }
 
 // Wait returns once enough replies are accepted, nobody is left to reply, or patience or the
@@ -107,13 +111,19 @@ func (e *Exchange) Wait(enough int, patience time.Duration) (open bool) {
 	defer timer.Stop()
 	for {
 		e.mu.Lock()
-		pending, accepted := len(e.pending), e.outcome.Accepted
+		pending, lost, accepted := len(e.pending), len(e.lost), e.outcome.Accepted
+		grace := time.Until(e.lastLoss.Add(ReturnGrace))
 		e.mu.Unlock()
-		if pending == 0 || accepted >= enough {
+
+		var graceOver <-chan time.Time
+		if pending == 0 && grace > 0 && accepted < e.call.Needed && accepted+lost >= e.call.Needed {
+			graceOver = time.After(grace)
+		} else if pending == 0 || accepted >= enough {
 			return pending > 0
 		}
 		select {
 		case <-e.settled:
+		case <-graceOver:
 		case <-timer.C:
 			return true
 		case <-e.ctx.Done():
@@ -126,6 +136,7 @@ func (e *Exchange) Wait(enough int, patience time.Duration) (open bool) {
 func (e *Exchange) Close() Outcome {
 	reason := fmt.Sprintf("no whole reply within %v", min(time.Since(e.start).Round(time.Millisecond), e.call.Timeout))
 	e.cancel()
+	e.hub.exchange.CompareAndSwap(e, nil)
 	e.accepting.Lock()
 	defer e.accepting.Unlock()
 	e.mu.Lock()
@@ -134,94 +145,83 @@ func (e *Exchange) Close() Outcome {
 		e.outcome.Failures = append(e.outcome.Failures, Failure{p, reason})
 		p.exchange.CompareAndSwap(e, nil)
 	}
-	clear(e.pending)
-	for range len(e.buffers) { // let go of them now: the caller may hold on to e
-		select {
-		case <-e.buffers:
-		default:
-		}
+	for _, failure := range e.lost {
+		e.outcome.Failures = append(e.outcome.Failures, failure)
 	}
+	clear(e.pending)
+	clear(e.lost)
+	e.intake.free() // the caller may hold on to e
 	slices.SortFunc(e.outcome.Failures, func(a, b Failure) int { return strings.Compare(a.Peer.Name, b.Peer.Name) })
 	e.outcome.Sent = e.sent.Load()
 	return e.outcome
 }
 
-// deliver runs in p's reading goroutine. It returns why m was refused, if it was, or an error
-// that ends the connection.
-func (e *Exchange) deliver(p *Peer, m *wire.Message) (refusal, err error) {
-	switch {
-	case e == nil:
-		return fmt.Errorf("%w: this %s is late or repeated", errStray, m.Kind), nil
-	case m.ID != e.id:
-		return fmt.Errorf("%w: this %s is for task %d, and the open one is %d", errStray, m.Kind, m.ID, e.id), nil
-	case m.Kind == wire.KindDecline:
-		var header wire.Reason
-		_ = m.Header(&header) // a decline stands without its reason
-		e.fail(p, Declined+header.Reason)
-		return nil, nil
-	case m.Kind != e.call.Reply:
-		refusal = fmt.Errorf("the task calls for an %s, not %s", e.call.Reply, m.Kind)
-	case m.Body > e.call.MaxBody:
-		refusal = fmt.Errorf("oversized %s: it has %d bytes, and the limit is %d", m.Kind, m.Body, e.call.MaxBody)
-	default:
-		refusal, err = e.take(p, m)
-	}
-	if refusal != nil && e.ctx.Err() == nil {
-		e.fail(p, refusal.Error())
-	}
-	return refusal, err
-}
-
-// take reads a reply into one of the call's buffers, and offers it to Accept.
-func (e *Exchange) take(p *Peer, m *wire.Message) (refusal, err error) {
-	late := func() error { return fmt.Errorf("this %s is late: its task has closed", m.Kind) }
-	var buffer []byte
-	select {
-	case buffer = <-e.buffers:
-		defer func() { e.buffers <- buffer }()
-	case <-e.ctx.Done():
-		return late(), nil
-	}
-	if int64(len(buffer)) < m.Body {
-		buffer = make([]byte, m.Body)
-	}
-	body := buffer[:m.Body]
-	if err := p.conn.ReadBody(e.ctx, body); err != nil && !errors.Is(err, e.ctx.Err()) {
-		return nil, err
-	}
-
-	e.accepting.RLock()
-	defer e.accepting.RUnlock()
-	if e.ctx.Err() != nil {
-		return late(), nil
-	}
-	if err := e.call.Accept(p, m, body); err != nil {
-		return err, nil
-	}
-	e.settle(p, func(o *Outcome) {
-		o.Accepted++
-		o.Received += m.Size()
-	})
-	return nil, nil
-}
-
 // fail gives up on p, unless it has replied. e may be nil.
 func (e *Exchange) fail(p *Peer, reason string) {
 	if e != nil {
-		e.settle(p, func(o *Outcome) { o.Failures = append(o.Failures, Failure{p, wire.Clean(reason)}) })
+		e.settle(p, func(bool) { e.outcome.Failures = append(e.outcome.Failures, Failure{p, wire.Clean(reason)}) })
 	}
 }
 
-// settle also makes p forget e, so that an idle node keeps no buffers or old model alive.
-func (e *Exchange) settle(p *Peer, record func(*Outcome)) {
+// lose is fail for a connection that has ended, and on which no reply can still be accepted.
+func (e *Exchange) lose(p *Peer, reason string) {
+	if e == nil {
+		return
+	}
+	var next *Peer
+	e.settle(p, func(mayReturn bool) {
+		failure := Failure{p, wire.Clean(reason)}
+		if !mayReturn {
+			e.outcome.Failures = append(e.outcome.Failures, failure)
+			return
+		}
+		e.lost[p.Decryptor.Key], e.lastLoss = failure, time.Now()
+		if now := e.hub.Current(p); e.readmit(now) {
+			next = now
+		}
+	})
+	if next != nil {
+		e.send(next)
+	}
+}
+
+// greet asks a node that has just joined, if it is one that e has lost. e may be nil.
+func (e *Exchange) greet(p *Peer) {
+	if e == nil {
+		return
+	}
+	e.mu.Lock()
+	back := e.readmit(p)
+	e.mu.Unlock()
+	if back {
+		e.send(p)
+	}
+}
+
+// readmit needs e.mu.
+func (e *Exchange) readmit(p *Peer) bool {
+	old := e.lost[p.Decryptor.Key].Peer
+	if old == nil || old == p || old.identity != p.identity || old.Name != p.Name || old.Client.Key != p.Client.Key {
+		return false
+	}
+	delete(e.lost, p.Decryptor.Key)
+	e.pending[p] = false
+	p.exchange.Store(e)
+	return true
+}
+
+// settle calls record under e.mu, if p still owed a reply. It also makes p forget e, so that an
+// idle node keeps no buffers or old model alive.
+func (e *Exchange) settle(p *Peer, record func(mayReturn bool)) {
 	p.exchange.CompareAndSwap(e, nil)
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if !e.pending[p] {
+	mayReturn, owed := e.pending[p]
+	if !owed {
 		return
 	}
 	delete(e.pending, p)
-	record(&e.outcome)
+	record(mayReturn)
 	select {
 	case e.settled <- struct{}{}:
 	default:

@@ -26,6 +26,8 @@ const maxConnections = 100_000
 type Config struct {
 	Run  string
 	Idle time.Duration
+	// TempDir holds slow replies while they come in. The default is the system's.
+	TempDir string
 	// Admit may refuse a node that has proved its identity.
 	Admit  func(name, role string, identity wire.Identity) error
 	Logger *slog.Logger
@@ -37,14 +39,16 @@ type Hub struct {
 	server   *http.Server
 	handlers sync.WaitGroup // every goroutine of the hub; Close waits for them
 	lastID   atomic.Uint32
+	exchange atomic.Pointer[Exchange] // the open one
 
-	mu      sync.Mutex
-	conns   map[*wire.Conn]bool
-	peers   map[seat]*Peer
-	keys    map[secagg.PublicKey]*Peer
-	counts  map[string]int // by role
-	changed chan struct{}  // closed and replaced when a node joins
-	bye     *wire.Bye      // set by Close
+	mu       sync.Mutex
+	conns    map[*wire.Conn]bool
+	peers    map[seat]*Peer
+	keys     map[secagg.PublicKey]*Peer
+	counts   map[string]int // by role
+	changed  chan struct{}  // closed and replaced when a node joins
+	bye      *wire.Bye      // set by Close
+	lastLoss time.Time      // of a node that may be on its way back
 }
 
 // A seat is what only one node can hold at a time.
@@ -199,14 +203,29 @@ func (h *Hub) Await(ctx context.Context, timeout time.Duration, ready func() boo
 	}
 }
 
-// Close says goodbye to every node, and returns when all connections have ended.
+// Close says goodbye to every node, and returns when all connections have ended. If the run is
+// over, nodes that have just lost their connection get time to come back and hear so.
 func (h *Hub) Close(code, reason string) {
+	var byes sync.WaitGroup
+	var missed atomic.Bool
 	h.mu.Lock()
 	h.bye = &wire.Bye{Code: code, Reason: reason}
 	for conn := range h.conns {
-		h.handlers.Go(func() { conn.Bye(code, reason) })
+		byes.Go(func() {
+			if !conn.Bye(code, reason) {
+				missed.Store(true)
+			}
+		})
 	}
+	grace := time.Until(h.lastLoss.Add(ReturnGrace))
 	h.mu.Unlock()
+
+	if byes.Wait(); missed.Load() {
+		grace = ReturnGrace
+	}
+	if code != wire.ByeRetry {
+		time.Sleep(grace)
+	}
 	_ = h.server.Close()
 	h.handlers.Wait()
 }

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -13,18 +12,12 @@ import (
 	"github.com/nfsa-fl/nfsa/secagg"
 )
 
-// maxStrays is the number of unwanted messages in a row that ends a connection.
-const maxStrays = 16
-
 // A Peer is one connection of an admitted node. Its exported fields never change.
 type Peer struct {
 	Name, Role        string
 	Since             time.Time
 	Client, Decryptor Key // a decryptor has no Client key
 	WantsCredentials  bool
-
-	// Strikes counts the times that the node has let the committee down.
-	Strikes atomic.Int32
 
 	identity wire.Identity
 	conn     *wire.Conn
@@ -55,8 +48,10 @@ func (h *Hub) serve(conn *wire.Conn, address string) {
 	if err == nil {
 		log = log.With(p.Role, p.Name)
 		log.Info("node joined", "address", address)
+		h.exchange.Load().greet(p)
 		err = h.listen(p, log)
 	}
+	refused := errors.As(err, new(wire.Refusal)) || errors.As(err, new(wire.Violation))
 
 	h.mu.Lock()
 	delete(h.conns, conn)
@@ -64,10 +59,16 @@ func (h *Hub) serve(conn *wire.Conn, address string) {
 		h.unseat(p)
 	}
 	closing := h.bye != nil
+	if p != nil && !refused && !closing {
+		h.lastLoss = time.Now()
+	}
 	h.mu.Unlock()
 	if p != nil {
+		if refused {
+			p.exchange.Load().fail(p, err.Error())
+		}
 		p.gone.Store(true)
-		p.exchange.Load().fail(p, err.Error())
+		p.exchange.Load().lose(p, err.Error())
 	}
 
 	switch {
@@ -80,7 +81,7 @@ func (h *Hub) serve(conn *wire.Conn, address string) {
 		log.Info("node left", "reason", wire.Clean(err.Error()))
 	}
 	code := wire.ByeRetry
-	if errors.As(err, new(wire.Refusal)) || errors.As(err, new(wire.Violation)) {
+	if refused {
 		code = wire.ByeRefused
 	}
 	conn.Bye(code, err.Error())
@@ -160,36 +161,4 @@ func (h *Hub) identify(m *wire.Message, nonce []byte) (*Peer, error) {
 
 func keyOf(k *wire.SignedKey) Key {
 	return Key{Key: secagg.PublicKey(k.Key), Credential: wire.Credential(k.Credential)}
-}
-
-// listen hands p's messages to its exchange, and returns the error that ends the connection.
-func (h *Hub) listen(p *Peer, log *slog.Logger) error {
-	for strays := 0; strays < maxStrays; {
-		m, err := p.conn.Receive(wire.NodeLimits)
-		if err != nil {
-			return err
-		}
-		refusal, err := p.exchange.Load().deliver(p, m)
-		switch {
-		case err != nil:
-			return err
-		case refusal == nil:
-			strays = 0
-			continue
-		case errors.Is(refusal, errStray):
-			strays++
-		}
-		reason := wire.Clean(refusal.Error())
-		if m.Kind == wire.KindDecline {
-			continue // nobody is waiting for it, and its sender expects nothing
-		}
-		log.Debug("message refused", "kind", m.Kind, "reason", reason)
-		ctx, cancel := context.WithTimeout(context.Background(), h.config.Idle)
-		_, err = p.conn.Send(ctx, wire.KindRefusal, m.ID, wire.Reason{Reason: reason})
-		cancel()
-		if err != nil {
-			return err
-		}
-	}
-	return fmt.Errorf("%d messages in a row were not asked for", maxStrays)
 }

@@ -28,6 +28,7 @@ func (n *Nodes) Configure(config *fl.ServerConfig) error {
 	config.EvaluateEvery = cmp.Or(config.EvaluateEvery, max(1, config.Rounds/10))
 	config.RoundTimeout = cmp.Or(config.RoundTimeout, 24*time.Hour) // tasks queue for the cores
 	config.JoinTimeout = 2 * time.Minute
+	config.RetryPause = -1 // no failure here mends with time
 
 	switch {
 	case config.ClientsPerRound > clients:

@@ -127,7 +127,7 @@ func (c *Conn) Receive(limits Limits) (*Message, error) {
 	return m, c.explain(err)
 }
 
-// ReadBody reads the body of the last message, which must be len(body) bytes. If ctx ends first,
+// ReadBody reads the next len(body) bytes of the last message's body. If ctx ends first,
 // it returns ctx's error after the chunk under way, and the connection stays usable.
 func (c *Conn) ReadBody(ctx context.Context, body []byte) error {
 	err := c.extend() // the time since Receive was the caller's, not the sender's
@@ -148,7 +148,7 @@ func (c *Conn) explain(err error) error {
 		return fmt.Errorf("silent connection: nothing came for %v", c.idle)
 	case errors.As(err, &timeout) && timeout.Timeout():
 		return fmt.Errorf("slow sender: a chunk of at most %d KiB took over %v", ChunkSize>>10, c.idle)
-	case errors.As(err, &closed), errors.Is(err, net.ErrClosed):
+	case errors.As(err, &closed), errors.Is(err, net.ErrClosed), errors.Is(err, io.ErrUnexpectedEOF):
 		return errors.New("the connection closed")
 	}
 	return err
@@ -215,12 +215,13 @@ func (c *Conn) writeChunks(ctx context.Context, pieces [][]byte, size int64) err
 }
 
 // Bye tells the peer why the connection ends, and closes it once the peer has had time to read
-// that. Any goroutine may call it.
-func (c *Conn) Bye(code, reason string) {
+// that. It reports whether the message went out. Any goroutine may call it.
+func (c *Conn) Bye(code, reason string) bool {
 	c.after(linger, c.Close)
 	ctx, cancel := context.WithTimeout(context.Background(), linger)
 	defer cancel()
-	_, _ = c.Send(ctx, KindBye, 0, Bye{Code: code, Reason: Clean(reason)}) // the peer may be gone already
+	_, err := c.Send(ctx, KindBye, 0, Bye{Code: code, Reason: Clean(reason)})
+	return err == nil
 }
 
 // Drain is for the receiving goroutine, after a Bye. It reads until the peer hangs up, because

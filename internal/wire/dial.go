@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -42,6 +43,10 @@ func Refuse(err error) error { return Refusal{err} }
 
 func (r Refusal) Unwrap() error { return r.error }
 
+// WrongAddress is an HTTP answer that says that no server of ours is there. A proxy may also give
+// one while the server behind it restarts.
+type WrongAddress struct{ error }
+
 // ParseURL reads a server's address. It takes http and https for ws and wss, and no scheme for ws.
 func ParseURL(server string) (*url.URL, error) {
 	text := strings.TrimSpace(server)
@@ -64,7 +69,17 @@ func IsLoopback(host string) bool {
 
 // Dial opens a node's connection.
 func Dial(ctx context.Context, server *url.URL, config *tls.Config) (*Conn, error) {
+	// gorilla/websocket heeds ctx's deadline while it waits for the server's answer, but not its end.
+	stop := func() bool { return false }
+	defer func() { stop() }()
 	dialer := websocket.Dialer{
+		NetDialContext: func(dialing context.Context, network, address string) (net.Conn, error) {
+			conn, err := new(net.Dialer).DialContext(dialing, network, address)
+			if err == nil {
+				stop = context.AfterFunc(ctx, func() { _ = conn.Close() })
+			}
+			return conn, err
+		},
 		Proxy:            http.ProxyFromEnvironment,
 		TLSClientConfig:  config,
 		HandshakeTimeout: HandshakeTimeout,
@@ -96,7 +111,7 @@ func Dial(ctx context.Context, server *url.URL, config *tls.Config) (*Conn, erro
 		err = fmt.Errorf("%w: %s", err, strings.TrimSpace(Clean(string(body))))
 	}
 	if code := response.StatusCode; code < 500 && code != http.StatusRequestTimeout && code != http.StatusTooManyRequests {
-		return nil, Refuse(err)
+		return nil, WrongAddress{err}
 	}
 	return nil, err
 }

@@ -40,6 +40,8 @@ type Violation string
 
 func (v Violation) Error() string { return string(v) }
 
+const errTruncated = Violation("truncated message: a chunk is shorter than its message says")
+
 // A Message has been read up to its body.
 type Message struct {
 	Kind Kind
@@ -91,12 +93,14 @@ func (a *assembler) receive(limits Limits) (*Message, error) {
 	if a.chunk, err = a.next(true); err != nil {
 		return nil, err
 	}
-	var prefix [prefixSize]byte
-	n, err := io.ReadFull(a.chunk, prefix[:])
-	if n > 0 && prefix[0] != Version {
+	prefix, err := io.ReadAll(io.LimitReader(a.chunk, prefixSize))
+	switch {
+	case err != nil:
+		return nil, err
+	case len(prefix) > 0 && prefix[0] != Version:
 		return nil, Violation(fmt.Sprintf("the message has version %d, and this side speaks version %d", prefix[0], Version))
-	} else if err != nil {
-		return nil, truncated(err)
+	case len(prefix) < prefixSize:
+		return nil, errTruncated
 	}
 	header, body := binary.LittleEndian.Uint32(prefix[6:]), binary.LittleEndian.Uint64(prefix[10:])
 	if int64(header) > int64(limits.Header) {
@@ -148,8 +152,11 @@ func (a *assembler) Read(p []byte) (int, error) {
 	n, err := a.chunk.Read(p[:min(int64(len(p)), a.inChunk)])
 	a.inChunk -= int64(n)
 	a.inMessage -= int64(n)
-	if err != nil && (a.inChunk > 0 || !errors.Is(err, io.EOF)) {
-		return n, truncated(err)
+	switch {
+	case errors.Is(err, io.EOF) && a.inChunk > 0:
+		return n, errTruncated
+	case err != nil && !errors.Is(err, io.EOF):
+		return n, err
 	}
 	return n, a.checkEnd()
 }
@@ -165,13 +172,6 @@ func (a *assembler) checkEnd() error {
 		return Violation("oversized message: a chunk is longer than its message says")
 	} else if errors.Is(err, io.EOF) {
 		return nil
-	}
-	return err
-}
-
-func truncated(err error) error {
-	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		return Violation("truncated message: a chunk is shorter than its message says")
 	}
 	return err
 }
