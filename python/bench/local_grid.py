@@ -1,7 +1,7 @@
 """A Flower Grid in one process, for tests and benchmarks. It knows nothing of nfsa.
 
 Real ClientApps run one after another. Every message and every node's Context goes through
-Flower's protobuf encoding, so nothing passes by reference that would not in a deployment.
+Flower's protobuf encoding, so nothing mutable is shared that would not be in a deployment.
 """
 
 import itertools
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
-from flwr.app import Context, Error, Message, RecordDict
+from flwr.app import Array, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.common import NDArrays, serde
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
@@ -132,8 +132,27 @@ class LocalGrid(Grid):
 
 
 def _carry(message: Message) -> tuple[Message, int]:
+    """Return a message as it arrives, and its size.
+
+    The data of Arrays is immutable and goes around the encoder, which would copy it many times.
+    """
+    data = [array.data for array in _arrays(message)]
+    _fill(message, [b""] * len(data))
     proto = serde.message_to_proto(message)
-    return serde.message_from_proto(proto), proto.ByteSize()
+    arrived = serde.message_from_proto(proto)
+    _fill(message, data)
+    _fill(arrived, data)
+    return arrived, proto.ByteSize() + sum(map(len, data))
+
+
+def _arrays(message: Message) -> list[Array]:
+    records = message.content.array_records.values() if message.has_content() else ()
+    return [array for record in records for array in record.values()]
+
+
+def _fill(message: Message, data: list[bytes]) -> None:
+    for array, part in zip(_arrays(message), data, strict=True):
+        array.data = part
 
 
 def run_legacy(
