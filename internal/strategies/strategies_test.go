@@ -40,7 +40,7 @@ func behaviour(t *testing.T, strategy fl.Strategy, err error) string {
 			t.Fatal(err)
 		}
 	}
-	return fmt.Sprint(strategy.Name(), config, global[0].Data)
+	return fmt.Sprintf("%s %v %x", strategy.Name(), config, global[0].Data)
 }
 
 func TestEachNameGivesItsKindOfStrategy(t *testing.T) {
