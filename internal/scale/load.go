@@ -19,6 +19,9 @@ import (
 const (
 	decryptors = 5
 	runTimeout = 20 * time.Minute
+	// Thousands of nodes share the cores and the kernel's socket memory, and on a busy machine some
+	// go unheard for longer than the default minute.
+	idleTimeout = "10m"
 )
 
 // A load is one run of the server.
@@ -52,7 +55,7 @@ func (b bench) run(ctx context.Context, l load) (outcome, error) {
 	defer cancel()
 	start := time.Now()
 	s, err := startServer(ctx, b.server, "--init", first, "--out", out, "--rounds", fmt.Sprint(l.rounds),
-		"--min-clients", fmt.Sprint(l.clients), "--decryptors", fmt.Sprint(decryptors))
+		"--min-clients", fmt.Sprint(l.clients), "--decryptors", fmt.Sprint(decryptors), "--idle-timeout", idleTimeout)
 	if err != nil {
 		return outcome{}, err
 	}
