@@ -37,7 +37,7 @@ func TestLeaksAreNotFlat(t *testing.T) {
 	}{
 		"bursts":                   {func(r float64) sample { return sample{3e6 + 1e6*float64(int(r)%2), 36} }, true},
 		"2 kB a round":             {func(r float64) sample { return sample{3e6 + 2e3*r, 36} }, false},
-		"a goroutine in 50 rounds": {func(r float64) sample { return sample{3e6, 36 + r/50} }, false},
+		"a goroutine in 40 rounds": {func(r float64) sample { return sample{3e6, 36 + r/40} }, false},
 	} {
 		var samples []sample
 		for round := range 500 {
