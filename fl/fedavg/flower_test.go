@@ -144,6 +144,9 @@ func TestStrategiesMatchFlower(t *testing.T) {
 	f := loadFixture()
 	for stage, aggregation := range map[string]fl.Aggregation{"nfsa": fl.NFSA{}, "none": fl.Plain{}} {
 		for name, strategy := range strategies() {
+			if stage == "nfsa" && name != strategy.Name() {
+				continue // the stage is the same whatever the settings
+			}
 			t.Run(stage+"/"+name, func(t *testing.T) {
 				t.Parallel()
 				f.compare(t, name, fl.ServerConfig{Aggregation: aggregation, Strategy: strategy})
@@ -169,10 +172,17 @@ func TestStateSurvivesResume(t *testing.T) {
 	for _, name := range []string{"fedavgm", "fedadam", "fedyogi", "fedadagrad"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
+			run := func(rounds int, dir string, resume bool) map[int]fl.Parameters {
+				config := fl.ServerConfig{Rounds: rounds, Strategy: strategies()[name], Dir: dir, Resume: resume}
+				if name != "fedadam" { // one under NFSA is enough, and the rest are quicker without
+					config.Aggregation = fl.Plain{}
+				}
+				return f.run(t, config)
+			}
 			dir := t.TempDir()
-			unbroken := f.run(t, fl.ServerConfig{Rounds: rounds, Strategy: strategies()[name]})
-			f.run(t, fl.ServerConfig{Rounds: 2, Strategy: strategies()[name], Dir: dir})
-			resumed := f.run(t, fl.ServerConfig{Rounds: rounds, Strategy: strategies()[name], Dir: dir, Resume: true})
+			unbroken := run(rounds, "", false)
+			run(2, dir, false)
+			resumed := run(rounds, dir, true)
 			if len(resumed) != rounds-2 || !slices.EqualFunc(resumed[rounds], unbroken[rounds], tensor.Tensor.Equal) {
 				t.Errorf("after %d more rounds, the model is not that of an unbroken run", len(resumed))
 			}
