@@ -40,7 +40,7 @@ func serve(ctx context.Context, listener net.Listener, rounds int, dir string) (
 		MinClients: 3,
 		Dir:        dir,
 		Resume:     true,
-		OnRound:    func(r fl.Report) { fmt.Println("round", r.Round, r.Status, r.Metrics) },
+		OnRound:    func(r fl.Report) { fmt.Println("round", r.Round, r.Status, "in training:", r.Metrics) },
 	})
 	if err != nil {
 		return nil, err
