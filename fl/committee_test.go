@@ -109,7 +109,7 @@ func TestClientOnTheCommitteeAnswersWhileItsTrainerHangs(t *testing.T) {
 
 func TestPackingShrinksAnswersAndNeedsMoreOfThem(t *testing.T) {
 	t.Parallel()
-	committee := func(packing int) *fl.Committee {
+	committee := func(packing int) *fl.CommitteeReport {
 		f := serve(t, fl.ServerConfig{Rounds: 1, Parameters: zeros(5), Aggregation: fl.NFSA{Decryptors: 12, Packing: packing}, MinClients: 3})
 		f.seat(12)
 		f.joinSteppers(3)

@@ -20,8 +20,8 @@ type monitor struct {
 	status    Status
 	hub       *hub.Hub // nil before and after the run
 	committee []*hub.Peer
-	phases    Phases    // of the round under way
-	since     time.Time // the start of the phase under way
+	phases    PhaseSeconds // of the round under way
+	since     time.Time    // the start of the phase under way
 }
 
 func (m *monitor) update(change func()) {
@@ -56,7 +56,9 @@ func (m *monitor) seat(c committee) {
 }
 
 func (m *monitor) startRound(round int) {
-	m.update(func() { m.status.Round, m.status.Phase, m.phases, m.since = round, PhaseWait, Phases{}, time.Now() })
+	m.update(func() {
+		m.status.Round, m.status.Phase, m.phases, m.since = round, PhaseWait, PhaseSeconds{}, time.Now()
+	})
 }
 
 // enter ends the phase under way, and starts another.
@@ -66,7 +68,7 @@ func (m *monitor) enter(phase Phase) {
 }
 
 // lap books the time of the phase under way, and returns the round's times so far.
-func (m *monitor) lap() Phases {
+func (m *monitor) lap() PhaseSeconds {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	p := &m.phases

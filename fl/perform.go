@@ -97,7 +97,7 @@ func (c *client) secureSealer(kind wire.Kind, task wire.Task, global Parameters)
 	if err := c.config.checkRound(offer.Round(), task.Committee); err != nil {
 		return nil, err
 	}
-	if offer.Round().Params().Config().Privacy() == 1 && c.config.MinThreshold == 0 {
+	if offer.Round().Params().Config().CollusionThreshold() == 1 && c.config.MinThreshold == 0 {
 		c.warnOnce("one decryptor could unmask this client's updates together with the server: --min-threshold refuses that")
 	}
 	return func(u Update) (wire.Upload, [][]byte, error) {

@@ -11,8 +11,8 @@ import (
 // checkRound holds the round that a server offers against a client's pins.
 func (c NodeConfig) checkRound(round *secagg.Round, credentials []byte) error {
 	offered := round.Params().Config()
-	if offered.Privacy() < c.MinThreshold {
-		return fmt.Errorf("weak round: its threshold is %d, and this client accepts no less than %d", offered.Privacy(), c.MinThreshold)
+	if offered.CollusionThreshold() < c.MinThreshold {
+		return fmt.Errorf("weak round: its threshold is %d, and this client accepts no less than %d", offered.CollusionThreshold(), c.MinThreshold)
 	}
 	if offered.MinSurvivors < c.MinSurvivors {
 		return fmt.Errorf("weak round: it allows a sum of %d survivors, and this client accepts no less than %d", offered.MinSurvivors, c.MinSurvivors)

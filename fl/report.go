@@ -5,33 +5,36 @@ import "time"
 // historyVersion is the version of the lines of history.jsonl.
 const historyVersion = 1
 
-// The values of [Report.Status].
+// A RoundStatus says how a round ended.
+type RoundStatus string
+
+// The ways in which a round ends.
 const (
-	RoundOK     = "ok"
-	RoundFailed = "failed" // the model stayed as it was
+	RoundOK     RoundStatus = "ok"
+	RoundFailed RoundStatus = "failed" // the model stayed as it was
 )
 
 // A Report describes one round. As JSON it is a line of history.jsonl.
 type Report struct {
-	Version int       `json:"version"`
-	Round   int       `json:"round"`
-	Status  string    `json:"status"`
-	Time    time.Time `json:"time"` // when the round ended
-	Seconds float64   `json:"seconds"`
-	Phases  Phases    `json:"phases"`
+	Version int          `json:"version"`
+	Round   int          `json:"round"`
+	Status  RoundStatus  `json:"status"`
+	Time    time.Time    `json:"time"` // when the round ended
+	Seconds float64      `json:"seconds"`
+	Phases  PhaseSeconds `json:"phases"`
 
-	// Aggregate describes the round's training.
-	Aggregate
+	// SumReport describes the round's training.
+	SumReport
 
 	// Evaluation describes the test of the round's new model, if there was one. Loss and
 	// Accuracy repeat its metrics of those names.
-	Evaluation *Aggregate `json:"evaluation,omitempty"`
+	Evaluation *SumReport `json:"evaluation,omitempty"`
 	Loss       *float64   `json:"loss,omitempty"`
 	Accuracy   *float64   `json:"accuracy,omitempty"`
 }
 
-// Phases divides a round's time, in seconds.
-type Phases struct {
+// PhaseSeconds divides a round's time among its phases.
+type PhaseSeconds struct {
 	Wait     float64 `json:"wait"`     // for enough nodes to be connected
 	Fit      float64 `json:"fit"`      // sending the model, training, masking and adding uploads
 	Unmask   float64 `json:"unmask"`   // asking the committee, and computing the mean
@@ -39,8 +42,8 @@ type Phases struct {
 	Evaluate float64 `json:"evaluate"` // all of the evaluation
 }
 
-// An Aggregate describes one sum over a cohort, in training or in evaluation.
-type Aggregate struct {
+// A SumReport describes one sum over a cohort, in training or in evaluation.
+type SumReport struct {
 	Error    string    `json:"error,omitempty"`    // why there is no sum
 	Sampled  int       `json:"sampled"`            // the size of the cohort
 	Clients  int       `json:"clients"`            // the survivors: those whose upload was added
@@ -58,8 +61,8 @@ type Aggregate struct {
 	DownloadBytes int64   `json:"download_bytes"`         // to the whole cohort
 	MaskSeconds   float64 `json:"mask_seconds,omitempty"` // the survivors' median time to quantize and mask
 
-	Label     string     `json:"label,omitempty"` // of the secure attempt, in hexadecimal
-	Committee *Committee `json:"committee,omitempty"`
+	Label     string           `json:"label,omitempty"` // of the secure attempt, in hexadecimal
+	Committee *CommitteeReport `json:"committee,omitempty"`
 }
 
 // A Dropout is a node that was asked and gave nothing usable.
@@ -68,8 +71,8 @@ type Dropout struct {
 	Reason string `json:"reason"`
 }
 
-// Committee describes the decryptors' part in one sum.
-type Committee struct {
+// A CommitteeReport describes the decryptors' part in one sum.
+type CommitteeReport struct {
 	Size      int       `json:"size"`
 	Threshold int       `json:"threshold"`
 	Answers   int       `json:"answers"`

@@ -60,7 +60,7 @@ func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
 	}
 
 	r.monitor.enter(PhaseFit)
-	t, err := r.newTally(wire.KindFit, report.Round, r.model, config, r.config.ClientsPerRound, &report.Aggregate)
+	t, err := r.newTally(wire.KindFit, report.Round, r.model, config, r.config.ClientsPerRound, &report.SumReport)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +85,7 @@ func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
 
 // evaluate tests model on the clients. Its failure does not fail the round.
 func (r *run) evaluate(ctx context.Context, model Parameters, report *Report) {
-	report.Evaluation = new(Aggregate)
+	report.Evaluation = new(SumReport)
 	patience := min(r.config.JoinTimeout, hub.ReturnGrace)
 	if report.Round == r.config.Rounds {
 		patience = min(r.config.JoinTimeout, returnGrace)

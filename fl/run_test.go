@@ -82,7 +82,7 @@ func TestTooFewSurvivorsLeaveTheModel(t *testing.T) {
 		wantAll(t, must(tensor.Values[float32](f.model[0])), 2*threeSteppers)
 		var statuses []string
 		for _, r := range f.reports {
-			if statuses = append(statuses, r.Status); r.Status == fl.RoundFailed && r.Committee != nil && r.Committee.Bytes > 0 {
+			if statuses = append(statuses, string(r.Status)); r.Status == fl.RoundFailed && r.Committee != nil && r.Committee.Bytes > 0 {
 				t.Errorf("round %d asked the committee about two survivors", r.Round)
 			}
 		}

@@ -51,7 +51,7 @@ func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 	}
 	t.report.NumExamples, t.report.Limited = int64(math.Round(result.Weight)), result.Limited
 	t.report.Coarse = result.Coarse[:min(len(result.Coarse), maxNamed)]
-	r.noteMetrics(t, result.Metrics, result.Omitted)
+	r.noteMetrics(t, result.Metrics, result.OmittedMetrics)
 	return result.Tensors, nil
 }
 
@@ -81,7 +81,7 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	label := server.Label()
 	t.task.Offer = server.Offer()
 	t.report.Label = hex.EncodeToString(label[:])
-	t.report.Committee = &Committee{Size: len(keys), Threshold: committee.threshold}
+	t.report.Committee = &CommitteeReport{Size: len(keys), Threshold: committee.threshold}
 	r.log.Debug("attempt", "round", t.task.Round, "task", t.kind.String(), "label", t.report.Label)
 	return &attempt{tally: t, committee: committee, server: server, credentials: map[secagg.PublicKey]wire.Credential{}}, nil
 }

@@ -56,17 +56,17 @@ type NodeStatus struct {
 // Totals adds up every finished round, those before a resume too. Counts and bytes are those of
 // training, except EvaluationBytes, which is all the traffic of evaluations.
 type Totals struct {
-	Rounds          int     `json:"rounds"`
-	Failed          int     `json:"failed"`
-	Uploads         int     `json:"uploads"`
-	Dropouts        int     `json:"dropouts"`
-	Limited         int     `json:"limited"`
-	UploadBytes     int64   `json:"upload_bytes"`
-	DownloadBytes   int64   `json:"download_bytes"`
-	DecryptorBytes  int64   `json:"decryptor_bytes"`
-	EvaluationBytes int64   `json:"evaluation_bytes"`
-	Seconds         float64 `json:"seconds"`
-	Phases          Phases  `json:"phases"`
+	Rounds          int          `json:"rounds"`
+	Failed          int          `json:"failed"`
+	Uploads         int          `json:"uploads"`
+	Dropouts        int          `json:"dropouts"`
+	Limited         int          `json:"limited"`
+	UploadBytes     int64        `json:"upload_bytes"`
+	DownloadBytes   int64        `json:"download_bytes"`
+	DecryptorBytes  int64        `json:"decryptor_bytes"`
+	EvaluationBytes int64        `json:"evaluation_bytes"`
+	Seconds         float64      `json:"seconds"`
+	Phases          PhaseSeconds `json:"phases"`
 }
 
 func (t *Totals) add(r Report) {

@@ -24,10 +24,10 @@ type tally struct {
 	model  Parameters
 	cohort []*hub.Peer
 	task   wire.Task // all but the client's seed
-	report *Aggregate
+	report *SumReport
 }
 
-func (r *run) newTally(kind wire.Kind, round int, model Parameters, config Config, size int, report *Aggregate) (*tally, error) {
+func (r *run) newTally(kind wire.Kind, round int, model Parameters, config Config, size int, report *SumReport) (*tally, error) {
 	encoded, err := config.encode()
 	if err != nil {
 		return nil, fatal{err}

@@ -15,9 +15,9 @@ const evaluationBatch = 16
 
 // A Score says how well a model predicts. It is zero if there was nothing to predict.
 type Score struct {
-	Examples int     // images, or characters predicted
-	Loss     float64 // mean cross-entropy, in nats
-	Accuracy float64 // from 0 to 1
+	NumExamples int     // images, or characters predicted
+	Loss        float64 // mean cross-entropy, in nats
+	Accuracy    float64 // from 0 to 1
 }
 
 // Fit trains by SGD and returns new weights, in the order of those given, which it leaves alone.
@@ -73,7 +73,7 @@ func (m *Model) Evaluate(ctx context.Context, weights []tensor.Tensor, samples d
 
 func score(t nn.Tally, samples datasets.Samples) Score {
 	n := float64(max(t.Count, 1))
-	return Score{Examples: samples.Len(), Loss: t.Loss / n, Accuracy: float64(t.Correct) / n}
+	return Score{NumExamples: samples.Len(), Loss: t.Loss / n, Accuracy: float64(t.Correct) / n}
 }
 
 // A workspace is all the memory of one Fit or Evaluate. No result depends on its earlier uses.

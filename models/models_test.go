@@ -92,7 +92,7 @@ func TestImagesOfAnyAcceptedSizeTrain(t *testing.T) {
 			m, err := New(a.name, images(1+extra, a.minSide+extra, a.minSide+3*extra, 2+extra))
 			check(t, err)
 			_, score, err := m.Fit(t.Context(), m.Init(1), randomImages(m.schema, 1+extra), m.Defaults())
-			if err != nil || score.Examples != 1+extra || score.Loss <= 0 {
+			if err != nil || score.NumExamples != 1+extra || score.Loss <= 0 {
 				t.Errorf("%s on %s: %+v, %v", a.name, m.schema, score, err)
 			}
 		}

@@ -29,7 +29,7 @@ func aggregate(t *testing.T, model []tensor.Tensor, c Config, updates ...Update)
 	server := must(NewLayout(model, c))
 	client := must(ParseLayout(server.Bytes(), model))
 	sum, vector := make([]int32, server.Len()), make([]int32, server.Len())
-	var names Tally
+	var names MetricNames
 	for _, u := range updates {
 		for i := range vector {
 			vector[i] = math.MaxInt32 // what an earlier round left behind

@@ -20,8 +20,8 @@ type Mean struct {
 	Weight float64
 	// Metrics holds the weighted mean of each metric that every client reported.
 	Metrics map[string]float64
-	// Omitted names the other metrics, and any that so many names crowded out, in order.
-	Omitted []string
+	// OmittedMetrics names the other metrics, and any that so many names crowded out, in order.
+	OmittedMetrics []string
 	// Limited counts the clients that lowered their weight for some tensor to fit its bound.
 	Limited int
 	// Coarse names the tensors whose changes fell so far below their bound that the mean change
@@ -33,7 +33,7 @@ type Mean struct {
 
 // Decode returns the mean of the updates whose vectors add up to sum. names must have seen the
 // metric names of exactly those updates; if it is nil, no metrics are read.
-func (l *Layout) Decode(sum []int32, names *Tally) (Mean, error) {
+func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 	if len(sum) != l.length {
 		return Mean{}, fmt.Errorf("the sum has %d integers, the layout has %d", len(sum), l.length)
 	}
@@ -58,7 +58,7 @@ func (l *Layout) Decode(sum []int32, names *Tally) (Mean, error) {
 	}
 	m.Ranges.guess(m.Weight)
 	if names != nil {
-		m.Metrics, m.Omitted = l.metrics.decode(sum, names, m.Weight)
+		m.Metrics, m.OmittedMetrics = l.metrics.decode(sum, names, m.Weight)
 	}
 	eachSpan(l.spans, forwards, func(_ int, s span) {
 		e := &l.entries[s.tensor]

@@ -22,7 +22,7 @@ func Example() {
 
 	// Package secagg computes this sum without showing anyone the vectors.
 	sum := make([]int32, layout.Len())
-	var names quantize.Tally
+	var names quantize.MetricNames
 	for _, u := range updates {
 		vector, err := layout.Encode(nil, u)
 		if err != nil {

@@ -297,7 +297,7 @@ func TestGarbageSumIsRefusedOrFinite(t *testing.T) {
 	rng := rand.New(rand.NewPCG(9, 10))
 	model := []tensor.Tensor{fill("known", tensor.Float32, 1, 2), fill("new", tensor.Float16, 3), fill("steps", tensor.Int64, 4)}
 	l := must(NewLayout(model, Config{Limit: limit32, Ranges: Ranges{"known": {Bound: 1}}}))
-	var names Tally
+	var names MetricNames
 	names.Add([]string{"loss"})
 	sum, accepted := make([]int32, l.Len()), 0
 	for range 1000 {

@@ -18,27 +18,27 @@ const (
 	tables    = 5
 )
 
-// A Tally collects the metric names of a round's clients, which the server needs to find the
+// MetricNames collects the metric names of a round's clients, which the server needs to find the
 // metrics in the sum. The zero value is ready for use. It is not safe for concurrent use.
-type Tally struct {
+type MetricNames struct {
 	clients  int
 	count    map[string]int
 	overflow bool
 }
 
 // Add records the names, all different, of one client's metrics. Call it for a client without
-// metrics too. A tally keeps at most 4096 names.
-func (t *Tally) Add(names []string) {
-	if t.count == nil {
-		t.count = map[string]int{}
+// metrics too. It keeps at most 4096 names.
+func (m *MetricNames) Add(names []string) {
+	if m.count == nil {
+		m.count = map[string]int{}
 	}
-	t.clients++
+	m.clients++
 	for _, name := range names {
-		if t.count[name] == 0 && len(t.count) == namesLimit {
-			t.overflow = true
+		if m.count[name] == 0 && len(m.count) == namesLimit {
+			m.overflow = true
 			continue
 		}
-		t.count[name]++
+		m.count[name]++
 	}
 }
 
@@ -97,15 +97,15 @@ func (s sketch) carry(row []int64) {
 	}
 }
 
-func (s sketch) decode(sum []int32, t *Tally, weight float64) (means map[string]float64, omitted []string) {
-	names := slices.Sorted(maps.Keys(t.count))
+func (s sketch) decode(sum []int32, m *MetricNames, weight float64) (means map[string]float64, omitted []string) {
+	names := slices.Sorted(maps.Keys(m.count))
 	var totals map[string]float64
-	if !t.overflow {
+	if !m.overflow {
 		totals = s.peel(sum[s.at:][:s.slots()], names)
 	}
 	means = map[string]float64{}
 	for _, name := range names {
-		if total, ok := totals[name]; ok && t.count[name] == t.clients {
+		if total, ok := totals[name]; ok && m.count[name] == m.clients {
 			means[name] = total / weight
 		} else {
 			omitted = append(omitted, name)

@@ -64,8 +64,8 @@ func TestMetricsThatSomeLackAreOmitted(t *testing.T) {
 		Update{Weight: 1, Metrics: map[string]float64{"loss": 4, "auc": 1}},
 		Update{Weight: 3, Metrics: map[string]float64{"loss": 8, "f1": 1}})
 	checkMetrics(t, mean.Metrics, map[string]float64{"loss": 7})
-	if !slices.Equal(mean.Omitted, []string{"auc", "f1"}) {
-		t.Errorf("omitted %q", mean.Omitted)
+	if !slices.Equal(mean.OmittedMetrics, []string{"auc", "f1"}) {
+		t.Errorf("omitted %q", mean.OmittedMetrics)
 	}
 }
 
@@ -78,8 +78,8 @@ func TestTooManyNamesCostOnlyTheMetrics(t *testing.T) {
 			updates = append(updates, u)
 		}
 		mean := aggregate(t, nil, Config{Limit: limit32}, updates...)
-		if mean.Weight != float64(clients) || len(mean.Metrics) != 0 || !slices.Contains(mean.Omitted, "loss") || len(mean.Omitted) > namesLimit {
-			t.Errorf("weight %g, metrics %v, %d omitted", mean.Weight, mean.Metrics, len(mean.Omitted))
+		if mean.Weight != float64(clients) || len(mean.Metrics) != 0 || !slices.Contains(mean.OmittedMetrics, "loss") || len(mean.OmittedMetrics) > namesLimit {
+			t.Errorf("weight %g, metrics %v, %d omitted", mean.Weight, mean.Metrics, len(mean.OmittedMetrics))
 		}
 	}
 }

@@ -31,9 +31,9 @@ type Range struct {
 // round, and survives encoding/json exactly.
 type Ranges map[string]Range
 
-// Cover reports whether r has a range for each of model's tensors that needs one. A tensor
+// Covers reports whether r has a range for each of model's tensors that needs one. A tensor
 // without one takes several slots a value.
-func (r Ranges) Cover(model []tensor.Tensor) bool {
+func (r Ranges) Covers(model []tensor.Tensor) bool {
 	for _, t := range model {
 		if _, ok := r[t.Name]; needsRange(t) && !ok {
 			return false

@@ -46,7 +46,7 @@ func (u Update) Check(model []tensor.Tensor) error {
 	return err
 }
 
-// MetricNames returns the names of u's metrics in order, for the server's [Tally].
+// MetricNames returns the names of u's metrics in order, for the server's [MetricNames].
 func (u Update) MetricNames() []string { return slices.Sorted(maps.Keys(u.Metrics)) }
 
 // match checks everything but the tensors' values, and returns the tensors in model's order.

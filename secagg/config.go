@@ -36,7 +36,7 @@ type Config struct {
 	Threshold int
 	// Packing is 1 (the default), 2, 4, 8, 16 or 32. It shortens uploads in
 	// committees of 20 or more. The price is a gap: Threshold must answer, but
-	// fewer suffice to collude; see [Config.Privacy].
+	// fewer suffice to collude; see [Config.CollusionThreshold].
 	Packing int
 	// MinSurvivors is the fewest clients whose sum may be revealed: at least 2, by default 3.
 	MinSurvivors int
@@ -51,10 +51,10 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// Privacy returns the fewest decryptors who, together with the server, can learn
+// CollusionThreshold returns the fewest decryptors who, together with the server, can learn
 // anything about one client. Without packing it is Threshold. This is the number
 // that a client should hold against the least that it accepts.
-func (c Config) Privacy() int {
+func (c Config) CollusionThreshold() int {
 	c = c.withDefaults()
 	return c.Threshold - c.Packing + 1
 }

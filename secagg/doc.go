@@ -12,7 +12,7 @@
 // Any client may drop out, and any decryptor while a threshold of them answer.
 //
 // The guarantee holds against a server that follows the protocol, even together
-// with fewer than [Config.Privacy] decryptors. The caller must authenticate the
+// with fewer than [Config.CollusionThreshold] decryptors. The caller must authenticate the
 // committee's keys, and keep uploads and answers private on their way. The code
 // has not been audited; SECURITY.md says what is not protected, and
 // docs/protocol.md specifies every byte.

@@ -39,12 +39,12 @@ func TestPlanRefuses(t *testing.T) {
 
 func TestDefaults(t *testing.T) {
 	want := Config{Length: 7, Clients: 9, Bits: 32, Decryptors: 5, Threshold: 3, Packing: 1, MinSurvivors: 3}
-	if got := must(Plan(Config{Length: 7, Clients: 9})).Config(); got != want || got.Privacy() != 3 {
-		t.Errorf("got %+v with privacy %d, want %+v", got, got.Privacy(), want)
+	if got := must(Plan(Config{Length: 7, Clients: 9})).Config(); got != want || got.CollusionThreshold() != 3 {
+		t.Errorf("got %+v with privacy %d, want %+v", got, got.CollusionThreshold(), want)
 	}
 	packed := must(Plan(Config{Length: 7, Clients: 9, Decryptors: 20, Packing: 4})).Config()
-	if packed.Threshold != 14 || packed.Privacy() != 11 {
-		t.Errorf("20 decryptors at packing 4: threshold %d and privacy %d, want 14 and a majority", packed.Threshold, packed.Privacy())
+	if packed.Threshold != 14 || packed.CollusionThreshold() != 11 {
+		t.Errorf("20 decryptors at packing 4: threshold %d and privacy %d, want 14 and a majority", packed.Threshold, packed.CollusionThreshold())
 	}
 }
 

@@ -5,8 +5,8 @@ import (
 
 	"github.com/nfsa-fl/nfsa/datasets"
 	"github.com/nfsa-fl/nfsa/internal/builtin"
-	"github.com/nfsa-fl/nfsa/internal/console"
 	"github.com/nfsa-fl/nfsa/internal/host"
+	"github.com/nfsa-fl/nfsa/internal/human"
 	"github.com/nfsa-fl/nfsa/models"
 )
 
@@ -46,6 +46,6 @@ func useBuiltinModel(h *host.Host, schema datasets.Schema) error {
 		values += t.Len()
 	}
 	h.Console.Field("Training", "%s of %s values; local-epochs %d, batch-size %d, lr %g, momentum %g", model.Name(),
-		console.Count(values), options.Epochs, options.BatchSize, options.LearningRate, options.Momentum)
+		human.Count(values), options.Epochs, options.BatchSize, options.LearningRate, options.Momentum)
 	return nil
 }

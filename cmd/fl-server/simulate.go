@@ -12,6 +12,7 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/console"
 	"github.com/nfsa-fl/nfsa/internal/dataflags"
 	"github.com/nfsa-fl/nfsa/internal/host"
+	"github.com/nfsa-fl/nfsa/internal/human"
 	"github.com/nfsa-fl/nfsa/internal/simulate"
 )
 
@@ -76,7 +77,7 @@ func loadData(c *cli.Context, screen *console.Console) (*datasets.Dataset, error
 	if err != nil {
 		return nil, err
 	}
-	screen.Field("Data", "%s: %s, among %s clients", data.Format, data.Schema, console.Count(len(data.Shards)))
+	screen.Field("Data", "%s: %s, among %s clients", data.Format, data.Schema, human.Count(len(data.Shards)))
 	for _, note := range data.Notes {
 		screen.Field("", "%s", note)
 	}

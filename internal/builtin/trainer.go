@@ -46,7 +46,7 @@ func (t *trainer) Fit(ctx context.Context, task fl.Task) (fl.Update, error) {
 		options.Seed = task.Seed
 		weights, score, err := model.Fit(ctx, task.Parameters, t.shard.Train, options)
 		if err == nil {
-			update = fl.Update{Parameters: weights, NumExamples: score.Examples, Metrics: metrics(score)}
+			update = fl.Update{Parameters: weights, NumExamples: score.NumExamples, Metrics: metrics(score)}
 		}
 		return err
 	})
@@ -58,7 +58,7 @@ func (t *trainer) Evaluate(ctx context.Context, task fl.Task) (fl.Evaluation, er
 	err := t.run(ctx, task, func(model *models.Model) error {
 		score, err := model.Evaluate(ctx, task.Parameters, t.shard.Test)
 		if err == nil {
-			evaluation = fl.Evaluation{NumExamples: score.Examples, Metrics: metrics(score)}
+			evaluation = fl.Evaluation{NumExamples: score.NumExamples, Metrics: metrics(score)}
 		}
 		return err
 	})

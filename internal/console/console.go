@@ -15,6 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/human"
 )
 
 // A Console is safe for concurrent use.
@@ -84,7 +85,7 @@ func outcome(r fl.Report) string {
 	if r.Status != fl.RoundOK {
 		return "failed: " + r.Error
 	}
-	parts := []string{fmt.Sprintf("%d of %d clients", r.Clients, r.Sampled), duration(r.Seconds), score(r)}
+	parts := []string{fmt.Sprintf("%d of %d clients", r.Clients, r.Sampled), human.Seconds(r.Seconds), score(r)}
 	if r.Evaluation != nil && r.Evaluation.Error != "" {
 		parts[2] = "no evaluation: " + r.Evaluation.Error
 	}
@@ -97,7 +98,7 @@ func outcome(r fl.Report) string {
 func score(r fl.Report) string {
 	var parts []string
 	if r.Accuracy != nil {
-		parts = append(parts, "accuracy "+accuracy(*r.Accuracy))
+		parts = append(parts, "accuracy "+human.Metric("accuracy", *r.Accuracy))
 	}
 	if r.Loss != nil {
 		parts = append(parts, fmt.Sprintf("loss %.4g", *r.Loss))

@@ -162,7 +162,7 @@ func finishAttempt(in attemptIn) (finishAttemptOut, error) {
 	}
 	r, err := server.Finish()
 	out := finishAttemptOut{
-		Tensors: r.Tensors, Weight: r.Weight, Metrics: r.Metrics, Omitted: r.Omitted,
+		Tensors: r.Tensors, Weight: r.Weight, Metrics: r.Metrics, Omitted: r.OmittedMetrics,
 		Limited: r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
 	}
 	for _, key := range r.Wrong {

@@ -30,8 +30,8 @@ type nodeTerms struct {
 
 func (t nodeTerms) check(round *secagg.Round) error {
 	switch c := round.Params().Config(); {
-	case c.Privacy() < t.MinThreshold:
-		return fmt.Errorf("the round's threshold is %d, and this node requires at least %d", c.Privacy(), t.MinThreshold)
+	case c.CollusionThreshold() < t.MinThreshold:
+		return fmt.Errorf("the round's threshold is %d, and this node requires at least %d", c.CollusionThreshold(), t.MinThreshold)
 	case c.MinSurvivors < t.MinSurvivors:
 		return fmt.Errorf("the round's min_survivors is %d, and this node requires at least %d", c.MinSurvivors, t.MinSurvivors)
 	}

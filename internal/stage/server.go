@@ -20,7 +20,7 @@ type Server struct {
 	// upload that is in the sum.
 	adding sync.RWMutex
 	mu     sync.Mutex // guards names among those that share adding
-	names  quantize.Tally
+	names  quantize.MetricNames
 }
 
 // A Result is the outcome of an attempt.

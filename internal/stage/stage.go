@@ -73,7 +73,7 @@ func (a Attempt) plan() (*quantize.Layout, *secagg.Params, error) {
 		return nil, nil, err
 	}
 	// Every slot spends some bits on the sum, so wide numbers are cheapest in the widest slots.
-	if a.Evaluate || a.FixedRange == 0 && !a.Ranges.Cover(a.Model) {
+	if a.Evaluate || a.FixedRange == 0 && !a.Ranges.Covers(a.Model) {
 		bits = maxBits
 		if limit, err = secagg.Limit(bits, a.Clients); err != nil {
 			return nil, nil, err

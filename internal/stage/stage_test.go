@@ -110,7 +110,7 @@ func TestEvaluationSumsOnlyWeightAndMetrics(t *testing.T) {
 		quantize.Update{Weight: 1, Metrics: map[string]float64{"loss": 4}},
 		quantize.Update{Weight: 2, Metrics: map[string]float64{"loss": 2}, Tensors: a.Model})
 	if r.Tensors != nil || r.Weight != 4 || !maps.Equal(r.Metrics, map[string]float64{"loss": 4}) ||
-		!slices.Equal(r.Omitted, []string{"auc"}) || !maps.Equal(r.Ranges, a.Ranges) {
+		!slices.Equal(r.OmittedMetrics, []string{"auc"}) || !maps.Equal(r.Ranges, a.Ranges) {
 		t.Errorf("%+v", r)
 	}
 }
@@ -153,7 +153,7 @@ func TestRefusedUploadsLeaveNoTrace(t *testing.T) {
 	if _, err := s.Finish(); !errors.Is(err, secagg.ErrTooFewAnswers) {
 		t.Errorf("finishing early: %v", err)
 	}
-	if r := finish(t, s, committee); r.Weight != 2 || r.Metrics["loss"] != 3 || r.Omitted != nil {
+	if r := finish(t, s, committee); r.Weight != 2 || r.Metrics["loss"] != 3 || r.OmittedMetrics != nil {
 		t.Errorf("%+v", r)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/human"
 )
 
 // maxDots is the longest curve that has a dot on every point. Longer ones have one at their end.
@@ -40,7 +41,7 @@ type tip struct {
 func (v view) newChart(title string) (chart, axis) {
 	last := float64(max(1, v.finished()))
 	rounds := axis{0.5, last + 0.5, roundStep(max(1, last/6))}
-	return chart{Title: title, X: rounds.ticks(rounds.x, number)}, rounds
+	return chart{Title: title, X: rounds.ticks(rounds.x, human.Number)}, rounds
 }
 
 // spans calls each with every report, and the stretch of the axis that it stands for: its own
@@ -69,10 +70,10 @@ func (v view) curve(name string) chart {
 	}
 	var all []float64
 	v.spans(rounds, func(r fl.Report, left, right percent) {
-		text := "round " + count(r.Round)
+		text := "round " + human.Count(r.Round)
 		for _, t := range tasks {
 			if x, ok := value(t, r); ok {
-				all, text = append(all, x), text+" · "+t.name+" "+metric(name, x)
+				all, text = append(all, x), text+" · "+t.name+" "+human.Metric(name, x)
 			}
 		}
 		c.Tips = append(c.Tips, tip{left, right - left, text})
@@ -80,10 +81,10 @@ func (v view) curve(name string) chart {
 	if len(all) == 0 {
 		return chart{Title: name}
 	}
-	y, label := newAxis(slices.Min(all), slices.Max(all), 0), number
+	y, label := newAxis(slices.Min(all), slices.Max(all), 0), human.Number
 	if name == "accuracy" && slices.Min(all) >= 0 && slices.Max(all) <= 1 {
 		y = newAxis(min(slices.Min(all), 0.99), slices.Max(all), 0)
-		label = func(x float64) string { return number(100*x) + "%" }
+		label = func(x float64) string { return human.Number(100*x) + "%" }
 	}
 	c.Y = y.ticks(y.y, label)
 
@@ -106,7 +107,7 @@ func (v view) curve(name string) chart {
 }
 
 func (v view) Cohorts() chart {
-	return v.stack("clients in each round", []string{"added", "limited", "failed", "dropped"}, 1, number, func(r fl.Report) []float64 {
+	return v.stack("clients in each round", []string{"added", "limited", "failed", "dropped"}, 1, human.Number, func(r fl.Report) []float64 {
 		dropped := float64(r.Sampled - r.Clients)
 		if r.Status == fl.RoundFailed {
 			return []float64{0, 0, float64(r.Clients), dropped}
@@ -119,9 +120,9 @@ func (v view) Cohorts() chart {
 func (v view) Times() chart {
 	return v.stack("time in each round", []string{"fit", "unmask", "update", "evaluate"}, 0.001, func(s float64) string {
 		if s >= 100 {
-			return number(s) + " s"
+			return human.Number(s) + " s"
 		}
-		return seconds(s)
+		return human.Seconds(s)
 	}, func(r fl.Report) []float64 { return phaseSeconds(r.Phases)[1:] })
 }
 
@@ -148,7 +149,7 @@ func (v view) stack(title string, names []string, minStep float64, label func(fl
 	}
 	paths := make([]strings.Builder, len(names))
 	v.spans(rounds, func(r fl.Report, left, right percent) {
-		text, base := "round "+count(r.Round), 0.0
+		text, base := "round "+human.Count(r.Round), 0.0
 		for i, x := range values(r) {
 			if x > 0 {
 				fmt.Fprintf(&paths[i], "M%v %vV%vH%vV%vZ", left+gap, y.y(base), y.y(base+x), right-gap, y.y(base))

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/human"
 )
 
 // An incident is something that went wrong in a round. Who is empty if it concerns the whole round.
@@ -17,7 +18,7 @@ type incident struct {
 // Incidents returns the latest ones, newest round first.
 func (v view) Incidents() (all []incident) {
 	for _, r := range slices.Backward(v.History) {
-		all = append(all, incidents(r.Round, r.Aggregate, fit)...)
+		all = append(all, incidents(r.Round, r.SumReport, fit)...)
 		if r.Evaluation != nil {
 			all = append(all, incidents(r.Round, *r.Evaluation, evaluate)...)
 		}
@@ -28,7 +29,7 @@ func (v view) Incidents() (all []incident) {
 	return all
 }
 
-func incidents(round int, a fl.Aggregate, t task) (list []incident) {
+func incidents(round int, a fl.SumReport, t task) (list []incident) {
 	add := func(tag, who, what string) {
 		list = append(list, incident{Round: round, Tag: tag, Who: who, What: what})
 	}
@@ -47,7 +48,7 @@ func incidents(round int, a fl.Aggregate, t task) (list []incident) {
 		add(t.name, g.Name, g.Reason)
 	}
 	if unnamed := a.Sampled - a.Clients - len(a.Dropouts); unnamed > 0 && len(a.Dropouts) > 0 {
-		add(t.name, plural(unnamed, "more client"), "dropped out")
+		add(t.name, human.Plural(unnamed, "more client"), "dropped out")
 	}
 	if len(a.Coarse) > 0 {
 		add(t.name, "", "more bits would help: the changes were too small for the slots of "+strings.Join(a.Coarse, ", "))

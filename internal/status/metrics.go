@@ -56,7 +56,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.send("committee_threshold", "Answers needed to unmask a sum.", float64(s.Threshold))
 
 	t := s.Totals
-	for status, n := range map[string]int{fl.RoundOK: t.Rounds - t.Failed, fl.RoundFailed: t.Failed} {
+	for status, n := range map[string]int{string(fl.RoundOK): t.Rounds - t.Failed, string(fl.RoundFailed): t.Failed} {
 		out.send("rounds_total", "Finished rounds.", float64(n), "status", status)
 	}
 	out.send("uploads_total", "Training uploads that were added.", float64(t.Uploads))

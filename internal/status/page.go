@@ -7,8 +7,10 @@ import (
 	"html/template"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/human"
 )
 
 var (
@@ -27,12 +29,12 @@ var (
 		"style":   func() template.CSS { return template.CSS(pageCSS) },
 		"script":  func() template.JS { return template.JS(pageJS) },
 		"policy":  func() string { return reportPolicy },
-		"count":   count[int],
-		"plural":  plural,
-		"size":    size,
-		"seconds": seconds,
-		"metric":  metric,
-		"moment":  moment,
+		"count":   human.Count[int],
+		"plural":  human.Plural,
+		"size":    human.Size,
+		"seconds": human.Seconds,
+		"metric":  human.Metric,
+		"moment":  func(t time.Time) string { return t.UTC().Format("2 Jan 2006 15:04 UTC") },
 	}).Parse(pageHTML))
 )
 

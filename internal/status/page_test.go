@@ -56,7 +56,7 @@ func TestPageShowsTrouble(t *testing.T) {
 func TestCurveFollowsItsAxes(t *testing.T) {
 	v := view{}
 	for i, loss := range []float64{2, 1.5, 0} {
-		v.History = append(v.History, fl.Report{Round: 1 + 2*i, Aggregate: fl.Aggregate{Metrics: fl.Metrics{"loss": loss}}})
+		v.History = append(v.History, fl.Report{Round: 1 + 2*i, SumReport: fl.SumReport{Metrics: fl.Metrics{"loss": loss}}})
 	}
 	c := v.curve("loss")
 	if got, want := c.Shapes[0].Path, "M10.00 0.00L50.00 25.00L90.00 100.00"; got != want {
@@ -73,7 +73,7 @@ func TestAnyMetricsCanBeDrawn(t *testing.T) {
 		for _, b := range values {
 			var s fl.Status
 			for i, x := range []float64{a, b} {
-				s.History = append(s.History, fl.Report{Round: i + 1, Aggregate: fl.Aggregate{Metrics: fl.Metrics{"loss": x, "accuracy": x}}})
+				s.History = append(s.History, fl.Report{Round: i + 1, SumReport: fl.SumReport{Metrics: fl.Metrics{"loss": x, "accuracy": x}}})
 			}
 			for _, c := range (view{Status: s}).Curves() {
 				for _, shape := range c.Shapes {
@@ -97,17 +97,5 @@ func TestReportIsThePageInOneFile(t *testing.T) {
 	}
 	if found := regexp.MustCompile(`<script|src=|href="[^d]|url\(|@import`).FindString(report); found != "" {
 		t.Errorf("the report runs or loads something: %s", found)
-	}
-}
-
-func TestUnits(t *testing.T) {
-	for _, c := range [][2]string{
-		{count(-123456), "-123,456"}, {size(999), "999 B"}, {size(999_600), "1 MB"}, {size(3_271_488), "3.27 MB"},
-		{seconds(0.00042), "0.42 ms"}, {seconds(0.9996), "1 s"}, {seconds(119.6), "2 min 0 s"}, {seconds(7 * 86400), "7 d 0 h"},
-		{metric("accuracy", 0.5), "50.0%"}, {metric("accuracy", 50), "50"}, {metric("loss", 0.5), "0.5"},
-	} {
-		if c[0] != c[1] {
-			t.Errorf("got %s, want %s", c[0], c[1])
-		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/human"
 )
 
 // A tile is a headline figure. Its Tone is "", "good", "warn" or "bad".
@@ -22,13 +23,13 @@ func (v view) Tiles() []tile {
 	upload := tile{Label: "upload per client", Value: blank}
 	if t.Uploads > 0 && v.ModelBytes > 0 {
 		each := t.UploadBytes / int64(t.Uploads)
-		upload.Value, upload.Note = size(each), fmt.Sprintf("%.2f× the plain model", float64(each)/float64(v.ModelBytes))
+		upload.Value, upload.Note = human.Size(each), fmt.Sprintf("%.2f× the plain model", float64(each)/float64(v.ModelBytes))
 	}
-	dropouts := tile{Label: "dropouts", Value: count(t.Dropouts)}
+	dropouts := tile{Label: "dropouts", Value: human.Count(t.Dropouts)}
 	if asked := t.Uploads + t.Dropouts; asked > 0 {
-		dropouts.Note = fmt.Sprintf("%.1f%% of %s asked", 100*float64(t.Dropouts)/float64(asked), count(asked))
+		dropouts.Note = fmt.Sprintf("%.1f%% of %s asked", 100*float64(t.Dropouts)/float64(asked), human.Count(asked))
 	}
-	clients := tile{Label: "clients", Value: count(v.Clients), Note: "and " + plural(v.Decryptors, "decryptor")}
+	clients := tile{Label: "clients", Value: human.Count(v.Clients), Note: "and " + human.Plural(v.Decryptors, "decryptor")}
 	return append(tiles, clients, v.Health(), dropouts, upload)
 }
 
@@ -36,7 +37,7 @@ func (v view) metricTile(name string) tile {
 	for _, task := range tasks {
 		for _, r := range slices.Backward(v.History) {
 			if value, ok := task.metrics(r)[name]; ok {
-				return tile{Label: name, Value: metric(name, value), Note: task.name + ", round " + count(r.Round)}
+				return tile{Label: name, Value: human.Metric(name, value), Note: task.name + ", round " + human.Count(r.Round)}
 			}
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/human"
 )
 
 const (
@@ -55,7 +56,7 @@ func connected(nodes []fl.NodeStatus) (n int) {
 }
 
 // phaseSeconds is in the order of phases.
-func phaseSeconds(p fl.Phases) []float64 {
+func phaseSeconds(p fl.PhaseSeconds) []float64 {
 	return []float64{p.Wait, p.Fit, p.Unmask, p.Update, p.Evaluate}
 }
 
@@ -126,15 +127,15 @@ type cost struct{ Phase, Each, Total, Traffic string }
 
 func (v view) Costs() (costs []cost) {
 	t := v.Totals
-	traffic := map[fl.Phase]string{fl.PhaseFit: size(t.DownloadBytes) + " down, " + size(t.UploadBytes) + " up"}
+	traffic := map[fl.Phase]string{fl.PhaseFit: human.Size(t.DownloadBytes) + " down, " + human.Size(t.UploadBytes) + " up"}
 	if t.EvaluationBytes > 0 {
-		traffic[fl.PhaseEvaluate] = size(t.EvaluationBytes) + " both ways"
+		traffic[fl.PhaseEvaluate] = human.Size(t.EvaluationBytes) + " both ways"
 	}
 	if v.Secure() {
-		traffic[fl.PhaseUnmask] = size(t.DecryptorBytes) + " with decryptors"
+		traffic[fl.PhaseUnmask] = human.Size(t.DecryptorBytes) + " with decryptors"
 	}
 	for i, total := range phaseSeconds(t.Phases) {
-		costs = append(costs, cost{string(phases[i]), seconds(total / float64(max(1, t.Rounds))), seconds(total), traffic[phases[i]]})
+		costs = append(costs, cost{string(phases[i]), human.Seconds(total / float64(max(1, t.Rounds))), human.Seconds(total), traffic[phases[i]]})
 	}
 	return costs
 }

@@ -23,7 +23,7 @@ def main() -> None:
         arrays[f"layer.{dtype}"] = values.astype(dtype).reshape(2, 3, 4)
     arrays["scalar"] = np.array(7, dtype="int64")
     arrays["empty"] = np.zeros((3, 0), dtype="float32")
-    arrays["größe/\"x\""] = np.array([1e-30, -2.5, 3e30], dtype="float32")
+    arrays['größe/"x"'] = np.array([1e-30, -2.5, 3e30], dtype="float32")
 
     def savez(name: str, contents: dict[str, Any], compressed: bool = False) -> None:
         (np.savez_compressed if compressed else np.savez)(HERE / name, **contents)
@@ -39,7 +39,14 @@ def main() -> None:
     arrays["layer.bfloat16"] = np.array([-1.5, 0.1, 3e38], dtype=ml_dtypes.bfloat16)
     save_file(arrays, HERE / "reference.safetensors", metadata={"format": "np"})
     lines = [
-        json.dumps({"name": k, "dtype": a.dtype.name, "shape": a.shape, "values": a.astype(float).ravel().tolist()})
+        json.dumps(
+            {
+                "name": k,
+                "dtype": a.dtype.name,
+                "shape": a.shape,
+                "values": a.astype(float).ravel().tolist(),
+            }
+        )
         for k, a in arrays.items()
     ]
     (HERE / "expected.json").write_text("[\n" + ",\n".join(lines) + "\n]\n")

@@ -1,13 +1,14 @@
-package status
+// Package human writes numbers for people, the same way in a terminal and on the status page.
+package human
 
 import (
 	"fmt"
 	"math"
 	"strconv"
-	"time"
 )
 
-func count[T int | int64](n T) string {
+// Count writes n as in 19,166.
+func Count[T int | int64](n T) string {
 	text := strconv.FormatInt(int64(n), 10)
 	for at := len(text) - 3; at > 0 && text[at-1] != '-'; at -= 3 {
 		text = text[:at] + "," + text[at:]
@@ -15,30 +16,32 @@ func count[T int | int64](n T) string {
 	return text
 }
 
-func plural(n int, noun string) string {
+// Plural writes "1 client" or "2 clients".
+func Plural(n int, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}
-	return count(n) + " " + noun
+	return Count(n) + " " + noun
 }
 
-// number has four significant digits at most, and an exponent only where it must.
-func number(v float64) string {
+// Number has four significant digits at most, and an exponent only where it must.
+func Number(v float64) string {
 	if a := math.Abs(v); a >= 1000 && a < 1e6 {
-		return count(int(math.Round(v)))
+		return Count(int(math.Round(v)))
 	}
 	return strconv.FormatFloat(v, 'g', 4, 64)
 }
 
-// metric shows an accuracy between 0 and 1 as a percentage.
-func metric(name string, v float64) string {
+// Metric shows an accuracy between 0 and 1 as a percentage.
+func Metric(name string, v float64) string {
 	if name == "accuracy" && v >= 0 && v <= 1 {
 		return fmt.Sprintf("%.1f%%", 100*v)
 	}
-	return number(v)
+	return Number(v)
 }
 
-func size(bytes int64) string {
+// Size writes bytes in decimal units, to three digits.
+func Size(bytes int64) string {
 	v, unit := float64(bytes), "B"
 	for _, next := range []string{"kB", "MB", "GB", "TB", "PB"} {
 		if v >= 999.5 {
@@ -48,7 +51,8 @@ func size(bytes int64) string {
 	return fmt.Sprintf("%.3g %s", v, unit)
 }
 
-func seconds(s float64) string {
+// Seconds writes a duration in one or two units, from milliseconds to days.
+func Seconds(s float64) string {
 	whole := int(math.Round(s))
 	switch {
 	case s == 0:
@@ -68,5 +72,3 @@ func seconds(s float64) string {
 	}
 	return fmt.Sprintf("%d d %d h", whole/86400, whole/3600%24)
 }
-
-func moment(t time.Time) string { return t.UTC().Format("2 Jan 2006 15:04 UTC") }
