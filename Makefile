@@ -12,16 +12,19 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: test test-go test-python test-purego test-arm64 test-torch test-oldest-flower test-packaging
 .PHONY: lint lint-go lint-python check-generated build dist bench clean
 
-test: test-go test-purego test-python
+# Flower gives an app 30 s to start, so the tests that run its processes come last, and alone.
+test: .venv/ready test-go test-purego test-python
+	.venv/bin/pytest -m processes
 
+# go vet is part of lint.
 test-go:
-	go test -race ./...
+	go test -vet=off -race ./...
 
 test-purego:
-	go test -tags purego $(NUMERIC)
+	go test -vet=off -tags purego $(NUMERIC)
 
 test-python: .venv/ready
-	.venv/bin/pytest
+	.venv/bin/pytest -m 'not (processes or torch or packaging)'
 
 test-arm64:
 	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./tensor/... ./models/... ./internal/wire/...
@@ -69,7 +72,7 @@ clean:
 	rm -rf bin dist .tools .venv .venv-torch .venv-oldest python/nfsa/libnfsa.*
 
 $(GOLANGCI_LINT):
-	GOBIN=$(CURDIR)/.tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+	GOBIN=$(CURDIR)/.tools go install -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
 .venv/ready: PACKAGES := --group test --group lint
 .venv-torch/ready: PACKAGES := --group torch
