@@ -53,9 +53,9 @@ func (f *federation) timeClient(ctx context.Context, r *Report) error {
 	if runtime.NumCPU() >= 2 {
 		trials = append(trials, trial{&r.ClientOneThread, level, 1, send}, trial{&r.ClientTwoThreads, level, 2, send})
 	}
-	return stopwatch.Repeat(ctx, 1, 5, 300*time.Millisecond, func() error {
+	return stopwatch.Repeat(ctx, 1, 3, time.Second, func() error {
 		for _, t := range trials {
-			if err := t.measure(); err != nil {
+			if err := t.measure(ctx); err != nil {
 				return err
 			}
 		}
@@ -63,22 +63,21 @@ func (f *federation) timeClient(ctx context.Context, r *Report) error {
 	})
 }
 
-// measure runs the trial twice, since the first run finds the caches full of another trial's data.
-func (t trial) measure() error {
+// measure runs the trial at least twice, since the first run finds the caches full of another
+// trial's data, and the other core asleep.
+func (t trial) measure(ctx context.Context) error {
 	defer cpu.Use(t.level)()
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(max(1, t.threads)))
 	start := stopwatch.CPU
 	if t.threads > 0 {
 		start = stopwatch.Wall
 	}
-	for range 2 {
+	return stopwatch.Repeat(ctx, 2, 16, 80*time.Millisecond, func() error {
 		watch := start()
-		if err := t.run(); err != nil {
-			return err
-		}
+		err := t.run()
 		t.best.KeepBest(watch.Elapsed())
-	}
-	return nil
+		return err
+	})
 }
 
 // aesPass adds an AES-128-CTR key stream to words: the least that any masking must do.
