@@ -32,8 +32,8 @@ func benchCommand() *cli.Command {
 			&cli.IntFlag{Name: "threshold", DefaultText: "a majority", Usage: "unmask a sum with `N` answers"},
 			&cli.IntFlag{Name: "packing", Value: 1, Usage: "pack `N` parts of the key into each share, and need N-1 more answers"},
 			&cli.Float64Flag{Name: "dropout", Usage: "have this `FRACTION` of the clients never upload"},
-			&cli.BoolFlag{Name: "targets", Usage: "measure the project's targets instead, in about a minute"},
-			&cli.BoolFlag{Name: "paper", Usage: "repeat the NFSA paper's evaluation instead, in two to three minutes"},
+			&cli.BoolFlag{Name: "targets", Usage: "measure the project's targets instead, in two to three minutes"},
+			&cli.BoolFlag{Name: "paper", Usage: "repeat the NFSA paper's evaluation instead, in about three minutes"},
 			&cli.PathFlag{Name: "out", Usage: "with --paper, write tables, JSON and plots to a new `DIR`"},
 			&cli.BoolFlag{Name: "json", Usage: "print the figures as JSON"},
 		},
@@ -52,7 +52,7 @@ func runBench(c *cli.Context) error {
 	case c.Bool("paper"):
 		return benchPaper(c)
 	case c.Bool("targets"):
-		targets, err := bench.RunTargets(c.Context, benchLength, benchClients, 45*time.Second)
+		targets, err := bench.RunTargets(c.Context, benchLength, benchClients, 2*time.Minute)
 		if err != nil {
 			return err
 		}

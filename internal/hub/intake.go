@@ -18,8 +18,11 @@ const (
 
 	maxFiles   = 256
 	diskBudget = 16 << 30
-	copySize   = 64 << 10
+	copySize   = 32 << 10
 )
+
+// pieces are pooled because garbage that grew with the cohort would raise the server's peak memory.
+var pieces = sync.Pool{New: func() any { return new([copySize]byte) }}
 
 // An intake reads replies into a few buffers, which is all that the server's memory may hold.
 // While links are fast, the other replies wait in their sockets. But slow links must not wait for
@@ -108,7 +111,9 @@ func (in *intake) readSlow(ctx context.Context, conn *wire.Conn, size int64) ([]
 // finish reads the rest of a body into file, and then all of it into a buffer.
 func (in *intake) finish(ctx context.Context, conn *wire.Conn, file *os.File, at, size int64) ([]byte, error) {
 	defer discard(file)
-	for scratch := make([]byte, copySize); at < size; at += copySize {
+	scratch := pieces.Get().(*[copySize]byte)
+	defer pieces.Put(scratch)
+	for ; at < size; at += copySize {
 		piece := scratch[:min(copySize, size-at)]
 		if err := conn.ReadBody(ctx, piece); err != nil {
 			return nil, err
