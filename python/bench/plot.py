@@ -25,6 +25,7 @@ def draw(rows: list[Row], path: Path) -> None:
     for size, line in zip(sizes, panels, strict=True):
         for axes, (name, label, unit, scale) in zip(line, _PANELS, strict=True):
             axes.set(xlabel=label, xscale=scale)
+            axes.minorticks_off()
             _bars(axes, size, name, unit)
         line[0].invert_yaxis()
         line[0].set_title(f"{size[0].values:,} values, {size[0].clients} clients", loc="left")
