@@ -153,7 +153,7 @@ func TestFitAndEvaluateMatchPyTorch(t *testing.T) {
 		check(t, err)
 		want.compare(t, "evaluate/loss", []float64{score.Loss}, 1e-6)
 
-		options := Options{Epochs: 3, BatchSize: 3, LearningRate: 0.1, Momentum: 0.5, ProximalMu: 1, ClipNorm: 0.5}
+		options := Options{Epochs: 3, BatchSize: 3, LearningRate: 0.21, Momentum: 0.5, ProximalMu: 1, ClipNorm: 0.5}
 		end, _, err := m.Fit(t.Context(), start, samples, options)
 		check(t, err)
 		for i, w := range end {

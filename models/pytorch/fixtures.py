@@ -5,19 +5,38 @@ files stay small. Needs torch and safetensors.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from architectures import MODELS, scale
 from safetensors.torch import save_file
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import cross_entropy, relu
 from torch.nn.utils.rnn import pad_sequence
+from torch.overrides import TorchFunctionMode
 
 BUCKETS = 128
 IMAGES = 3
 TEXT_LENGTHS = [81, 30, 2]
-STEPS, LEARNING_RATE, MOMENTUM, PROXIMAL_MU, CLIP_NORM = 3, 0.1, 0.5, 1.0, 0.5
+STEPS, LEARNING_RATE, MOMENTUM, PROXIMAL_MU, CLIP_NORM = 3, 0.21, 0.5, 1.0, 0.5
+RELU_MARGIN = 3e-6
+
+
+class AwayFromKinks(TorchFunctionMode):
+    """Refuse a ReLU input so near 0 that a processor's float32 rounding decides its gradient."""
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        if func is relu and args[0].abs().min() < RELU_MARGIN:
+            raise ValueError("a ReLU input is too near 0: try another LEARNING_RATE")
+        return func(*args, **(kwargs or {}))
 
 
 def noise(stream: int, n: int) -> Tensor:
@@ -69,7 +88,8 @@ def record(name: str, model: nn.Module) -> dict[str, Tensor]:
     optimizer = torch.optim.SGD(model.train().parameters(), LEARNING_RATE, MOMENTUM)
     for step in range(STEPS):
         optimizer.zero_grad()
-        loss = cross_entropy(model(inputs).flatten(0, -2), labels)
+        with AwayFromKinks():
+            loss = cross_entropy(model(inputs).flatten(0, -2), labels)
         distance = sum((p - start[key]).square().sum() for key, p in model.named_parameters())
         torch.autograd.backward(loss + PROXIMAL_MU / 2 * distance)
         if step == 0:
