@@ -1,9 +1,9 @@
 # docs/architecture.md says what each target is for.
 PYTHON ?= python3
 GOLANGCI_LINT := .tools/golangci-lint
-MODULES := $(dir $(wildcard go.mod */gen/go.mod */*/gen/go.mod */*/*/gen/go.mod))
+MODULES := $(dir $(wildcard go.mod */gen/go.mod */*/gen/go.mod */*/*/*/gen/go.mod))
 # The packages with assembly, and those whose known answers depend on it.
-NUMERIC := ./secagg/... ./quantize/... ./internal/kernel/... ./internal/stage/... ./internal/nn/...
+NUMERIC := ./secagg/... ./quantize/... ./internal/kernel/... ./stage/... ./models/internal/nn/...
 PLATFORMS := linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
 
 # The tests start many Python processes, each of which would compile Flower anew.
@@ -27,7 +27,7 @@ test-python: .venv/ready
 	.venv/bin/pytest -m 'not (processes or torch or packaging)'
 
 test-arm64:
-	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./tensor/... ./models/... ./internal/wire/...
+	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./tensor/... ./models/... ./fl/internal/wire/...
 
 test-torch: .venv-torch/ready
 	.venv-torch/bin/pytest -m torch
@@ -56,12 +56,12 @@ check-generated:
 	git diff --exit-code -- '*_amd64.s' '*_amd64.go'
 
 build:
-	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/fl-...
 
 dist: .venv/ready
 	for platform in $(PLATFORMS); do \
 		folder=dist/nfsa-$${platform%/*}-$${platform#*/}; \
-		CGO_ENABLED=0 GOOS=$${platform%/*} GOARCH=$${platform#*/} go build -trimpath -ldflags=-s -o $$folder/ ./cmd/... || exit 1; \
+		CGO_ENABLED=0 GOOS=$${platform%/*} GOARCH=$${platform#*/} go build -trimpath -ldflags=-s -o $$folder/ ./cmd/fl-... || exit 1; \
 		cp LICENSE $$folder/ && cp datasets/digits/NOTICE $$folder/ || exit 1; \
 	done
 	.venv/bin/pip wheel --quiet --no-deps --wheel-dir dist .

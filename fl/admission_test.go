@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
 func rosterKey(identity ed25519.PrivateKey) string {

@@ -5,8 +5,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/nfsa-fl/nfsa/internal/stage"
 	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
 )
 
 const (

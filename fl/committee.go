@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/nfsa-fl/nfsa/internal/hub"
+	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 )
 
 // A committeeRule is the committee that the user asked for. A threshold of 0 leaves it to follow

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
-	"github.com/nfsa-fl/nfsa/internal/wire"
 )
 
 const (
@@ -129,3 +129,7 @@ func (id *Identity) check() error {
 	}
 	return nil
 }
+
+// Fingerprint returns the text by which nodes pin a server's DER certificate: see
+// [NodeConfig.Certificate].
+func Fingerprint(certificate []byte) string { return wire.Fingerprint(certificate) }

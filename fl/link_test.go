@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
 // A link carries nodes' connections to a server, and can be cut.

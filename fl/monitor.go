@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/internal/hub"
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/hub"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
 const (

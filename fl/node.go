@@ -10,7 +10,7 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
 // NodeConfig describes a client or a decryptor. Only Server is required.

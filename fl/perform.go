@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/internal/stage"
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/nfsa-fl/nfsa/internal/checkpoint"
+	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/tensor"
 )

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
-	"github.com/nfsa-fl/nfsa/internal/wire"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 	"maps"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/internal/hub"
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/hub"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
 // fatal marks an error that another round would not mend.

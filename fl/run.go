@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"log/slog"
 
-	"github.com/nfsa-fl/nfsa/internal/checkpoint"
-	"github.com/nfsa-fl/nfsa/internal/hub"
+	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
+	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 )
 
 // A run is the round loop and all that it works on. One goroutine owns it.

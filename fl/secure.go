@@ -9,10 +9,10 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/nfsa-fl/nfsa/internal/hub"
-	"github.com/nfsa-fl/nfsa/internal/stage"
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/hub"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
 )
 
 // An attempt is a tally under secure aggregation.

@@ -7,8 +7,8 @@ import (
 	"runtime"
 	"runtime/debug"
 
-	"github.com/nfsa-fl/nfsa/internal/hub"
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/hub"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/internal/hub"
-	"github.com/nfsa-fl/nfsa/internal/stage"
-	"github.com/nfsa-fl/nfsa/internal/wire"
+	"github.com/nfsa-fl/nfsa/fl/internal/hub"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/stage"
 )
 
 // spareGrace is the least time that spare answers get once the threshold is met. They check the

@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/nfsa-fl/nfsa/datasets"
-	"github.com/nfsa-fl/nfsa/internal/nn"
+	"github.com/nfsa-fl/nfsa/models/internal/nn"
 )
 
 // Each architecture has a twin in pytorch/architectures.py.

@@ -18,7 +18,7 @@ import (
 	"gonum.org/v1/gonum/blas/gonum"
 
 	"github.com/nfsa-fl/nfsa/internal/cpu"
-	"github.com/nfsa-fl/nfsa/internal/nn/linalg"
+	"github.com/nfsa-fl/nfsa/models/internal/nn/linalg"
 )
 
 // Run these with -cpu 1. They count CPU time. PYTHON names an interpreter that has PyTorch.

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/datasets"
-	"github.com/nfsa-fl/nfsa/internal/nn"
+	"github.com/nfsa-fl/nfsa/models/internal/nn"
 )
 
 const (

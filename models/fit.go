@@ -7,7 +7,7 @@ import (
 	"math/rand/v2"
 
 	"github.com/nfsa-fl/nfsa/datasets"
-	"github.com/nfsa-fl/nfsa/internal/nn"
+	"github.com/nfsa-fl/nfsa/models/internal/nn"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

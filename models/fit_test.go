@@ -9,7 +9,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/datasets"
 	"github.com/nfsa-fl/nfsa/internal/cpu"
-	"github.com/nfsa-fl/nfsa/internal/nn"
+	"github.com/nfsa-fl/nfsa/models/internal/nn"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

@@ -13,7 +13,7 @@ import (
 	"sync"
 
 	"github.com/nfsa-fl/nfsa/datasets"
-	"github.com/nfsa-fl/nfsa/internal/nn"
+	"github.com/nfsa-fl/nfsa/models/internal/nn"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/datasets"
-	"github.com/nfsa-fl/nfsa/internal/nn"
+	"github.com/nfsa-fl/nfsa/models/internal/nn"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

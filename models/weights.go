@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/nfsa-fl/nfsa/internal/nn"
+	"github.com/nfsa-fl/nfsa/models/internal/nn"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

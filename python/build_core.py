@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-CORE = "./internal/libnfsa"
+CORE = "./cmd/libnfsa"
 PACKAGE = ROOT / "python" / "nfsa"
 LIBRARY = "libnfsa" + {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 

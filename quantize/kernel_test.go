@@ -8,8 +8,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/nfsa-fl/nfsa/internal/bench/stopwatch"
 	"github.com/nfsa-fl/nfsa/internal/cpu"
+	"github.com/nfsa-fl/nfsa/internal/stopwatch"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

@@ -5,10 +5,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
+	"github.com/nfsa-fl/nfsa/cmd/internal/nodeflags"
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/internal/command"
-	"github.com/nfsa-fl/nfsa/internal/nodeflags"
-	"github.com/nfsa-fl/nfsa/internal/settings"
 )
 
 func decryptCommand() *cli.Command {

@@ -7,8 +7,8 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/internal/command"
-	"github.com/nfsa-fl/nfsa/internal/nodeflags"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/nodeflags"
 )
 
 func main() {

@@ -7,14 +7,14 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/builtin"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
+	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
+	"github.com/nfsa-fl/nfsa/cmd/internal/exectrainer"
+	"github.com/nfsa-fl/nfsa/cmd/internal/nodeflags"
 	"github.com/nfsa-fl/nfsa/datasets"
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/internal/builtin"
-	"github.com/nfsa-fl/nfsa/internal/command"
-	"github.com/nfsa-fl/nfsa/internal/dataflags"
-	"github.com/nfsa-fl/nfsa/internal/exectrainer"
-	"github.com/nfsa-fl/nfsa/internal/nodeflags"
-	"github.com/nfsa-fl/nfsa/internal/settings"
 )
 
 func trainCommand() *cli.Command {

@@ -10,8 +10,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/internal/bench"
-	"github.com/nfsa-fl/nfsa/internal/paper/study"
+	"github.com/nfsa-fl/nfsa/cmd/internal/bench"
+	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/study"
 )
 
 const benchLength, benchClients = 817_872, 100

@@ -7,7 +7,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/internal/bench"
+	"github.com/nfsa-fl/nfsa/cmd/internal/bench"
 )
 
 func runBenchCommand(line string) (string, error) {

@@ -9,9 +9,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
+	"github.com/nfsa-fl/nfsa/cmd/internal/datareport"
 	"github.com/nfsa-fl/nfsa/datasets"
-	"github.com/nfsa-fl/nfsa/internal/dataflags"
-	"github.com/nfsa-fl/nfsa/internal/datareport"
 )
 
 func datasetsCommand() *cli.Command {

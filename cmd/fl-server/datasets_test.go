@@ -8,7 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/internal/datareport"
+	"github.com/nfsa-fl/nfsa/cmd/internal/datareport"
 )
 
 func runDatasets(args ...string) (string, error) {

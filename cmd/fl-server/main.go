@@ -9,7 +9,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 )
 
 func main() {

@@ -3,10 +3,10 @@ package main
 import (
 	"fmt"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/builtin"
+	"github.com/nfsa-fl/nfsa/cmd/internal/host"
+	"github.com/nfsa-fl/nfsa/cmd/internal/human"
 	"github.com/nfsa-fl/nfsa/datasets"
-	"github.com/nfsa-fl/nfsa/internal/builtin"
-	"github.com/nfsa-fl/nfsa/internal/host"
-	"github.com/nfsa-fl/nfsa/internal/human"
 	"github.com/nfsa-fl/nfsa/models"
 )
 

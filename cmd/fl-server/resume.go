@@ -11,8 +11,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/internal/command"
-	"github.com/nfsa-fl/nfsa/internal/settings"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 )
 
 // resumeFile keeps a run's flags in its folder. Without it, a flag that was forgotten on --resume

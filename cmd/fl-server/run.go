@@ -10,13 +10,13 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/builtin"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
+	"github.com/nfsa-fl/nfsa/cmd/internal/console"
+	"github.com/nfsa-fl/nfsa/cmd/internal/host"
+	"github.com/nfsa-fl/nfsa/cmd/internal/strategies"
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/internal/builtin"
-	"github.com/nfsa-fl/nfsa/internal/command"
-	"github.com/nfsa-fl/nfsa/internal/console"
-	"github.com/nfsa-fl/nfsa/internal/host"
-	"github.com/nfsa-fl/nfsa/internal/settings"
-	"github.com/nfsa-fl/nfsa/internal/strategies"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 

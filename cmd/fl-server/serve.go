@@ -7,13 +7,13 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/certificate"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
+	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
+	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/datasets"
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/internal/certificate"
-	"github.com/nfsa-fl/nfsa/internal/command"
-	"github.com/nfsa-fl/nfsa/internal/dataflags"
-	"github.com/nfsa-fl/nfsa/internal/host"
-	"github.com/nfsa-fl/nfsa/internal/settings"
 	"github.com/nfsa-fl/nfsa/models"
 )
 

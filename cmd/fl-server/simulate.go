@@ -6,14 +6,14 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/builtin"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/console"
+	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
+	"github.com/nfsa-fl/nfsa/cmd/internal/host"
+	"github.com/nfsa-fl/nfsa/cmd/internal/human"
+	"github.com/nfsa-fl/nfsa/cmd/internal/simulate"
 	"github.com/nfsa-fl/nfsa/datasets"
-	"github.com/nfsa-fl/nfsa/internal/builtin"
-	"github.com/nfsa-fl/nfsa/internal/command"
-	"github.com/nfsa-fl/nfsa/internal/console"
-	"github.com/nfsa-fl/nfsa/internal/dataflags"
-	"github.com/nfsa-fl/nfsa/internal/host"
-	"github.com/nfsa-fl/nfsa/internal/human"
-	"github.com/nfsa-fl/nfsa/internal/simulate"
 )
 
 func simulateCommand() *cli.Command {

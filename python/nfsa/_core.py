@@ -1,4 +1,4 @@
-"""Calls into the Go core. internal/libnfsa holds the other side."""
+"""Calls into the Go core. cmd/libnfsa holds the other side."""
 
 from __future__ import annotations
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from nfsa._errors import Error
 
 ABI_VERSION = 1
-"""Must equal abiVersion in internal/libnfsa/main.go."""
+"""Must equal abiVersion in cmd/libnfsa/main.go."""
 
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 PATH = Path(__file__).with_name("libnfsa" + _SUFFIX)

@@ -1,4 +1,4 @@
-"""The Go core's aggregation calls, with types. internal/libnfsa/aggregate*.go is the other side."""
+"""The Go core's aggregation calls, with types. cmd/libnfsa/aggregate*.go is the other side."""
 
 import io
 import math

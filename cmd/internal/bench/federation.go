@@ -1,0 +1,63 @@
+package bench
+
+import (
+	"context"
+
+	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
+)
+
+// A federation is everyone who takes part in the rounds.
+type federation struct {
+	updates    Updates
+	attempt    stage.Attempt
+	survivors  []*secagg.Client
+	decryptors []*secagg.Decryptor
+
+	upload []byte // reused, as by a client that stays for many rounds
+}
+
+func newFederation(ctx context.Context, u Updates, c Config) (*federation, error) {
+	survivors, err := c.check(len(u.weights))
+	if err != nil {
+		return nil, err
+	}
+	f := &federation{attempt: stage.Attempt{
+		Run: "bench", Round: 2, Clients: len(u.weights), Ranges: u.ranges(survivors),
+		Settings: stage.Settings{Bits: c.Bits, Threshold: c.Threshold, Packing: c.Packing, MinSurvivors: min(3, survivors)},
+	}}
+	for range c.Decryptors {
+		d, err := secagg.NewDecryptor()
+		if err != nil {
+			return nil, err
+		}
+		f.decryptors, f.attempt.Committee = append(f.decryptors, d), append(f.attempt.Committee, d.PublicKey())
+	}
+	for range survivors {
+		client, err := secagg.NewClient()
+		if err != nil {
+			return nil, err
+		}
+		f.survivors = append(f.survivors, client)
+	}
+
+	// A round of one value makes everyone agree on keys.
+	f.use(u.head())
+	if _, err := f.round(ctx); err != nil {
+		return nil, err
+	}
+	f.use(u)
+	return f, nil
+}
+
+func (f *federation) use(u Updates) { f.updates, f.attempt.Model = u, model(u.global) }
+
+// send does all that a client does with an offer, given the model's hash.
+func (f *federation) send(client int, offer []byte, hash [32]byte) (*stage.Offer, error) {
+	o, err := stage.ParseHashedOffer(offer, f.attempt.Model, hash)
+	if err != nil {
+		return nil, err
+	}
+	f.upload, err = o.Upload(f.upload[:0], f.survivors[client], f.updates.of(client))
+	return o, err
+}

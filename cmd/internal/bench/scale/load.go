@@ -1,0 +1,133 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+const (
+	decryptors = 5
+	runTimeout = 20 * time.Minute
+	// Thousands of nodes share the cores and the kernel's socket memory, and on a busy machine some
+	// go unheard for longer than the default minute.
+	idleTimeout = "10m"
+)
+
+// A load is one run of the server.
+type load struct {
+	clients, values, rounds int
+	dropPercent             int  // of the clients, who hang up in each round once they have its task
+	sampled                 bool // the server's heap and goroutines are read in each round
+}
+
+func (l load) modelBytes() int { return 4 * l.values }
+
+// An outcome is what a load cost the server.
+type outcome struct {
+	peak    int64    // resident bytes
+	samples []sample // by round
+}
+
+// run plays l, checks its result and prints its cost.
+func (b bench) run(ctx context.Context, l load) (outcome, error) {
+	dir, err := os.MkdirTemp("", "nfsa-scale-")
+	if err != nil {
+		return outcome{}, err
+	}
+	defer os.RemoveAll(dir)
+	first, out := filepath.Join(dir, "first.safetensors"), filepath.Join(dir, "run")
+	if err := tensor.Save(first, fl.Parameters{tensor.Zeros("w", tensor.Float32, []int{l.values})}); err != nil {
+		return outcome{}, err
+	}
+
+	ctx, cancel := context.WithTimeout(ctx, runTimeout)
+	defer cancel()
+	start := time.Now()
+	s, err := startServer(ctx, b.server, "--init", first, "--out", out, "--rounds", fmt.Sprint(l.rounds),
+		"--min-clients", fmt.Sprint(l.clients), "--decryptors", fmt.Sprint(decryptors), "--idle-timeout", idleTimeout)
+	if err != nil {
+		return outcome{}, err
+	}
+	nodes := newCrowd(l, s)
+	if err := nodes.run(ctx); err != nil {
+		cancel()
+		return outcome{}, errors.Join(err, s.wait())
+	}
+	if err := s.wait(); err != nil {
+		return outcome{}, err
+	}
+	elapsed := time.Since(start)
+
+	inRounds, err := checkHistory(filepath.Join(out, "history.jsonl"), nodes.survivors)
+	if err != nil {
+		return outcome{}, fmt.Errorf("%w; the server warned of %v", err, s.reasons())
+	}
+	model, err := tensor.Load(filepath.Join(out, "model.safetensors"))
+	if err != nil {
+		return outcome{}, err
+	}
+	survivors := nodes.survivors[l.rounds-1]
+	worst, err := checkMean(model[0], l.rounds, survivors)
+	if err != nil {
+		return outcome{}, err
+	}
+	fmt.Fprintf(b.out, "  clients %d, values %d, rounds %d: %.1f s in all, %.3g s a round; server %.1f CPU s, peak memory %.1f MB\n",
+		l.clients, l.values, l.rounds, elapsed.Seconds(), inRounds/float64(l.rounds), s.cpu().Seconds(), float64(s.peak)/1e6)
+	fmt.Fprintf(b.out, "  the sum of %d survivors is exact, and their mean off by at most %.1g\n", len(survivors), worst)
+	return outcome{s.peak, nodes.samples}, nil
+}
+
+// checkHistory makes sure that each round added exactly as many uploads as were made, and returns
+// the seconds that the rounds took.
+func checkHistory(path string, survivors [][]int) (seconds float64, err error) {
+	history, err := os.ReadFile(path)
+	if err != nil {
+		return 0, err
+	}
+	lines := json.NewDecoder(bytes.NewReader(history))
+	for i, clients := range survivors {
+		var r fl.Report
+		if err := lines.Decode(&r); err != nil {
+			return 0, fmt.Errorf("round %d of the history: %w", i+1, err)
+		}
+		if r.Status != fl.RoundOK || r.Clients != len(clients) {
+			return 0, fmt.Errorf("round %d added %d of %d uploads, with status %q and error %q", r.Round, r.Clients, len(clients), r.Status, r.Error)
+		}
+		seconds += r.Seconds
+	}
+	return seconds, nil
+}
+
+// checkMean returns the largest error in mean. Clients send whole numbers, so mean times the total
+// weight must give back their whole-number sum: a sum that is off by one anywhere fails.
+func checkMean(mean tensor.Tensor, round int, survivors []int) (worst float64, err error) {
+	values, err := tensor.Values[float32](mean)
+	if err != nil {
+		return 0, err
+	}
+	total := 0.0
+	for _, client := range survivors {
+		total += float64(weight(client))
+	}
+	for i, got := range values {
+		sum := 0
+		for _, client := range survivors {
+			sum += weight(client) * value(client, round, i)
+		}
+		if math.Round(float64(got)*total) != float64(sum) {
+			return 0, fmt.Errorf("value %d of the mean is %v, and should be %d/%v", i, got, sum, total)
+		}
+		worst = max(worst, math.Abs(float64(got)-float64(sum)/total))
+	}
+	return worst, nil
+}

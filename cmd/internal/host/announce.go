@@ -1,0 +1,56 @@
+package host
+
+import (
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+// urlOf puts the machine's name in place of "every address", to which no node can connect.
+func urlOf(scheme string, address net.Addr) string {
+	if tcp, ok := address.(*net.TCPAddr); ok && tcp.IP.IsUnspecified() {
+		if name, err := os.Hostname(); err == nil {
+			return scheme + "://" + net.JoinHostPort(name, strconv.Itoa(tcp.Port))
+		}
+	}
+	return scheme + "://" + address.String()
+}
+
+func (h Host) announce(url, pageURL string, s fl.Status) {
+	h.Console.Field("Server", "%s", url)
+	switch {
+	case h.Certificate != nil:
+		h.Console.Field("Certificate", "%s", h.Certificate.Fingerprint())
+	case h.Join != "" && h.Config.Roster == nil:
+		h.Console.Field("Join", "fl-client train --server %s %s", url, h.Join)
+	}
+	if pageURL != "" {
+		h.Console.Field("Status", "%s", pageURL)
+	}
+	switch done := s.Totals.Rounds; {
+	case done > 0:
+		h.Console.Field("Folder", "%s, resumed after round %d", h.Config.Dir, done)
+	case h.Config.Resume:
+		h.Console.Field("Folder", "%s, which has no round to resume after: starting with round 1", h.Config.Dir)
+	default:
+		h.Console.Field("Folder", "%s", h.Config.Dir)
+	}
+	h.Console.Start(s.Totals.Rounds, h.Config.Rounds)
+}
+
+func (h Host) conclude(s fl.Status, runErr error) {
+	h.Console.Stop()
+	h.Console.Summary(s)
+	if s.Totals.Rounds > 0 {
+		h.Console.Field("Model", "%s", filepath.Join(h.Config.Dir, "model.safetensors"))
+	}
+	if h.writeReport(s) {
+		h.Console.Field("Report", "%s", filepath.Join(h.Config.Dir, reportFile))
+	}
+	if runErr != nil && s.Totals.Rounds < s.Rounds {
+		h.Console.Field("Resume", "%s", h.Resume)
+	}
+}

@@ -1,0 +1,106 @@
+// Package host runs an fl.Server as a command does: with its sockets, its status page, its report
+// and its progress on the console.
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+
+	"github.com/nfsa-fl/nfsa/cmd/internal/certificate"
+	"github.com/nfsa-fl/nfsa/cmd/internal/console"
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+// A Host is a server with its surroundings.
+type Host struct {
+	// Config must have a Dir and a Logger. Run sets its TLS and OnRound.
+	Config fl.ServerConfig
+	// Listen is the address for nodes, and Status the page's: an address, StatusOff, or "" for
+	// the default.
+	Listen, Status string
+	Certificate    *certificate.Certificate // nil for no TLS
+	Console        *console.Console
+	// OnOpen, unless it is nil, is called once the folder is this server's, before any node is
+	// let in. Its error ends the run.
+	OnOpen func() error
+	// Alongside, unless it is nil, runs for as long as the server does. Its error ends the run.
+	Alongside func(ctx context.Context, url string, server *fl.Server) error
+	// Join, unless it is empty, ends the fl-client command that is suggested for a server that
+	// anyone may join.
+	Join string
+	// Resume is the command that goes on with the run, for the user to copy.
+	Resume string
+}
+
+// Run returns when the run is over. It touches Config.Dir only once the server has accepted the
+// folder as its own.
+func (h Host) Run(ctx context.Context) error {
+	h.Config.OnRound = h.Console.Round
+	scheme := "ws"
+	if h.Certificate != nil {
+		scheme, h.Config.TLS = "wss", h.Certificate.Config()
+	}
+	server, err := fl.NewServer(h.Config)
+	if err != nil {
+		return err
+	}
+	listener, err := net.Listen("tcp", h.Listen)
+	if err != nil {
+		return fmt.Errorf("%w: choose another address with --listen, such as 127.0.0.1:0 for any free port", err)
+	}
+	defer listener.Close()
+	pageURL, closePage, err := servePage(h.Status, server, h.Config.Logger)
+	if err != nil {
+		return err
+	}
+	defer closePage()
+
+	ctx, abort := context.WithCancelCause(ctx)
+	defer abort(nil)
+	// What runs alongside outlasts the server, which would otherwise see a signal as dropouts.
+	running, ended := context.WithCancel(context.WithoutCancel(ctx))
+	var attendants sync.WaitGroup
+	url := urlOf(scheme, listener.Addr())
+	gate := &gate{Listener: listener, first: func() {
+		if err := h.furnish(); err != nil {
+			abort(err)
+		}
+		h.announce(url, pageURL, server.Status())
+		attendants.Go(func() { h.keepReport(running, server) })
+		if h.Alongside != nil {
+			attendants.Go(func() {
+				if err := h.Alongside(running, url, server); err != nil {
+					abort(err)
+				}
+			})
+		}
+	}}
+
+	_, err = server.Run(ctx, gate)
+	if errors.Is(err, context.Canceled) {
+		err = context.Cause(ctx)
+	}
+	ended()
+	if !gate.shut() && err != nil {
+		return err
+	}
+	attendants.Wait()
+	h.conclude(server.Status(), err)
+	return err
+}
+
+// furnish adds the command's own files to the run's folder.
+func (h Host) furnish() error {
+	if h.Certificate != nil {
+		if err := h.Certificate.Save(); err != nil {
+			return err
+		}
+	}
+	if h.OnOpen != nil {
+		return h.OnOpen()
+	}
+	return nil
+}

@@ -1,0 +1,172 @@
+package main
+
+import (
+	"encoding/hex"
+	"fmt"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// The server's side of secure aggregation, for hosts such as Flower that carry the messages.
+func init() {
+	register("attempt.check", checkAttempt)
+	register("attempt.begin", beginAttempt)
+	register("attempt.add", addUpload)
+	register("attempt.request", requestAnswers)
+	register("attempt.answer", addAnswer)
+	register("attempt.finish", finishAttempt)
+}
+
+type attemptSettings struct {
+	Bits         int     `json:"bits"`
+	Threshold    int     `json:"threshold"`
+	MinSurvivors int     `json:"min_survivors"`
+	MaxMetrics   int     `json:"max_metrics"`
+	FixedRange   float64 `json:"fixed_range"`
+}
+
+func (s attemptSettings) stage() stage.Settings {
+	return stage.Settings{
+		Bits: s.Bits, Threshold: s.Threshold, MinSurvivors: s.MinSurvivors,
+		MaxMetrics: s.MaxMetrics, FixedRange: s.FixedRange,
+	}
+}
+
+type checkAttemptIn struct {
+	Settings   attemptSettings `json:"settings"`
+	Decryptors int             `json:"decryptors"`
+}
+
+// checkAttempt reports settings that no cohort could satisfy, before a run begins.
+func checkAttempt(in checkAttemptIn) (struct{}, error) {
+	s := in.Settings.stage()
+	if err := s.Check(); err != nil {
+		return struct{}{}, err
+	}
+	_, err := secagg.Plan(secagg.Config{
+		Length: 1, Clients: s.MinSurvivors, Bits: s.Bits,
+		Decryptors: in.Decryptors, Threshold: s.Threshold, MinSurvivors: s.MinSurvivors,
+	})
+	return struct{}{}, err
+}
+
+type beginAttemptIn struct {
+	Run       string          `json:"run"`
+	Round     int             `json:"round"`
+	Model     []tensor.Tensor `json:"model"`
+	Evaluate  bool            `json:"evaluate"`
+	Clients   int             `json:"clients"`
+	Committee []byte          `json:"committee"` // the keys, one after another
+	Ranges    quantize.Ranges `json:"ranges"`
+	Settings  attemptSettings `json:"settings"`
+}
+
+type beginAttemptOut struct {
+	Attempt handle `json:"attempt"`
+	Offer   []byte `json:"offer"`
+}
+
+func beginAttempt(in beginAttemptIn) (beginAttemptOut, error) {
+	committee, err := splitKeys(in.Committee)
+	if err != nil {
+		return beginAttemptOut{}, err
+	}
+	server, err := stage.NewServer(stage.Attempt{
+		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
+		Committee: committee, Ranges: in.Ranges, Settings: in.Settings.stage(),
+	})
+	if err != nil {
+		return beginAttemptOut{}, err
+	}
+	return beginAttemptOut{hold(server), slices.Clone(server.Offer())}, nil
+}
+
+func splitKeys(data []byte) ([]secagg.PublicKey, error) {
+	var keys []secagg.PublicKey
+	for key := range slices.Chunk(data, len(secagg.PublicKey{})) {
+		if len(key) != len(secagg.PublicKey{}) {
+			return nil, fmt.Errorf("a decryptor's key has %d bytes, not %d", len(key), len(secagg.PublicKey{}))
+		}
+		keys = append(keys, secagg.PublicKey(key))
+	}
+	return keys, nil
+}
+
+type attemptIn struct {
+	Attempt handle `json:"attempt"`
+}
+
+func (in attemptIn) server() (*stage.Server, error) { return lookup[*stage.Server](in.Attempt) }
+
+type addUploadIn struct {
+	attemptIn
+	Upload []byte `json:"upload"`
+}
+
+func addUpload(in addUploadIn) (struct{}, error) {
+	server, err := in.server()
+	if err != nil {
+		return struct{}{}, err
+	}
+	return struct{}{}, server.Add(in.Upload)
+}
+
+type requestAnswersOut struct {
+	Request []byte `json:"request"`
+}
+
+func requestAnswers(in attemptIn) (requestAnswersOut, error) {
+	server, err := in.server()
+	if err != nil {
+		return requestAnswersOut{}, err
+	}
+	request, err := server.Request()
+	return requestAnswersOut{slices.Clone(request)}, err
+}
+
+type addAnswerIn struct {
+	attemptIn
+	Key    []byte `json:"key"`
+	Answer []byte `json:"answer"`
+}
+
+func addAnswer(in addAnswerIn) (struct{}, error) {
+	server, err := in.server()
+	if err != nil {
+		return struct{}{}, err
+	}
+	var key secagg.PublicKey
+	copy(key[:], in.Key)
+	return struct{}{}, server.AddAnswer(key, in.Answer)
+}
+
+type finishAttemptOut struct {
+	Tensors []tensor.Tensor    `json:"tensors"`
+	Weight  float64            `json:"weight"`
+	Metrics map[string]float64 `json:"metrics"`
+	Omitted []string           `json:"omitted"`
+	Limited int                `json:"limited"`
+	Coarse  []string           `json:"coarse"`
+	Ranges  quantize.Ranges    `json:"ranges"`
+	Wrong   []string           `json:"wrong"` // keys, in hexadecimal
+}
+
+func finishAttempt(in attemptIn) (finishAttemptOut, error) {
+	server, err := in.server()
+	if err != nil {
+		return finishAttemptOut{}, err
+	}
+	r, err := server.Finish()
+	out := finishAttemptOut{
+		Tensors: r.Tensors, Weight: r.Weight, Metrics: r.Metrics, Omitted: r.OmittedMetrics,
+		Limited: r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
+	}
+	for _, key := range r.Wrong {
+		out.Wrong = append(out.Wrong, hex.EncodeToString(key[:]))
+	}
+	return out, err
+}

@@ -1,0 +1,148 @@
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// A node's side of secure aggregation. The host may run each message in a new process, so a
+// decryptor travels as bytes, and a client lasts for one upload.
+func init() {
+	register("offer.parse", parseOffer)
+	register("offer.upload", uploadUpdate)
+	register("decryptor.key", decryptorKey)
+	register("decryptor.answer", answerRequest)
+}
+
+// namesRoom is more than an upload's metric names can take.
+const namesRoom = 1 << 19
+
+// nodeTerms are the least that a node accepts, whatever the server would like.
+type nodeTerms struct {
+	MinThreshold int `json:"min_threshold"`
+	MinSurvivors int `json:"min_survivors"`
+}
+
+func (t nodeTerms) check(round *secagg.Round) error {
+	switch c := round.Params().Config(); {
+	case c.CollusionThreshold() < t.MinThreshold:
+		return fmt.Errorf("the round's threshold is %d, and this node requires at least %d", c.CollusionThreshold(), t.MinThreshold)
+	case c.MinSurvivors < t.MinSurvivors:
+		return fmt.Errorf("the round's min_survivors is %d, and this node requires at least %d", c.MinSurvivors, t.MinSurvivors)
+	}
+	return nil
+}
+
+type parseOfferIn struct {
+	Offer []byte          `json:"offer"`
+	Model []tensor.Tensor `json:"model"`
+	Terms nodeTerms       `json:"terms"`
+}
+
+type parseOfferOut struct {
+	Offer    handle `json:"offer"`
+	Evaluate bool   `json:"evaluate"`
+	Room     int    `json:"room"` // bytes that hold any upload
+}
+
+func parseOffer(in parseOfferIn) (parseOfferOut, error) {
+	offer, err := stage.ParseOffer(in.Offer, in.Model)
+	if err != nil {
+		return parseOfferOut{}, err
+	}
+	if err := in.Terms.check(offer.Round()); err != nil {
+		return parseOfferOut{}, err
+	}
+	return parseOfferOut{hold(offer), offer.Evaluate(), namesRoom + offer.Round().Params().UploadSize()}, nil
+}
+
+type uploadUpdateIn struct {
+	Offer   handle          `json:"offer"`
+	Tensors []tensor.Tensor `json:"tensors"`
+	Weight  float64         `json:"weight"`
+	Metrics metrics         `json:"metrics"`
+	// Into is the one argument of any call that Go writes to. The upload has to end up in a Python
+	// bytes object, and building it there saves allocating and copying all of it.
+	Into []byte `json:"into"`
+}
+
+type uploadUpdateOut struct {
+	Size int `json:"size"`
+}
+
+func uploadUpdate(in uploadUpdateIn) (uploadUpdateOut, error) {
+	offer, err := lookup[*stage.Offer](in.Offer)
+	if err != nil {
+		return uploadUpdateOut{}, err
+	}
+	client, err := secagg.NewClient()
+	if err != nil {
+		return uploadUpdateOut{}, err
+	}
+	update := quantize.Update{Tensors: in.Tensors, Weight: in.Weight, Metrics: in.Metrics, Seed: rand.Uint64()}
+	upload, err := offer.Upload(in.Into[:0], client, update)
+	if len(upload) > len(in.Into) {
+		return uploadUpdateOut{}, fmt.Errorf("the upload has %d bytes, and there is room for %d", len(upload), len(in.Into))
+	}
+	return uploadUpdateOut{len(upload)}, err
+}
+
+type decryptorKeyIn struct {
+	State []byte `json:"state"`
+}
+
+type decryptorKeyOut struct {
+	State []byte `json:"state"`
+	Key   []byte `json:"key"`
+}
+
+// decryptorKey returns the given decryptor, or a new one if that is missing, unreadable or spent.
+// A new key has answered nothing, so starting afresh is always safe.
+func decryptorKey(in decryptorKeyIn) (decryptorKeyOut, error) {
+	d := new(secagg.Decryptor)
+	if err := d.UnmarshalBinary(in.State); err != nil || d.Spent() {
+		if d, err = secagg.NewDecryptor(); err != nil {
+			return decryptorKeyOut{}, err
+		}
+	}
+	key := d.PublicKey()
+	state, err := d.MarshalBinary()
+	return decryptorKeyOut{state, key[:]}, err
+}
+
+type answerRequestIn struct {
+	State   []byte    `json:"state"`
+	Request []byte    `json:"request"`
+	Terms   nodeTerms `json:"terms"`
+}
+
+type answerRequestOut struct {
+	State  []byte `json:"state"` // the caller must keep this in place of the old one
+	Answer []byte `json:"answer"`
+	Spent  bool   `json:"spent"`
+}
+
+func answerRequest(in answerRequestIn) (answerRequestOut, error) {
+	d := new(secagg.Decryptor)
+	if err := d.UnmarshalBinary(in.State); err != nil {
+		return answerRequestOut{}, err
+	}
+	request, err := secagg.ParseRequest(in.Request)
+	if err != nil {
+		return answerRequestOut{}, err
+	}
+	if err := in.Terms.check(request.Round()); err != nil {
+		return answerRequestOut{}, err
+	}
+	answer, err := d.Answer(request)
+	if err != nil {
+		return answerRequestOut{}, err
+	}
+	state, err := d.MarshalBinary()
+	return answerRequestOut{state, answer, d.Spent()}, err
+}
