@@ -7,7 +7,6 @@ import (
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
-	"github.com/nfsa-fl/nfsa/cmd/internal/nodeflags"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -19,9 +18,9 @@ func decryptCommand() *cli.Command {
 It exits when the run is over.
 
    fl-client decrypt --server wss://fl.example.org --identity auditor.key --roster roster.txt`,
-		Flags: nodeflags.Decryptor(),
+		Flags: command.DecryptorFlags(),
 		Action: func(c *cli.Context) error {
-			config, err := nodeflags.Config(c)
+			config, err := command.NodeConfig(c)
 			if err != nil {
 				return err
 			}

@@ -8,13 +8,12 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
-	"github.com/nfsa-fl/nfsa/cmd/internal/nodeflags"
 )
 
 func main() {
 	command.Main(&cli.App{
 		Name:     "fl-client",
 		Usage:    "take part in federated learning without showing the server your update",
-		Commands: []*cli.Command{trainCommand(), decryptCommand(), nodeflags.Keygen("fl-client")},
+		Commands: []*cli.Command{trainCommand(), decryptCommand(), command.Keygen("fl-client")},
 	})
 }

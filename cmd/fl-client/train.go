@@ -7,12 +7,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/builtin"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
-	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
-	"github.com/nfsa-fl/nfsa/cmd/internal/exectrainer"
-	"github.com/nfsa-fl/nfsa/cmd/internal/nodeflags"
+	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/datasets"
 	"github.com/nfsa-fl/nfsa/fl"
 )
@@ -29,7 +26,7 @@ the run is over.
    fl-client train --server wss://fl.example.org --identity site-a.key --data data/site-a
    fl-client train --name site-a --exec "python trainer.py"`,
 		Flags: slices.Concat(
-			nodeflags.Client(),
+			command.ClientFlags(),
 			dataFlags(),
 			command.Under("Your own trainer",
 				command.Text("exec", "", "train with the process that the shell `COMMAND` starts: see docs/exec.md"),
@@ -41,15 +38,15 @@ the run is over.
 }
 
 func dataFlags() []cli.Flag {
-	return command.Under(dataflags.Category, append([]cli.Flag{
+	return command.Under(trainers.DataCategory, append([]cli.Flag{
 		command.Path("data", "the embedded digits", "read the data in `DIR`: LEAF JSON, IDX, CIFAR-10 or text files"),
 		&cli.IntFlag{Name: "shard", DefaultText: "all of --data, or shard 0 of the digits", Usage: "take only shard `K`, counted from 0"},
 		&cli.Uint64Flag{Name: "seed", Usage: "draw the partition from `N`, which clients that share data must agree on"},
-	}, dataflags.Flags()...)...)
+	}, trainers.DataFlags()...)...)
 }
 
 func train(c *cli.Context) error {
-	config, err := nodeflags.Config(c)
+	config, err := command.NodeConfig(c)
 	if err != nil {
 		return err
 	}
@@ -57,8 +54,8 @@ func train(c *cli.Context) error {
 		if err := command.Unused(c, "with --exec, whose trainer reads its own data", settings.Names(dataFlags())...); err != nil {
 			return err
 		}
-		options := exectrainer.Options{Command: c.String("exec"), Timeout: c.Duration("exec-timeout"), Output: c.App.ErrWriter, Logger: config.Logger}
-		return command.Interruptibly(c.Context, func(ctx context.Context) error { return exectrainer.Join(ctx, options, config) })
+		options := trainers.ExecOptions{Command: c.String("exec"), Timeout: c.Duration("exec-timeout"), Output: c.App.ErrWriter, Logger: config.Logger}
+		return command.Interruptibly(c.Context, func(ctx context.Context) error { return trainers.JoinExec(ctx, options, config) })
 	}
 
 	if err := command.Unused(c, "without --exec", "exec-timeout"); err != nil {
@@ -77,13 +74,13 @@ func train(c *cli.Context) error {
 	}
 	config.Logger.Info("loaded the data", "format", data.Format, "schema", data.Schema.String(),
 		"shard", shard.Name, "train", shard.Train.Len(), "test", shard.Test.Len())
-	trainer := builtin.NewTrainer(data.Schema, shard)
+	trainer := trainers.Builtin(data.Schema, shard)
 	return command.Interruptibly(c.Context, func(ctx context.Context) error { return fl.Join(ctx, trainer, config) })
 }
 
 // loadShard returns a data set of one shard.
 func loadShard(c *cli.Context) (*datasets.Dataset, error) {
-	options, err := dataflags.Options(c)
+	options, err := trainers.DataOptions(c)
 	dir, k := c.String("data"), c.Int("shard")
 	switch {
 	case err != nil:

@@ -9,17 +9,17 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
-	"github.com/nfsa-fl/nfsa/cmd/internal/datareport"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
+	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/datasets"
 )
 
 func datasetsCommand() *cli.Command {
 	flags := func(own ...cli.Flag) []cli.Flag {
 		return append(append(own,
-			&cli.StringFlag{Name: "data", Category: dataflags.Category, Usage: "another way to give `DIR`"},
-			&cli.Uint64Flag{Name: "seed", Category: dataflags.Category, Usage: "seed `N` of the iid and dirichlet partitions"},
-		), dataflags.Flags()...)
+			&cli.StringFlag{Name: "data", Category: trainers.DataCategory, Usage: "another way to give `DIR`"},
+			&cli.Uint64Flag{Name: "seed", Category: trainers.DataCategory, Usage: "seed `N` of the iid and dirichlet partitions"},
+		), trainers.DataFlags()...)
 	}
 	const formats = "DIR holds LEAF JSON, IDX files, CIFAR-10's binary batches, or one text file per client.\n" +
 		"Without DIR, the data is the embedded digits."
@@ -54,7 +54,7 @@ func inspectDataset(c *cli.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	report := datareport.New(data)
+	report := display.DescribeData(data)
 	switch {
 	case c.Bool("json"):
 		out := json.NewEncoder(c.App.Writer)
@@ -78,7 +78,7 @@ func splitDataset(c *cli.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	return datareport.WriteSites(c.App.Writer, data, folders)
+	return display.WriteSites(c.App.Writer, data, folders)
 }
 
 // withDatasetArgument finds DIR and applies the flags that follow it, which cli
@@ -111,7 +111,7 @@ func withDatasetArgument(action func(c *cli.Context, dir string) error) cli.Acti
 }
 
 func loadDatasetAt(c *cli.Context, dir string) (*datasets.Dataset, error) {
-	options, err := dataflags.Options(c)
+	options, err := trainers.DataOptions(c)
 	switch {
 	case err != nil:
 		return nil, err

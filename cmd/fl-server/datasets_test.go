@@ -8,7 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/datareport"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 )
 
 func runDatasets(args ...string) (string, error) {
@@ -28,7 +28,7 @@ func TestDatasetsSplitThenInspect(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	var r datareport.Report
+	var r display.DataReport
 	if err := json.Unmarshal([]byte(out), &r); err != nil {
 		t.Fatal(err)
 	}

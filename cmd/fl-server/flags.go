@@ -6,9 +6,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
-	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
-	"github.com/nfsa-fl/nfsa/cmd/internal/strategies"
+	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/models"
 )
 
@@ -25,10 +24,10 @@ type defaults struct {
 
 func runFlags(d defaults) []cli.Flag {
 	return slices.Concat(
-		command.Under(dataflags.Category,
+		command.Under(trainers.DataCategory,
 			command.Path("data", d.data, "read the data in `DIR`: LEAF JSON, IDX, CIFAR-10 or text files"),
 		),
-		dataflags.Flags(),
+		trainers.DataFlags(),
 		command.Under(headingTraining,
 			command.Text("model", "the one that suits the data", "train the built-in model `NAME`: "+command.List(models.Names(), "or")),
 			command.Path("init", "", "start from the weights in `FILE`: safetensors or .npz"),
@@ -57,7 +56,7 @@ func runFlags(d defaults) []cli.Flag {
 			command.Count("max-metrics", "64", "leave room for `N` metrics in an upload"),
 			command.Positive("fixed-range", "bounds follow the updates", "use the one bound `X` for every round and tensor"),
 		),
-		command.Under("Strategy", append(strategies.Flags(),
+		command.Under("Strategy", append(command.StrategyFlags(),
 			&cli.StringSliceFlag{Name: "buffers", Usage: "only average the tensors whose names match `PATTERN`, as with BatchNorm's statistics; * is any text"},
 		)...),
 		command.Under(command.Output,

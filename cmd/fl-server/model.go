@@ -3,9 +3,9 @@ package main
 import (
 	"fmt"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/builtin"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
-	"github.com/nfsa-fl/nfsa/cmd/internal/human"
+	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/datasets"
 	"github.com/nfsa-fl/nfsa/models"
 )
@@ -13,7 +13,7 @@ import (
 // useBuiltinModel gives the run the built-in model for schema, and checks its training options.
 func useBuiltinModel(h *host.Host, schema datasets.Schema) error {
 	config := &h.Config
-	name, err := config.Config.String(builtin.KeyModel, "")
+	name, err := config.Config.String(trainers.KeyModel, "")
 	if err != nil {
 		return err
 	}
@@ -37,7 +37,7 @@ func useBuiltinModel(h *host.Host, schema datasets.Schema) error {
 		config.Parameters = model.Init(config.Seed)
 	}
 
-	options, err := builtin.Options(model, config.Config)
+	options, err := trainers.BuiltinOptions(model, config.Config)
 	if err != nil {
 		return err
 	}
@@ -46,6 +46,6 @@ func useBuiltinModel(h *host.Host, schema datasets.Schema) error {
 		values += t.Len()
 	}
 	h.Console.Field("Training", "%s of %s values; local-epochs %d, batch-size %d, lr %g, momentum %g", model.Name(),
-		human.Count(values), options.Epochs, options.BatchSize, options.LearningRate, options.Momentum)
+		display.Count(values), options.Epochs, options.BatchSize, options.LearningRate, options.Momentum)
 	return nil
 }

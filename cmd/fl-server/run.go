@@ -10,12 +10,11 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/builtin"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
-	"github.com/nfsa-fl/nfsa/cmd/internal/console"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
-	"github.com/nfsa-fl/nfsa/cmd/internal/strategies"
+	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -28,7 +27,7 @@ func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) 
 		return err
 	}
 	cmd.Action = func(c *cli.Context) error {
-		screen := console.New(c.App.Writer, c.App.ErrWriter)
+		screen := display.NewConsole(c.App.Writer, c.App.ErrWriter)
 		if len(restored) > 0 {
 			screen.Field("Settings", "as before, from %s: %s", filepath.Join(c.String("out"), resumeFile), strings.Join(restored, " "))
 		}
@@ -94,7 +93,7 @@ func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
 }
 
 func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
-	strategy, updateStrategy, err := strategies.Choose(c)
+	strategy, updateStrategy, err := command.ChooseStrategy(c)
 	switch {
 	case err != nil:
 		return nil, nil, err
@@ -129,7 +128,7 @@ func trainerConfig(c *cli.Context) (fl.Config, error) {
 	if own, ok := c.Generic("set").(settings.Table); ok {
 		maps.Copy(config, own)
 	}
-	for _, key := range []string{builtin.KeyModel, builtin.KeyEpochs, builtin.KeyBatchSize, builtin.KeyLR, builtin.KeyMomentum, builtin.KeyClipNorm} {
+	for _, key := range []string{trainers.KeyModel, trainers.KeyEpochs, trainers.KeyBatchSize, trainers.KeyLR, trainers.KeyMomentum, trainers.KeyClipNorm} {
 		if !c.IsSet(key) {
 			continue
 		}

@@ -7,11 +7,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/certificate"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
-	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
+	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/datasets"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/models"
@@ -84,9 +83,9 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 	case c.IsSet("tls-cert") != c.IsSet("tls-key"):
 		err = errors.New("--tls-cert and --tls-key go together: give both, or --tls for a generated certificate")
 	case c.IsSet("tls-cert"):
-		h.Certificate, err = certificate.Load(c.String("tls-cert"), c.String("tls-key"))
+		h.Certificate, err = host.LoadCertificate(c.String("tls-cert"), c.String("tls-key"))
 	case c.Bool("tls"):
-		h.Certificate, err = certificate.ForRun(h.Config.Dir)
+		h.Certificate, err = host.RunCertificate(h.Config.Dir)
 	}
 	if err != nil {
 		return err
@@ -96,9 +95,9 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 		if name := c.String("model"); name != "" && !slices.Contains(models.Names(), name) {
 			return fmt.Errorf("--model is %q: use %s, or --set model=%[1]s to tell trainers of your own", name, command.List(models.Names(), "or"))
 		}
-		return command.Unused(c, "on a server without --data", settings.Names(dataflags.Flags())...)
+		return command.Unused(c, "on a server without --data", settings.Names(trainers.DataFlags())...)
 	}
-	options, err := dataflags.Options(c)
+	options, err := trainers.DataOptions(c)
 	if err != nil {
 		return err
 	}

@@ -6,13 +6,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/builtin"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
-	"github.com/nfsa-fl/nfsa/cmd/internal/console"
-	"github.com/nfsa-fl/nfsa/cmd/internal/dataflags"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
-	"github.com/nfsa-fl/nfsa/cmd/internal/human"
-	"github.com/nfsa-fl/nfsa/cmd/internal/simulate"
+	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/datasets"
 )
 
@@ -46,7 +43,7 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 	if err := useBuiltinModel(h, data.Schema); err != nil {
 		return err
 	}
-	nodes := simulate.Nodes{
+	nodes := host.Simulation{
 		Dropout: c.Float64("dropout"), DecryptorDropout: c.Float64("decryptor-dropout"),
 		Seed: h.Config.Seed, Logger: slog.New(slog.DiscardHandler),
 	}
@@ -54,7 +51,7 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 		nodes.Logger = h.Config.Logger // the server reports whatever matters of them
 	}
 	for _, shard := range data.Shards {
-		nodes.Clients = append(nodes.Clients, simulate.Client{Name: shard.Name, Trainer: builtin.NewTrainer(data.Schema, shard)})
+		nodes.Clients = append(nodes.Clients, host.SimulatedClient{Name: shard.Name, Trainer: trainers.Builtin(data.Schema, shard)})
 	}
 	if err := nodes.Configure(&h.Config); err != nil {
 		return err
@@ -63,8 +60,8 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 	return nil
 }
 
-func loadData(c *cli.Context, screen *console.Console) (*datasets.Dataset, error) {
-	options, err := dataflags.Options(c)
+func loadData(c *cli.Context, screen *display.Console) (*datasets.Dataset, error) {
+	options, err := trainers.DataOptions(c)
 	if err != nil {
 		return nil, err
 	}
@@ -77,7 +74,7 @@ func loadData(c *cli.Context, screen *console.Console) (*datasets.Dataset, error
 	if err != nil {
 		return nil, err
 	}
-	screen.Field("Data", "%s: %s, among %s clients", data.Format, data.Schema, human.Count(len(data.Shards)))
+	screen.Field("Data", "%s: %s, among %s clients", data.Format, data.Schema, display.Count(len(data.Shards)))
 	for _, note := range data.Notes {
 		screen.Field("", "%s", note)
 	}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
-	"github.com/nfsa-fl/nfsa/cmd/internal/nodeflags"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -43,7 +42,7 @@ func parseCommand(in commandIn) (out commandOut, _ error) {
 	app := &cli.App{
 		Name: "nfsa", HelpName: "nfsa", Version: in.Version, Writer: &stdout, ErrWriter: &stderr,
 		Usage:    "take part in federated learning from Python, without showing the server your update",
-		Commands: []*cli.Command{out.joinCommand(), out.decryptCommand(), nodeflags.Keygen("nfsa")},
+		Commands: []*cli.Command{out.joinCommand(), out.decryptCommand(), command.Keygen("nfsa")},
 	}
 	args := in.Arguments
 	if len(args) > 1 && args[0] == "join" && !strings.HasPrefix(args[1], "-") {
@@ -67,7 +66,7 @@ evaluate. A class is called with no arguments. MODULE may also be the path of a 
 
    nfsa join client_app:app --node-config partition-id=0
    nfsa join train.py:Trainer --arrays torch --server wss://fl.example.org --identity site-a.key`,
-		Flags: slices.Concat(nodeflags.Client(), command.Under("Your client",
+		Flags: slices.Concat(command.ClientFlags(), command.Under("Your client",
 			command.Choice("arrays", "numpy", "give a plain object the arrays of `LIBRARY`", "numpy", "torch"),
 			command.Text("names", "", "take the order of a Flower client's arrays from `MODULE:ATTRIBUTE`: a list of names, a PyTorch module, or what makes one"),
 			&cli.GenericFlag{Name: "node-config", Value: nodeConfig, Usage: "put `KEY=VALUE` in a Flower app's node_config; repeat it for more"},
@@ -88,13 +87,13 @@ func (out *commandOut) decryptCommand() *cli.Command {
 	return settings.Enable(&cli.Command{
 		Name:   "decrypt",
 		Usage:  "serve on the committee that lets the server unmask each round's sum",
-		Flags:  nodeflags.Decryptor(),
+		Flags:  command.DecryptorFlags(),
 		Action: out.readNode,
 	})
 }
 
 func (out *commandOut) readNode(c *cli.Context) error {
-	config, err := nodeflags.Config(c)
+	config, err := command.NodeConfig(c)
 	if err == nil {
 		out.Config, out.LogLevel, out.LogFormat = hold(config), c.String("log-level"), c.String("log-format")
 	}

@@ -6,7 +6,6 @@ import (
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper"
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/fast"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/opa"
 )
 
 // opaTraffic runs OPA with the cohort, the committee and the size of key that r had, and returns
@@ -16,7 +15,7 @@ func opaTraffic(ctx context.Context, r Report) (int, error) {
 	const maxSlots, maxHeader = 6, 64
 	for slots := 1; slots <= maxSlots; slots++ {
 		c := paper.MaskConfig{Length: 1, Bits: r.Bits, Packing: slots, DeltaBits: bits.Len(uint(r.Clients))}
-		p, err := opa.New(fast.Arithmetic{}, c, r.Decryptors, r.Threshold)
+		p, err := paper.OPA(fast.Arithmetic{}, c, r.Decryptors, r.Threshold)
 		if err != nil {
 			return 0, err
 		}

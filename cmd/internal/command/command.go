@@ -1,5 +1,5 @@
-// Package command gives fl-server and fl-client the same manners: help, usage errors, flags, logs,
-// signals and exit codes.
+// Package command gives fl-server, fl-client and Python's nfsa the same manners: help, usage
+// errors, logs, signals, exit codes, and the flags that they share.
 package command
 
 import (

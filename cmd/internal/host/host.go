@@ -1,5 +1,5 @@
-// Package host runs an fl.Server as a command does: with its sockets, its status page, its report
-// and its progress on the console.
+// Package host runs an fl.Server as a command does: with its sockets, its certificate, its status
+// page, its report, its progress on the console and, in a [Simulation], its nodes.
 package host
 
 import (
@@ -9,8 +9,7 @@ import (
 	"net"
 	"sync"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/certificate"
-	"github.com/nfsa-fl/nfsa/cmd/internal/console"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -21,8 +20,8 @@ type Host struct {
 	// Listen is the address for nodes, and Status the page's: an address, StatusOff, or "" for
 	// the default.
 	Listen, Status string
-	Certificate    *certificate.Certificate // nil for no TLS
-	Console        *console.Console
+	Certificate    *Certificate // nil for no TLS
+	Console        *display.Console
 	// OnOpen, unless it is nil, is called once the folder is this server's, before any node is
 	// let in. Its error ends the run.
 	OnOpen func() error

@@ -11,9 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/console"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
-	"github.com/nfsa-fl/nfsa/cmd/internal/simulate"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -30,9 +29,9 @@ func (idle) Evaluate(context.Context, fl.Task) (fl.Evaluation, error) {
 
 func simulation(t *testing.T, out io.Writer) host.Host {
 	log := slog.New(slog.DiscardHandler)
-	nodes := simulate.Nodes{Logger: log}
+	nodes := host.Simulation{Logger: log}
 	for _, name := range []string{"a", "b", "c"} {
-		nodes.Clients = append(nodes.Clients, simulate.Client{Name: name, Trainer: idle{}})
+		nodes.Clients = append(nodes.Clients, host.SimulatedClient{Name: name, Trainer: idle{}})
 	}
 	config := fl.ServerConfig{
 		Rounds: 2, Aggregation: fl.NFSA{}, Dir: t.TempDir(), Logger: log,
@@ -41,7 +40,7 @@ func simulation(t *testing.T, out io.Writer) host.Host {
 	if err := nodes.Configure(&config); err != nil {
 		t.Fatal(err)
 	}
-	return host.Host{Config: config, Listen: "127.0.0.1:0", Console: console.New(out, out), Alongside: nodes.Run, Resume: "go on"}
+	return host.Host{Config: config, Listen: "127.0.0.1:0", Console: display.NewConsole(out, out), Alongside: nodes.Run, Resume: "go on"}
 }
 
 func TestASimulationRunsWhileAnotherHasTheStatusPort(t *testing.T) {

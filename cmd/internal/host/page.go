@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/status"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -31,7 +31,7 @@ func servePage(address string, server *fl.Server, log *slog.Logger) (url string,
 		return "", nil, fmt.Errorf("status page: %w: choose another address with --status, or --status %s", err, StatusOff)
 	}
 	page := &http.Server{
-		Handler:     status.Handler(server.Status),
+		Handler:     display.StatusHandler(server.Status),
 		ReadTimeout: 10 * time.Second, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
 		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}

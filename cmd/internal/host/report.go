@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/cmd/internal/status"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -31,7 +31,7 @@ func (h Host) keepReport(ctx context.Context, server *fl.Server) {
 }
 
 func (h Host) writeReport(s fl.Status) bool {
-	err := status.WriteReport(filepath.Join(h.Config.Dir, reportFile), s)
+	err := display.WriteReport(filepath.Join(h.Config.Dir, reportFile), s)
 	if err != nil {
 		h.Config.Logger.Warn("could not write the report", "error", err)
 	}

@@ -9,8 +9,6 @@ import (
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper"
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/fast"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/nfsa"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/opa"
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/plain"
 )
 
@@ -63,9 +61,9 @@ func TestSumsAreExactWhoeverDropsOut(t *testing.T) {
 				} else {
 					c.Length += rng.IntN(300)
 				}
-				build := nfsa.New
+				build := paper.NFSA
 				if c.Packing == 1 {
-					build = opa.New
+					build = paper.OPA
 				}
 				silent := rng.Perm(5)
 				checkSum(t, rng, must(build(a, c, 5, 3)), paper.Round{
@@ -77,7 +75,7 @@ func TestSumsAreExactWhoeverDropsOut(t *testing.T) {
 }
 
 func TestThePrintedParameters(t *testing.T) {
-	p := must(nfsa.New(plain.Printed, paper.MaskConfig{Length: 8, Bits: 32, Packing: 4, DeltaBits: 10}, 5, 3))
+	p := must(paper.NFSA(plain.Printed, paper.MaskConfig{Length: 8, Bits: 32, Packing: 4, DeltaBits: 10}, 5, 3))
 	costs := checkSum(t, rand.New(rand.NewPCG(3, 4)), p, paper.Round{Survivors: []int{0, 0}})
 	const key = 8192 * 180 / 8
 	if want := 5*key + (2*139+7)/8; costs.User.Bytes != want || costs.Holder.Bytes != key+4 {
@@ -90,7 +88,7 @@ func TestOnlyOPAForwards(t *testing.T) {
 	c, r := paper.MaskConfig{Length: 9, Bits: 32, Packing: 1, DeltaBits: 5}, paper.Round{Survivors: slices.Repeat([]int{0}, 31)}
 	for name, a := range arithmetics {
 		key := must(a.Mask(c)).Keys().Size()
-		ours, theirs := checkSum(t, rng, must(nfsa.New(a, c, 3, 2)), r), checkSum(t, rng, must(opa.New(a, c, 3, 2)), r)
+		ours, theirs := checkSum(t, rng, must(paper.NFSA(a, c, 3, 2)), r), checkSum(t, rng, must(paper.OPA(a, c, 3, 2)), r)
 		if ours.Holder.Bytes != 31*2+key || theirs.Holder.Bytes != ours.Holder.Bytes+31*(key+28) ||
 			theirs.Server.Bytes != 31*theirs.User.Bytes+3*theirs.Holder.Bytes {
 			t.Errorf("%s, with a key of %d bytes: NFSA %+v, OPA %+v", name, key, ours, theirs)
@@ -106,11 +104,11 @@ func TestRefusals(t *testing.T) {
 			"could reach Delta":  {Inputs: [][]int32{{1}}, Survivors: []int{0, 0, 0, 0}},
 			"got 2 values":       {Inputs: [][]int32{{1, 2}}, Survivors: []int{0}},
 		} {
-			if _, _, err := must(opa.New(a, c, 3, 3)).Run(t.Context(), r); err == nil || !strings.Contains(err.Error(), want) {
+			if _, _, err := must(paper.OPA(a, c, 3, 3)).Run(t.Context(), r); err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("%s: got %v, want %q", name, err, want)
 			}
 		}
-		if _, err := nfsa.New(a, c, 3, 4); err == nil {
+		if _, err := paper.NFSA(a, c, 3, 4); err == nil {
 			t.Errorf("%s takes a threshold of 4 in 3", name)
 		}
 	}

@@ -7,10 +7,6 @@ import (
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/forward"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/packed"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/shamir"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/twolayer"
 )
 
 func same(a, b paper.Vector) bool { return bytes.Equal(a.Append(nil), b.Append(nil)) }
@@ -19,10 +15,10 @@ func TestExactlyThresholdSharesReconstruct(t *testing.T) {
 	const holders, threshold = 6, 4
 	for name, a := range arithmetics {
 		space := must(a.Space(128, 18))
-		secret := shamir.Random(space, 1)[0]
+		secret := paper.RandomVectors(space, 1)[0]
 		for parts, build := range map[int]func(threshold int) paper.Splitter{
-			1: func(threshold int) paper.Splitter { return must(shamir.New(space, holders, threshold)) },
-			3: func(threshold int) paper.Splitter { return must(packed.New(space, holders, threshold, 3)) },
+			1: func(threshold int) paper.Splitter { return must(paper.Shamir(space, holders, threshold)) },
+			3: func(threshold int) paper.Splitter { return must(paper.Packed(space, holders, threshold, 3)) },
 		} {
 			s, oneShort := build(threshold), build(threshold-1)
 			all := s.Split(secret)
@@ -51,8 +47,8 @@ func TestExactlyThresholdSharesReconstruct(t *testing.T) {
 func TestBothSharingsDeliverTheSecret(t *testing.T) {
 	for name, a := range arithmetics {
 		space := must(a.Space(64, 100))
-		secret, splitter := shamir.Random(space, 1)[0], must(shamir.New(space, 5, 3))
-		for holderBytes, s := range map[int]paper.Sharing{2 + 800: twolayer.New(splitter), 2 + 828 + 800: forward.New(splitter)} {
+		secret, splitter := paper.RandomVectors(space, 1)[0], must(paper.Shamir(space, 5, 3))
+		for holderBytes, s := range map[int]paper.Sharing{2 + 800: paper.TwoLayer(splitter), 2 + 828 + 800: paper.Forwarded(splitter)} {
 			got, costs, err := paper.Share(s, secret, map[int]bool{0: true, 3: true})
 			if err != nil || !same(got, secret) || costs.Holder.Bytes != holderBytes {
 				t.Errorf("%s, %T: %+v, %v", name, s, costs, err)
@@ -65,14 +61,14 @@ func TestTheServerSeesNoShare(t *testing.T) {
 	for name, a := range arithmetics {
 		// With a threshold of one, each share is the secret itself.
 		space := must(a.Space(64, 4))
-		secret, splitter := shamir.Random(space, 1)[0], must(shamir.New(space, 1, 1))
+		secret, splitter := paper.RandomVectors(space, 1)[0], must(paper.Shamir(space, 1, 1))
 		seeds := []paper.Seed{paper.RandomSeed()}
-		for _, s := range []paper.Sharing{twolayer.New(splitter), forward.New(splitter)} {
+		for _, s := range []paper.Sharing{paper.TwoLayer(splitter), paper.Forwarded(splitter)} {
 			if bytes.Contains(s.Deal(secret, seeds), secret.Append(nil)) {
 				t.Errorf("%s, %T: the share is in clear", name, s)
 			}
 		}
-		s := forward.New(splitter)
+		s := paper.Forwarded(splitter)
 		box := s.Deal(secret, seeds)
 		box[20] ^= 1
 		if _, err := s.Answer(box, seeds); err == nil {
@@ -88,7 +84,7 @@ func TestRoundOverPackedSharing(t *testing.T) {
 	rng := rand.New(rand.NewPCG(7, 8))
 	for _, a := range arithmetics {
 		mask := must(a.Mask(paper.MaskConfig{Length: 100, Bits: 32, Packing: 1, DeltaBits: 4}))
-		p := paper.Protocol{Mask: mask, Sharing: twolayer.New(must(packed.New(mask.Keys(), 20, 14, 4)))}
+		p := paper.Protocol{Mask: mask, Sharing: paper.TwoLayer(must(paper.Packed(mask.Keys(), 20, 14, 4)))}
 		silent := map[int]bool{}
 		for _, m := range rng.Perm(20)[:6] {
 			silent[m] = true

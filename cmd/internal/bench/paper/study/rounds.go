@@ -7,10 +7,6 @@ import (
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench"
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/nfsa"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/opa"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/packed"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/twolayer"
 )
 
 const (
@@ -24,9 +20,9 @@ const (
 type round struct{ length, packing, users int }
 
 func (t round) measure(ctx context.Context, a paper.Arithmetic) (Values, error) {
-	build := nfsa.New
+	build := paper.NFSA
 	if t.packing == 1 {
-		build = opa.New
+		build = paper.OPA
 	}
 	p, err := build(a, usual(t.length, t.packing), decryptors, threshold)
 	if err != nil {
@@ -44,11 +40,11 @@ func (t packedRound) measure(ctx context.Context, a paper.Arithmetic) (Values, e
 		return nil, err
 	}
 	needed := t.decryptors/2 + t.parts
-	splitter, err := packed.New(mask.Keys(), t.decryptors, needed, t.parts)
+	splitter, err := paper.Packed(mask.Keys(), t.decryptors, needed, t.parts)
 	if err != nil {
 		return nil, err
 	}
-	v, err := runRound(ctx, paper.Protocol{Mask: mask, Sharing: twolayer.New(splitter)}, t.users)
+	v, err := runRound(ctx, paper.Protocol{Mask: mask, Sharing: paper.TwoLayer(splitter)}, t.users)
 	if err != nil {
 		return nil, err
 	}

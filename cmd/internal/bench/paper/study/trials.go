@@ -8,10 +8,7 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/forward"
 	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/plain"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/shamir"
-	"github.com/nfsa-fl/nfsa/cmd/internal/bench/paper/twolayer"
 	"github.com/nfsa-fl/nfsa/internal/stopwatch"
 )
 
@@ -34,13 +31,13 @@ func (t sharing) measure(_ context.Context, a paper.Arithmetic) (Values, error) 
 	if err != nil {
 		return nil, err
 	}
-	splitter, err := shamir.New(space, t.holders, threshold)
+	splitter, err := paper.Shamir(space, t.holders, threshold)
 	if err != nil {
 		return nil, err
 	}
-	s, secret := twolayer.New(splitter), shamir.Random(space, 1)[0]
+	s, secret := paper.TwoLayer(splitter), paper.RandomVectors(space, 1)[0]
 	if t.forwarded {
-		s = forward.New(splitter)
+		s = paper.Forwarded(splitter)
 	}
 	got, c, err := paper.Share(s, secret, nil)
 	if err == nil && !bytes.Equal(got.Append(nil), secret.Append(nil)) {
@@ -62,7 +59,7 @@ func (t masking) measure(_ context.Context, a paper.Arithmetic) (Values, error) 
 	if err != nil {
 		return nil, err
 	}
-	input, key := inputs(mask.Config(), 1, 1)[0], shamir.Random(mask.Keys(), 1)[0]
+	input, key := inputs(mask.Config(), 1, 1)[0], paper.RandomVectors(mask.Keys(), 1)[0]
 	watch := stopwatch.CPU()
 	masked, err := mask.Hide(nil, input, key, 1)
 	if err != nil {

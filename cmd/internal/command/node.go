@@ -1,0 +1,68 @@
+package command
+
+import (
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+const (
+	defaultServer = "ws://127.0.0.1:8080"
+	headingPins   = "Pins, which keep a server from weakening a round"
+)
+
+// ClientFlags returns new flags for a command that calls [fl.Join].
+func ClientFlags() []cli.Flag {
+	return append(nodeFlags("upload only if the whole committee is on the roster in `FILE`"), Under(headingPins,
+		Count("min-threshold", "with --roster, a majority of its committee", "upload only if unmasking takes at least `N` decryptors"),
+		Switch("allow-plain", "send unmasked updates to a server that runs with --secagg none"),
+	)...)
+}
+
+// DecryptorFlags returns new flags for a command that calls [fl.Decrypt].
+func DecryptorFlags() []cli.Flag {
+	return nodeFlags("answer only if every survivor is on the roster in `FILE`")
+}
+
+func nodeFlags(rosterUsage string) []cli.Flag {
+	return slices.Concat(
+		Under("Connection",
+			&cli.StringFlag{Name: "server", Value: defaultServer, DefaultText: defaultServer, Usage: "join the server at `URL`"},
+			Text("certificate", "any that the system trusts",
+				"accept only the certificate `PIN`: a fingerprint (sha256:...), or a PEM file with the server's or its CA's"),
+			Path("identity", "a throwaway one", "prove who this node is with the `FILE` from keygen"),
+			Text("name", "the identity's, else a built-in shard's, else a random one", "go by `NAME` in cohorts, logs and reports"),
+			Duration("patience", "1h", "keep trying to reach the server for the `TIME`"),
+		),
+		Under(headingPins,
+			Path("roster", "", rosterUsage),
+			Count("min-survivors", "2", "take part only in sums of at least `N` uploads"),
+		),
+		Under(Output, LogFlags("info")...),
+	)
+}
+
+// NodeConfig returns what the flags of [ClientFlags] or [DecryptorFlags] say, with the files they name loaded.
+func NodeConfig(c *cli.Context) (config fl.NodeConfig, err error) {
+	config = fl.NodeConfig{
+		Server:       c.String("server"),
+		Certificate:  c.String("certificate"),
+		Name:         c.String("name"),
+		MinThreshold: c.Int("min-threshold"),
+		MinSurvivors: c.Int("min-survivors"),
+		AllowPlain:   c.Bool("allow-plain"),
+		Patience:     c.Duration("patience"),
+		Logger:       Logger(c, c.App.ErrWriter),
+	}
+	if c.IsSet("identity") {
+		if config.Identity, err = fl.LoadIdentity(c.String("identity")); err != nil {
+			return config, err
+		}
+	}
+	if c.IsSet("roster") {
+		config.Roster, err = fl.LoadRoster(c.String("roster"))
+	}
+	return config, err
+}

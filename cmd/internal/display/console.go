@@ -1,0 +1,120 @@
+package display
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/schollz/progressbar/v3"
+	"golang.org/x/term"
+
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+// A Console is safe for concurrent use.
+type Console struct {
+	out, logs io.Writer
+	terminal  bool
+
+	mu     sync.Mutex
+	rounds int
+	bar    *progressbar.ProgressBar // nil unless one is on the screen
+}
+
+// NewConsole returns a console that prints to out, and passes logs on to logs.
+func NewConsole(out, logs io.Writer) *Console {
+	file, ok := out.(*os.File)
+	return &Console{out: out, logs: logs, terminal: ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"}
+}
+
+// Field prints one labelled fact.
+func (c *Console) Field(label, format string, args ...any) {
+	c.print(c.out, fmt.Sprintf("%-12s %s\n", label, fmt.Sprintf(format, args...)))
+}
+
+// print ignores errors, as do the other methods: a run does not depend on being watched.
+func (c *Console) print(w io.Writer, text string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.bar != nil {
+		_ = c.bar.Clear()
+		defer c.bar.RenderBlank() //nolint:errcheck // see above
+	}
+	_, _ = io.WriteString(w, text)
+}
+
+// Start begins to show progress, with done rounds already behind.
+func (c *Console) Start(done, rounds int) {
+	c.print(c.out, "\n")
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.rounds = rounds
+	if c.terminal && done < rounds {
+		c.bar = progressbar.NewOptions(rounds, progressbar.OptionSetWriter(c.out), progressbar.OptionSetWidth(20),
+			progressbar.OptionShowCount(), progressbar.OptionShowDescriptionAtLineEnd(), progressbar.OptionClearOnFinish(),
+			progressbar.OptionUseANSICodes(runtime.GOOS != "windows")) // which also clears the ^C after the bar
+		_ = c.bar.Set(done)
+		_ = c.bar.RenderBlank()
+	}
+}
+
+// Round shows one finished round. The bar stands in for those that went well.
+func (c *Console) Round(r fl.Report) {
+	c.mu.Lock()
+	rounds, bar := c.rounds, c.bar
+	if bar != nil {
+		if score := score(r); score != "" {
+			bar.Describe(score)
+		}
+		_ = bar.Set(r.Round)
+	}
+	c.mu.Unlock()
+	if bar == nil || r.Status != fl.RoundOK {
+		c.print(c.out, fmt.Sprintf("round %*d/%d  %s\n", len(fmt.Sprint(rounds)), r.Round, rounds, outcome(r)))
+	}
+}
+
+func outcome(r fl.Report) string {
+	if r.Status != fl.RoundOK {
+		return "failed: " + r.Error
+	}
+	parts := []string{fmt.Sprintf("%d of %d clients", r.Clients, r.Sampled), Seconds(r.Seconds), score(r)}
+	if r.Evaluation != nil && r.Evaluation.Error != "" {
+		parts[2] = "no evaluation: " + r.Evaluation.Error
+	}
+	if r.Limited > 0 {
+		parts = append(parts, fmt.Sprintf("%d limited", r.Limited))
+	}
+	return join(parts, "  ")
+}
+
+func score(r fl.Report) string {
+	var parts []string
+	if r.Accuracy != nil {
+		parts = append(parts, "accuracy "+Metric("accuracy", *r.Accuracy))
+	}
+	if r.Loss != nil {
+		parts = append(parts, fmt.Sprintf("loss %.4g", *r.Loss))
+	}
+	return join(parts, "  ")
+}
+
+// Stop takes the bar off the screen.
+func (c *Console) Stop() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.bar != nil {
+		_ = c.bar.Clear()
+		c.bar = nil
+	} else {
+		fmt.Fprintln(c.out)
+	}
+}
+
+func join(parts []string, separator string) string {
+	return strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), separator)
+}

@@ -1,0 +1,41 @@
+package display
+
+import (
+	"context"
+	"log/slog"
+	"os"
+	"strings"
+)
+
+// Write takes logs, and keeps them from tearing the bar.
+func (c *Console) Write(p []byte) (int, error) {
+	c.print(c.logs, string(p))
+	return len(p), nil
+}
+
+// WithoutEcho returns log less its records of rounds, if it shares a screen or a file with the
+// console, which shows each round itself.
+func (c *Console) WithoutEcho(log *slog.Logger) *slog.Logger {
+	if out, logs := stat(c.out), stat(c.logs); out == nil || logs == nil || !os.SameFile(out, logs) {
+		return log
+	}
+	return slog.New(withoutRounds{log.Handler()})
+}
+
+func stat(w any) os.FileInfo {
+	if file, ok := w.(*os.File); ok {
+		if info, err := file.Stat(); err == nil {
+			return info
+		}
+	}
+	return nil
+}
+
+type withoutRounds struct{ slog.Handler }
+
+func (h withoutRounds) Handle(ctx context.Context, r slog.Record) error {
+	if r.Message == "round done" || strings.HasPrefix(r.Message, "round failed") {
+		return nil
+	}
+	return h.Handler.Handle(ctx, r)
+}

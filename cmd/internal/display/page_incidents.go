@@ -1,0 +1,71 @@
+package display
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+// An incident is something that went wrong in a round. Who is empty if it concerns the whole round.
+type incident struct {
+	Round          int
+	Who, What, Tag string
+	Failure        bool
+}
+
+// Incidents returns the latest ones, newest round first.
+func (v view) Incidents() (all []incident) {
+	for _, r := range slices.Backward(v.History) {
+		all = append(all, incidents(r.Round, r.SumReport, fit)...)
+		if r.Evaluation != nil {
+			all = append(all, incidents(r.Round, *r.Evaluation, evaluate)...)
+		}
+		if len(all) >= maxIncidents {
+			return all[:maxIncidents]
+		}
+	}
+	return all
+}
+
+func incidents(round int, a fl.SumReport, t task) (list []incident) {
+	add := func(tag, who, what string) {
+		list = append(list, incident{Round: round, Tag: tag, Who: who, What: what})
+	}
+	if a.Error != "" {
+		list = append(list, incident{Round: round, Tag: t.name, What: a.Error, Failure: true})
+	}
+	if c := a.Committee; c != nil {
+		for _, name := range c.Corrected {
+			add("committee", name, "gave a wrong answer, which was corrected")
+		}
+		for _, g := range byReason(c.Dropouts) {
+			add("committee", g.Name, g.Reason)
+		}
+	}
+	for _, g := range byReason(a.Dropouts) {
+		add(t.name, g.Name, g.Reason)
+	}
+	if unnamed := a.Sampled - a.Clients - len(a.Dropouts); unnamed > 0 && len(a.Dropouts) > 0 {
+		add(t.name, Plural(unnamed, "more client"), "dropped out")
+	}
+	if len(a.Coarse) > 0 {
+		add(t.name, "", "more bits would help: the changes were too small for the slots of "+strings.Join(a.Coarse, ", "))
+	}
+	if len(a.OmittedMetrics) > 0 {
+		add(t.name, "", "not every client reported "+strings.Join(a.OmittedMetrics, ", "))
+	}
+	return list
+}
+
+// byReason merges the dropouts that have the same reason, joining their names.
+func byReason(dropouts []fl.Dropout) (groups []fl.Dropout) {
+	for _, d := range dropouts {
+		if i := slices.IndexFunc(groups, func(g fl.Dropout) bool { return g.Reason == d.Reason }); i >= 0 {
+			groups[i].Name += ", " + d.Name
+		} else {
+			groups = append(groups, d)
+		}
+	}
+	return groups
+}

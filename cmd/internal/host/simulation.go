@@ -1,0 +1,60 @@
+package host
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+// A SimulatedClient is a trainer with its name.
+type SimulatedClient struct {
+	Name    string
+	Trainer fl.Trainer
+}
+
+// A Simulation is everyone but the server.
+type Simulation struct {
+	Clients    []SimulatedClient
+	Decryptors int
+
+	// Dropout is each client's chance of sitting out a round. DecryptorDropout is the share of
+	// the committee that does. Seed decides who, so that a run repeats.
+	Dropout, DecryptorDropout float64
+	Seed                      uint64
+
+	Logger *slog.Logger
+}
+
+// Run connects the nodes to server at url. It returns once they have all left, or one has failed.
+func (n *Simulation) Run(ctx context.Context, url string, server *fl.Server) error {
+	group, ctx := errgroup.WithContext(ctx)
+	start := func(name string, sitOut func(round int) bool, serve func(context.Context, fl.NodeConfig) error) {
+		group.Go(func() error {
+			if err := serve(ctx, fl.NodeConfig{Server: url, Name: name, SitOut: sitOut, Logger: n.Logger}); err != nil {
+				return fmt.Errorf("%s: %w", name, err)
+			}
+			return nil
+		})
+	}
+
+	for i := range n.Decryptors {
+		start(fmt.Sprintf("decryptor-%d", i+1), func(round int) bool { return n.decryptorSitsOut(i, round) }, fl.Decrypt)
+	}
+	// A server that met the clients first would draw its committee from them.
+	for server.Status().Decryptors < n.Decryptors && ctx.Err() == nil {
+		time.Sleep(time.Millisecond)
+	}
+
+	for _, client := range n.Clients {
+		start(client.Name, func(round int) bool { return n.clientSitsOut(client.Name, round) },
+			func(ctx context.Context, config fl.NodeConfig) error {
+				return fl.Join(ctx, client.Trainer, config)
+			})
+	}
+	return group.Wait()
+}

@@ -1,0 +1,44 @@
+package host
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+const (
+	defaultCohort    = 20
+	defaultCommittee = 5
+	// Each client in an evaluation holds a copy of the model, and here they share one memory.
+	evaluationBytes = 512 << 20
+)
+
+// Configure tells the server who will come, so that it waits for nobody else, and gives it the
+// defaults of a simulation. It sets n.Decryptors, and refuses a run that these nodes cannot serve.
+func (n *Simulation) Configure(config *fl.ServerConfig) error {
+	clients, modelBytes := len(n.Clients), 1
+	for _, t := range config.Parameters {
+		modelBytes += len(t.Data)
+	}
+	config.MinClients = clients
+	config.ClientsPerRound = cmp.Or(config.ClientsPerRound, min(clients, defaultCohort))
+	config.EvaluateClients = cmp.Or(config.EvaluateClients, min(clients, max(config.ClientsPerRound, evaluationBytes/modelBytes)))
+	config.EvaluateEvery = cmp.Or(config.EvaluateEvery, max(1, config.Rounds/10))
+	config.RoundTimeout = cmp.Or(config.RoundTimeout, 24*time.Hour) // tasks queue for the cores
+	config.JoinTimeout = 2 * time.Minute
+	config.RetryPause = -1 // no failure here mends with time
+
+	switch {
+	case config.ClientsPerRound > clients:
+		return fmt.Errorf("--clients-per-round is %d, but the data has only %d: lower it, or raise --clients", config.ClientsPerRound, clients)
+	case config.EvaluateClients > clients:
+		return fmt.Errorf("--evaluate-clients is %d, but the data has only %d: lower it, or raise --clients", config.EvaluateClients, clients)
+	}
+	if secure, ok := config.Aggregation.(fl.NFSA); ok {
+		secure.Decryptors = cmp.Or(secure.Decryptors, defaultCommittee)
+		n.Decryptors, config.Aggregation = secure.Decryptors, secure
+	}
+	return nil
+}

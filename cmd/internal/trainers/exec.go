@@ -1,0 +1,201 @@
+package trainers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/atomicfile"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// ExecOptions describe a trainer process.
+type ExecOptions struct {
+	// Command is a line for the system's shell.
+	Command string
+	// Timeout limits one task. With zero, the server's deadline is the only one.
+	Timeout time.Duration
+	// Output gets whatever the process prints besides its replies. It must be safe for concurrent use.
+	Output io.Writer
+	Logger *slog.Logger
+}
+
+// JoinExec trains with the process until the run is over, and then ends it and its children.
+func JoinExec(ctx context.Context, options ExecOptions, config fl.NodeConfig) error {
+	ctx, abandon := context.WithCancelCause(ctx)
+	defer abandon(nil)
+	t := &execTrainer{ExecOptions: options, left: ctx.Err, abandon: abandon}
+	// Starting now lets the process load its data while the client waits for the run to begin.
+	if err := t.start(); err != nil {
+		return err
+	}
+	defer t.close()
+	go t.watchFirst(t.process) // ends with the process
+	err := fl.Join(ctx, t, config)
+	if cause := context.Cause(ctx); errors.Is(cause, errCannotRun) {
+		return cause
+	}
+	return err
+}
+
+var errCannotRun = errors.New("the shell cannot run the trainer")
+
+// exitGrace is the time that a process has to end by itself once its input is closed.
+const exitGrace = 5 * time.Second
+
+type execTrainer struct {
+	ExecOptions
+	abandon func(error)  // leaves the run
+	left    func() error // is not nil from then on
+
+	process *process // nil after a fault
+	lastID  int
+}
+
+func (t *execTrainer) Fit(ctx context.Context, task fl.Task) (fl.Update, error) {
+	return t.do(ctx, taskFit, task)
+}
+
+func (t *execTrainer) Evaluate(ctx context.Context, task fl.Task) (fl.Evaluation, error) {
+	result, err := t.do(ctx, taskEvaluate, task)
+	return fl.Evaluation{NumExamples: result.NumExamples, Metrics: result.Metrics}, err
+}
+
+func (t *execTrainer) InitialParameters(ctx context.Context, task fl.Task) (fl.Parameters, error) {
+	result, err := t.do(ctx, taskInitial, task)
+	return result.Parameters, err
+}
+
+// A fault is a failure after which the process cannot be trusted with another task.
+type fault struct {
+	kind   string // all that the server is told: the detail may hold private data
+	detail error
+}
+
+func (f fault) Error() string { return fmt.Sprintf("the trainer %s: %v", f.kind, f.detail) }
+
+func nonsense(detail error) error { return fault{"returned nonsense", detail} }
+
+func (t *execTrainer) do(ctx context.Context, kind string, task fl.Task) (fl.Update, error) {
+	if t.Timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, t.Timeout, errTimeout)
+		defer cancel()
+	}
+	result, err := t.attempt(ctx, kind, task)
+	if errors.Is(err, errRetired) {
+		t.stop()
+		result, err = t.attempt(ctx, kind, task)
+	}
+	if f, ok := errors.AsType[fault](err); ok {
+		t.stop()
+		if err := t.left(); err != nil {
+			return fl.Update{}, err
+		}
+		t.Logger.Warn("the trainer "+f.kind+": this client misses the task, and restarts it for the next",
+			"round", task.Round, "task", kind, "error", f.detail)
+		return fl.Update{}, fl.Decline("its trainer " + f.kind)
+	}
+	return result, err
+}
+
+func (t *execTrainer) attempt(ctx context.Context, kind string, task fl.Task) (fl.Update, error) {
+	if t.process == nil {
+		if err := t.start(); err != nil {
+			return fl.Update{}, err
+		}
+	}
+	// Each task has files of its own, so that no stale output is read, and no input changes under
+	// a process that has mapped it.
+	t.lastID++
+	r := request{Version: version, ID: t.lastID, Task: kind, Round: task.Round, Seed: task.Seed, Config: task.Config}
+	if kind != taskInitial {
+		r.Input = filepath.Join(t.process.dir, fmt.Sprintf("input-%d.safetensors", r.ID))
+		defer os.Remove(r.Input)
+		if err := writeModel(r.Input, task.Parameters); err != nil {
+			return fl.Update{}, fault{"could not be given the model", err}
+		}
+	}
+	if kind != taskEvaluate {
+		r.Output = filepath.Join(t.process.dir, fmt.Sprintf("output-%d.safetensors", r.ID))
+		defer os.Remove(r.Output)
+	}
+	line, err := t.process.ask(ctx, r)
+	if err != nil {
+		return fl.Update{}, err
+	}
+	result, err := parseReply(line, r)
+	if err != nil || r.Output == "" || kind == taskFit && result.NumExamples == 0 {
+		return result, err
+	}
+	result.Parameters, err = readModel(r.Output, task.Parameters)
+	return result, err
+}
+
+func (t *execTrainer) start() (err error) {
+	if t.process, err = startProcess(t.Command, t.Output); err != nil {
+		return fmt.Errorf("starting the trainer: %w", err)
+	}
+	return nil
+}
+
+// watchFirst tells of a mistake in the command at once, and not only when the run begins.
+func (t *execTrainer) watchFirst(p *process) {
+	<-p.exited
+	switch {
+	case p.replied.Load():
+	case slices.Contains(notFoundCodes, p.status.ExitCode()):
+		t.abandon(fmt.Errorf("%w %q (%v): check --exec", errCannotRun, t.Command, p.status))
+	case !p.asked.Load() && !p.dismissed.Load():
+		t.Logger.Warn("the trainer ended before its first task: check --exec", "status", p.status.String())
+	}
+}
+
+func (t *execTrainer) stop() {
+	if t.process != nil {
+		t.process.kill()
+		t.process = nil
+	}
+}
+
+func (t *execTrainer) close() {
+	if t.process != nil {
+		t.process.dismiss(exitGrace)
+	}
+	t.stop()
+}
+
+func writeModel(path string, model fl.Parameters) error {
+	pieces, err := tensor.Encode(model, nil)
+	if err != nil {
+		return err
+	}
+	return atomicfile.WriteUnsynced(path, atomicfile.Pieces(pieces...))
+}
+
+// readModel leaves it to the runtime to compare the tensors with the model's, name by name.
+func readModel(path string, model fl.Parameters) (fl.Parameters, error) {
+	info, err := os.Stat(path)
+	if err != nil || !info.Mode().IsRegular() {
+		return nil, nonsense(errors.New(`it replied without having written the file that "output" names`))
+	}
+	limit := int64(16 << 20) // for the header
+	for _, t := range model {
+		limit += 8 * int64(t.Len())
+	}
+	if model != nil && info.Size() > limit {
+		return nil, nonsense(fmt.Errorf("its output has %d bytes, far more than the model", info.Size()))
+	}
+	tensors, err := tensor.Load(path)
+	if err != nil {
+		return nil, nonsense(err)
+	}
+	return tensors, nil
+}
