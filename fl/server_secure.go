@@ -2,7 +2,6 @@ package fl
 
 import (
 	"context"
-	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"math"
@@ -84,13 +83,6 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	t.report.Committee = &CommitteeReport{Size: len(keys), Threshold: committee.threshold}
 	r.log.Debug("attempt", "round", t.task.Round, "task", t.kind.String(), "label", t.report.Label)
 	return &attempt{tally: t, committee: committee, server: server, credentials: map[secagg.PublicKey]wire.Credential{}}, nil
-}
-
-// taskHash goes into an attempt's label. It covers the config as well as the model, or a server
-// could single a client out by telling all the others not to learn.
-func taskHash(model Parameters, config []byte) [32]byte {
-	modelHash := stage.Hash(model)
-	return sha256.Sum256(slices.Concat([]byte("nfsa v1 task\x00"), modelHash[:], config))
 }
 
 func (at *attempt) add(p *hub.Peer, header wire.Upload, upload []byte) error {

@@ -132,3 +132,12 @@ func (c *client) firstModel(ctx context.Context, task Task) ([][]byte, error) {
 	}
 	return tensor.Encode(model, nil)
 }
+
+// plainUpload is a client's half of the plain stage.
+func plainUpload(update Update, model Parameters) (wire.Upload, [][]byte, error) {
+	if err := update.quantized(0).Check(model); err != nil {
+		return wire.Upload{}, nil, err
+	}
+	body, err := tensor.Encode(update.Parameters, nil)
+	return wire.Upload{NumExamples: update.NumExamples, Metrics: update.Metrics}, body, err
+}

@@ -10,13 +10,6 @@ import (
 	"time"
 )
 
-const (
-	maxCohort      = 65535
-	maxConfigBytes = 1 << 20
-	minIdleTimeout = 100 * time.Millisecond
-	maxTimeout     = 30 * 24 * time.Hour
-)
-
 // ServerConfig describes a run. Only Rounds is required.
 type ServerConfig struct {
 	// Rounds is the number of rounds, failed ones included.
@@ -131,13 +124,6 @@ func (c ServerConfig) withDefaults() (ServerConfig, error) {
 	}
 	_, err := c.Config.encode()
 	return c, err
-}
-
-func within[T int | time.Duration](what string, value, least, most T) error {
-	if value < least || value > most {
-		return fmt.Errorf("%s: %v is out of range: use %v to %v", what, value, least, most)
-	}
-	return nil
 }
 
 func checkCohort(per string, size, survivors int) error {

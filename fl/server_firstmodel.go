@@ -3,16 +3,12 @@ package fl
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
-
-// maxModelBytes leaves room for the tensors' names in a message.
-const maxModelBytes = 4<<30 - 128<<20
 
 // askForModel asks one client after another for a first model, for at most the join timeout.
 func (r *run) askForModel(ctx context.Context) error {
@@ -61,24 +57,4 @@ func (r *run) askForModel(ctx context.Context) error {
 		r.log.Warn("client gave no first model", "name", client.Name, "reason", outcome.Failures[0].Reason)
 	}
 	return fmt.Errorf("no client gave a first model%s: give the server one, with --init", firstReason(refusals))
-}
-
-func checkModel(model Parameters) error {
-	if err := tensor.Check(model); err != nil {
-		return err
-	}
-	switch size := modelBytes(model); {
-	case size == 0:
-		return errors.New("the model has no values")
-	case size > maxModelBytes:
-		return fmt.Errorf("the model has %d bytes, and the limit is %d", size, int64(maxModelBytes))
-	}
-	return nil
-}
-
-func modelBytes(model Parameters) (size int64) {
-	for _, t := range model {
-		size += int64(len(t.Data))
-	}
-	return size
 }

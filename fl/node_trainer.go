@@ -2,12 +2,7 @@ package fl
 
 import (
 	"context"
-
-	"github.com/nfsa-fl/nfsa/tensor"
 )
-
-// Parameters are a model's named tensors, in order.
-type Parameters = []tensor.Tensor
 
 // Metrics are named numbers. The server learns their mean over the clients, weighted by
 // examples, so every client should report the same names.

@@ -10,7 +10,6 @@ import (
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/plainmean"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
-	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -84,15 +83,6 @@ func plainUploadLimit(model Parameters) int64 {
 	return limit
 }
 
-// plainUpload is a client's half of the plain stage.
-func plainUpload(update Update, model Parameters) (wire.Upload, [][]byte, error) {
-	if err := update.quantized(0).Check(model); err != nil {
-		return wire.Upload{}, nil, err
-	}
-	body, err := tensor.Encode(update.Parameters, nil)
-	return wire.Upload{NumExamples: update.NumExamples, Metrics: update.Metrics}, body, err
-}
-
 func readPlainUpload(header wire.Upload, body []byte, model Parameters) (Update, error) {
 	tensors, _, err := tensor.Decode(body)
 	if err == nil {
@@ -103,8 +93,4 @@ func readPlainUpload(header wire.Upload, body []byte, model Parameters) (Update,
 	}
 	update := Update{Parameters: tensors, NumExamples: header.NumExamples, Metrics: header.Metrics}
 	return update, update.quantized(0).Check(model)
-}
-
-func (u Update) quantized(seed uint64) quantize.Update {
-	return quantize.Update{Tensors: u.Parameters, Weight: float64(u.NumExamples), Metrics: u.Metrics, Seed: seed}
 }

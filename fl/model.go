@@ -1,0 +1,49 @@
+package fl
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/stage"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// Parameters are a model's named tensors, in order.
+type Parameters = []tensor.Tensor
+
+// maxModelBytes leaves room for the tensors' names in a message.
+const maxModelBytes = 4<<30 - 128<<20
+
+func checkModel(model Parameters) error {
+	if err := tensor.Check(model); err != nil {
+		return err
+	}
+	switch size := modelBytes(model); {
+	case size == 0:
+		return errors.New("the model has no values")
+	case size > maxModelBytes:
+		return fmt.Errorf("the model has %d bytes, and the limit is %d", size, int64(maxModelBytes))
+	}
+	return nil
+}
+
+func modelBytes(model Parameters) (size int64) {
+	for _, t := range model {
+		size += int64(len(t.Data))
+	}
+	return size
+}
+
+// taskHash goes into an attempt's label. It covers the config as well as the model, or a server
+// could single a client out by telling all the others not to learn.
+func taskHash(model Parameters, config []byte) [32]byte {
+	modelHash := stage.Hash(model)
+	return sha256.Sum256(slices.Concat([]byte("nfsa v1 task\x00"), modelHash[:], config))
+}
+
+func (u Update) quantized(seed uint64) quantize.Update {
+	return quantize.Update{Tensors: u.Parameters, Weight: float64(u.NumExamples), Metrics: u.Metrics, Seed: seed}
+}
