@@ -9,7 +9,7 @@
 // Build it with python/build_core.py.
 package main
 
-// abiVersion must equal ABI_VERSION in python/nfsa/_library.py. Raise both with any change to a call.
+// abiVersion must equal ABI_VERSION in python/nfsa/_core/library.py. Raise both with any change to a call.
 const abiVersion = 1
 
 func main() {}

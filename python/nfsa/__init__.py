@@ -8,8 +8,8 @@ To get secure aggregation inside Flower's own runtime, see `nfsa.flower`.
 """
 
 from nfsa._errors import Decline, Error, InternalError
-from nfsa._join import decrypt, join
-from nfsa._task import Config
-from nfsa._trainer import Trainer
+from nfsa._node.join import decrypt, join
+from nfsa._node.task import Config
+from nfsa._node.trainer import Trainer
 
 __all__ = ["Config", "Decline", "Error", "InternalError", "Trainer", "decrypt", "join"]

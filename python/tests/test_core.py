@@ -11,9 +11,10 @@ import pytest
 from loopback import DTYPES, ROOT
 
 import nfsa
-from nfsa import _core, _library
-from nfsa._results import convert
-from nfsa._tensor import Tensor
+from nfsa import _core
+from nfsa._core import library
+from nfsa._core.results import convert
+from nfsa._core.tensor import Tensor
 
 
 def read_only(a):
@@ -108,14 +109,16 @@ def test_a_panic_is_an_exception_and_the_library_goes_on():
 
 def test_a_missing_or_stale_library_says_what_to_do(monkeypatch, tmp_path):
     with pytest.raises(nfsa.Error, match=r"cannot load .*gone\.so.*reinstall"):
-        _library._open(tmp_path / "gone.so")
-    monkeypatch.setattr(_library, "ABI_VERSION", 0)
+        library._open(tmp_path / "gone.so")
+    monkeypatch.setattr(library, "ABI_VERSION", 0)
     with pytest.raises(nfsa.Error, match=r"has ABI version \d+, but this package needs 0"):
-        _library._open(_library.PATH)
+        library._open(library.PATH)
 
 
 def test_import_loads_neither_go_nor_frameworks():
-    code = "import sys, nfsa; print(nfsa._library._library, {'flwr', 'torch'} & {*sys.modules})"
+    code = (
+        "import sys, nfsa; print(nfsa._core.library._library, {'flwr', 'torch'} & {*sys.modules})"
+    )
     assert python(code) == "None set()\n"
 
 
@@ -123,7 +126,7 @@ def test_import_loads_neither_go_nor_frameworks():
 def test_a_fork_may_come_before_the_first_call_but_not_after():
     lines = python("""
 import os, nfsa
-from nfsa._results import convert, Tensor
+from nfsa._core.results import convert, Tensor
 
 def use():
     return convert(Tensor.of("t", 7.0), "int8").numpy()

@@ -13,7 +13,7 @@ from flwr.clientapp import ClientApp
 from loopback import Adder
 
 import nfsa
-from nfsa._flower_mods import without_masking
+from nfsa._node.flower_mods import without_masking
 from nfsa.flower import NFSAMod, nfsa_mod
 
 # The client's order. The shapes are all alike, so only values can show a mix-up.

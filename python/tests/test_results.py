@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import nfsa
-from nfsa._results import check_whole, conform, numeric_metrics, whole_number
-from nfsa._tensor import Tensor
+from nfsa._core.results import check_whole, conform, numeric_metrics, whole_number
+from nfsa._core.tensor import Tensor
 
 
 def tensors(**arrays):

@@ -5,8 +5,8 @@ from loopback import Adder
 from manual import run_section
 
 import nfsa
-from nfsa._results import convert, numeric_metrics
-from nfsa._tensor import Tensor
+from nfsa._core.results import convert, numeric_metrics
+from nfsa._core.tensor import Tensor
 
 pytestmark = pytest.mark.torch
 

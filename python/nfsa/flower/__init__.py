@@ -12,8 +12,8 @@ On the server, wrap a Message-API strategy, or give a legacy app's workflow an `
 docs/flower.md has the settings, the threat model, and what differs from SecAgg+.
 """
 
-from nfsa.flower._mod import NFSAMod, nfsa_mod
-from nfsa.flower._strategy import SecureStrategy
-from nfsa.flower._workflow import NFSAWorkflow
+from nfsa.flower._node.mod import NFSAMod, nfsa_mod
+from nfsa.flower._server.strategy import SecureStrategy
+from nfsa.flower._server.workflow import NFSAWorkflow
 
 __all__ = ["NFSAMod", "NFSAWorkflow", "SecureStrategy", "nfsa_mod"]

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
 from nfsa import _core
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Error
-from nfsa._tensor import Tensor
 
 KEY_SIZE = 32
 

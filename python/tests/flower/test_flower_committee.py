@@ -176,7 +176,8 @@ def test_a_key_belongs_to_one_run(api):
 
 def test_a_decryptor_remembers_across_processes_which_set_it_answered(api):
     """The same offer goes out twice, and the second time one client's upload is left out."""
-    from nfsa.flower import _envelope, _native
+    from nfsa.flower import _native
+    from nfsa.flower._messages import envelope
 
     grid = api.grid(4)
     requests = []
@@ -190,6 +191,6 @@ def test_a_decryptor_remembers_across_processes_which_set_it_answered(api):
         patch.setattr(_native.Attempt, "request", note)
         api.run(grid)
     other_set = requests[0][:-1] + bytes([requests[0][-1] ^ 1])
-    content = RecordDict(_envelope.seal("answer", other_set))
+    content = RecordDict(envelope.seal("answer", other_set))
     (reply,) = grid.send_and_receive([grid.create_message(content, "train", 1001, "")])
     assert "already answered" in reply.error.reason

@@ -15,9 +15,10 @@ from flwr.proto.recorddict_pb2 import RecordDict
 from google.protobuf import json_format
 
 import nfsa
-from nfsa.flower import _envelope, nfsa_mod
+from nfsa.flower import nfsa_mod
+from nfsa.flower._messages import envelope
 
-FIXTURE = Path(__file__).with_name("testdata") / f"messages-v{_envelope.VERSION}.json"
+FIXTURE = Path(__file__).with_name("testdata") / f"messages-v{envelope.VERSION}.json"
 NODE = 1001
 
 
@@ -57,8 +58,8 @@ def ask(content):
 
 @pytest.mark.parametrize("step", ["key", "upload", "answer"])
 def test_a_node_replies_as_it_did(step):
-    got = _envelope.open_reply(ask(load(step, "request")), step)
-    want = _envelope.unseal(load(step, "reply"))
+    got = envelope.open_reply(ask(load(step, "request")), step)
+    want = envelope.unseal(load(step, "reply"))
     assert dict(got.fields) == dict(want.fields)
     assert len(got.payload) == len(want.payload)
     assert (got.payload == want.payload) == (step != "upload")  # a mask is never used twice

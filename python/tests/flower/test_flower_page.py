@@ -8,7 +8,7 @@ import pytest
 from flwr.app import Context, RecordDict
 
 from bench.local_grid import LocalGrid
-from nfsa.flower._aggregator import Aggregator
+from nfsa.flower._server.aggregator import Aggregator
 
 ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs" / "flower.md").read_text(encoding="utf-8")

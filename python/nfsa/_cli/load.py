@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from nfsa._errors import Error
-from nfsa._task import Config
+from nfsa._node.task import Config
 
 
 def reference(text: str) -> Any:

@@ -9,8 +9,8 @@ from flwr.serverapp import Grid
 
 from nfsa._errors import Error
 from nfsa.flower import _native
-from nfsa.flower._aggregator import Aggregator
-from nfsa.flower._envelope import ANSWER, KEY, Envelope, bypassed_mod, open_reply, seal
+from nfsa.flower._messages.envelope import ANSWER, KEY, Envelope, bypassed_mod, open_reply, seal
+from nfsa.flower._server.aggregator import Aggregator
 
 
 class Exchanges:

@@ -11,10 +11,10 @@ from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, MAIN_PARAMS_RECOR
 from flwr.serverapp import Grid
 
 from nfsa.flower import _checks
-from nfsa.flower._aggregator import Aggregator, Options
-from nfsa.flower._arrays import in_dtypes_of
-from nfsa.flower._grid import MaskingGrid
-from nfsa.flower._needs import needs_of
+from nfsa.flower._messages.arrays import in_dtypes_of
+from nfsa.flower._server.aggregator import Aggregator, Options
+from nfsa.flower._server.grid import MaskingGrid
+from nfsa.flower._server.needs import needs_of
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -10,9 +10,9 @@ from flwr.app import Array, ArrayRecord
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from nfsa._core.results import check_whole, conform
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Error
-from nfsa._results import check_whole, conform
-from nfsa._tensor import Tensor
 
 _NPY_1_0 = npy.magic(1, 0)
 

@@ -10,11 +10,11 @@ from flwr.client import Client, NumPyClient
 from flwr.clientapp import ClientApp
 from numpy.typing import NDArray
 
-from nfsa import _flower_mods, _order
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
-from nfsa._flower_client import Direct, LegacyAdapter, for_flower, legacy_config, name_arrays
-from nfsa._task import NO_FIRST_MODEL, Adapter, Config, Pins, Result, Task
-from nfsa._tensor import Tensor
+from nfsa._node import flower_mods, order
+from nfsa._node.flower_client import Direct, LegacyAdapter, for_flower, legacy_config, name_arrays
+from nfsa._node.task import NO_FIRST_MODEL, Adapter, Config, Pins, Result, Task
 
 _TTL = 365 * 24 * 3600.0  # The server's round timeout is the deadline that counts.
 
@@ -33,11 +33,11 @@ def adapt(client: Any, names: list[str] | None, configs: Configs) -> Adapter:
         raise Error("node_config and run_config are for a client_fn or a ClientApp: leave them out")
     if isinstance(client, NumPyClient):
         return LegacyAdapter(Direct(client), names, Pins())
-    app, pins = _flower_mods.without_masking(_as_app(client))
+    app, pins = flower_mods.without_masking(_as_app(client))
     node = _Node(app, configs)
-    if _flower_mods.is_legacy(app):
+    if flower_mods.is_legacy(app):
         return LegacyAdapter(_LegacyApp(node), names, pins)
-    if not _flower_mods.handles(app, "train"):
+    if not flower_mods.handles(app, "train"):
         raise Error("the ClientApp has neither a client_fn nor a function under @app.train()")
     return _MessageAdapter(node, names, pins)
 
@@ -109,7 +109,7 @@ class _LegacyApp:
         return reply["loss"]["loss"], reply["num_examples"]["num_examples"], reply["metrics"]
 
     def instance(self, task: Task) -> object:
-        client_fn = _flower_mods.client_fn(self._node.app)
+        client_fn = flower_mods.client_fn(self._node.app)
         return client_fn and client_fn(self._node.context(task))
 
     def _ask(self, kind: str, verb: str, arrays: list[NDArray[Any]], task: Task) -> dict[str, Any]:
@@ -147,22 +147,22 @@ class _MessageAdapter:
             raise Error(f"train must reply with one ArrayRecord, not {len(reply.array_records)}")
         (record,) = reply.array_records.values()
         names = list(record)
-        if _order.numbered(names) == names and set(names) != {t.name for t in task.parameters}:
+        if order.numbered(names) == names and set(names) != {t.name for t in task.parameters}:
             # ArrayRecord(list) numbers its arrays: this app goes by position, after all.
             if known is None and self._inferred is None:
-                self._inferred = _order.infer(task.parameters, None)
+                self._inferred = order.infer(task.parameters, None)
             names = known or self._inferred or names
         return _result(name_arrays(names, _arrays(record)), reply)
 
     def evaluate(self, task: Task) -> Result:
-        if not _flower_mods.handles(self._node.app, "evaluate"):
+        if not flower_mods.handles(self._node.app, "evaluate"):
             raise Decline("this ClientApp has no evaluate function")
         return _result([], self._ask("evaluate", self._known_order(task), task))
 
     def _known_order(self, task: Task) -> list[str] | None:
-        names = _order.numbered([t.name for t in task.parameters])
+        names = order.numbered([t.name for t in task.parameters])
         if names is None and self._given is not None:
-            _order.check_names(self._given, task.parameters)
+            order.check_names(self._given, task.parameters)
         return names or self._given
 
     def _ask(self, kind: str, order: list[str] | None, task: Task) -> RecordDict:

@@ -6,8 +6,8 @@ from importlib.util import find_spec
 from typing import Any
 
 from nfsa._errors import Error
-from nfsa._task import Adapter
-from nfsa._trainer import PlainAdapter
+from nfsa._node.task import Adapter
+from nfsa._node.trainer import PlainAdapter
 
 
 def adapt(
@@ -25,13 +25,13 @@ def adapt(
         raise Error(f"the client is the class {client.__name__}: give an instance of it")
 
     if _is_flower(client):
-        from nfsa import _flower_app
+        from nfsa._node import flower_app
 
         if arrays == "torch":
             raise Error("a Flower client takes NumPy arrays: leave the setting arrays out")
         order = None if names is None else _strings(names)
         configs = (dict(config or {}) for config in (node_config, run_config, run_defaults))
-        return _flower_app.adapt(client, order, _flower_app.Configs(*configs))
+        return flower_app.adapt(client, order, flower_app.Configs(*configs))
 
     if not callable(getattr(client, "fit", None)):
         raise Error(

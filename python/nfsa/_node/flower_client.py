@@ -6,12 +6,12 @@ from typing import Any, Protocol
 from flwr.client import NumPyClient
 from numpy.typing import NDArray
 
-from nfsa import _order
+from nfsa._core.logs import log
+from nfsa._core.results import convert
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
-from nfsa._logs import log
-from nfsa._results import convert
-from nfsa._task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
-from nfsa._tensor import Tensor
+from nfsa._node import order
+from nfsa._node.task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 
 
 class Positional(Protocol):
@@ -79,19 +79,19 @@ class LegacyAdapter:
         return self._orders[served]
 
     def _find_order(self, task: Task, served: Sequence[str]) -> list[str]:
-        names = _order.numbered(served)
+        names = order.numbered(served)
         if names is None and self._given is not None:
-            _order.check_names(self._given, task.parameters)
+            order.check_names(self._given, task.parameters)
             names = self._given
         if names is None:
             names = next((list(s) for s in self._state_shapes(task) if set(s) == set(served)), None)
         own = self._own_shapes(task)
-        names = names or _order.infer(task.parameters, own)
+        names = names or order.infer(task.parameters, own)
         if own is not None:
-            _order.check_shapes(names, task.parameters, own)
+            order.check_shapes(names, task.parameters, own)
         return names
 
-    def _own_shapes(self, task: Task) -> list[_order.Shape] | None:
+    def _own_shapes(self, task: Task) -> list[order.Shape] | None:
         try:
             arrays = _listed(self._client.get_parameters(task), "get_parameters")
             return [Tensor.of("", array).shape for array in arrays] or None
@@ -99,7 +99,7 @@ class LegacyAdapter:
             log.debug("get_parameters failed, so the client's shapes are unknown", exc_info=True)
             return None
 
-    def _state_shapes(self, task: Task) -> list[dict[str, _order.Shape]]:
+    def _state_shapes(self, task: Task) -> list[dict[str, order.Shape]]:
         """Describe the state_dict of each PyTorch module among the client's attributes."""
         client = self._client.instance(task)
         client = getattr(client, "numpy_client", client)  # what to_client() wraps

@@ -2,32 +2,33 @@
 
 from typing import Any
 
-from nfsa import _core, _logs
+from nfsa import _core
+from nfsa._core import logs
+from nfsa._core.logs import log
+from nfsa._core.results import check_whole, conform, numeric_metrics, whole_number
 from nfsa._errors import Decline, Error
-from nfsa._logs import log
-from nfsa._results import check_whole, conform, numeric_metrics, whole_number
-from nfsa._task import Adapter, Pins, Task, Unfit
+from nfsa._node.task import Adapter, Pins, Task, Unfit
 
 
 def run(config: _core.Handle, client: Adapter | None) -> None:
     """Take part until the run is over: as client, or without one as a decryptor."""
     pins = (client.pins if client else Pins())._asdict()
     node = _core.call(
-        "node.start", config=config, decrypt=not client, log_level=_logs.level(), **pins
+        "node.start", config=config, decrypt=not client, log_level=logs.level(), **pins
     )["node"]
     unsent: set[str] = set()
     try:
         while _step(node, client, unsent):
             pass
     finally:
-        _logs.emit(_core.call("node.stop", node=node)["logs"])
+        logs.emit(_core.call("node.stop", node=node)["logs"])
         node.close()
 
 
 def _step(node: _core.Handle, client: Adapter | None, unsent: set[str]) -> bool:
     """Wait a moment, so that Ctrl-C is seen, and do the task if one comes."""
     event = _core.call("node.poll", node=node)
-    _logs.emit(event["logs"])
+    logs.emit(event["logs"])
     if event["error"]:
         raise Error(event["error"])
     if event["task"] and client:

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Error
-from nfsa._tensor import Tensor
 
 Config = dict[str, bool | int | float | str]
 """The server's config values, with "server-round" and "task-seed"."""

@@ -9,9 +9,19 @@ from flwr.app import ConfigRecord, Context, Message, MessageType, RecordDict
 from flwr.common import MessageTypeLegacy, log
 
 from nfsa._errors import Decline, Error
-from nfsa.flower import _arrays, _checks, _metrics, _native
-from nfsa.flower._envelope import ANSWER, KEY, UPLOAD, Envelope, category_of, refuse, seal, unseal
-from nfsa.flower._report import Form, Report
+from nfsa.flower import _checks, _native
+from nfsa.flower._messages import arrays, metrics
+from nfsa.flower._messages.envelope import (
+    ANSWER,
+    KEY,
+    UPLOAD,
+    Envelope,
+    category_of,
+    refuse,
+    seal,
+    unseal,
+)
+from nfsa.flower._messages.report import Form, Report
 
 _Next = Callable[[Message, Context], Message]
 
@@ -112,7 +122,7 @@ def _upload(
     record = envelope.get("model", str)
     if record not in envelope.app.array_records:
         raise Error(f"the message has no ArrayRecord named {record!r}")
-    model = _arrays.tensors_of(envelope.app.array_records[record])
+    model = arrays.tensors_of(envelope.app.array_records[record])
     with closing(_native.Offer(envelope.payload, model, terms)) as offer:
         form = Form(record, envelope.get("weight", str), offer.evaluate)
         category = MessageType.EVALUATE if offer.evaluate else MessageType.TRAIN
@@ -126,7 +136,7 @@ def _upload(
         numbers, unsent = _numbers(report, envelope.get("squares", bool))
         if unsent := [*unsent, *reply]:
             log(WARNING, "nfsa_mod: only numbers can be masked, so these are not sent: %s", unsent)
-        update = [] if report.arrays is None else _arrays.as_update(report.arrays, model)
+        update = [] if report.arrays is None else arrays.as_update(report.arrays, model)
         return offer.upload(update, report.weight, numbers)
 
 
@@ -142,11 +152,11 @@ def _run_app(message: Message, context: Context, call_next: _Next) -> RecordDict
 
 
 def _numbers(report: Report, squares: bool) -> tuple[dict[str, float], list[str]]:
-    numbers, unsent = _metrics.flatten(report.metrics)
+    numbers, unsent = metrics.flatten(report.metrics)
     if report.loss is not None:
-        numbers[_metrics.LOSS] = float(report.loss)
-    if report.arrays is not None and _metrics.NORM_BIT in numbers and report.weight:
-        numbers[_metrics.CLIPPED] = (numbers[_metrics.NORM_BIT] != 0) / report.weight
+        numbers[metrics.LOSS] = float(report.loss)
+    if report.arrays is not None and metrics.NORM_BIT in numbers and report.weight:
+        numbers[metrics.CLIPPED] = (numbers[metrics.NORM_BIT] != 0) / report.weight
     if squares:
-        numbers[_metrics.WEIGHT] = float(report.weight)
+        numbers[metrics.WEIGHT] = float(report.weight)
     return numbers, unsent

@@ -8,9 +8,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from nfsa._logs import log
-from nfsa._task import Unfit
-from nfsa._tensor import Tensor
+from nfsa._core.logs import log
+from nfsa._core.tensor import Tensor
+from nfsa._node.task import Unfit
 
 Shape = tuple[int, ...]
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Literal, Protocol
 
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
-from nfsa._task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
-from nfsa._tensor import Tensor
+from nfsa._node.task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 
 
 class Trainer(Protocol):

@@ -11,10 +11,13 @@ from importlib import metadata
 from types import FrameType
 from typing import Any
 
-from nfsa import _core, _load, _logs, _node
-from nfsa._adapt import adapt
+from nfsa import _core
+from nfsa._cli import load
+from nfsa._core import logs
 from nfsa._errors import Error
-from nfsa._task import Adapter
+from nfsa._node import loop
+from nfsa._node.adapt import adapt
+from nfsa._node.task import Adapter
 
 
 class _Terminated(KeyboardInterrupt):
@@ -48,7 +51,7 @@ def _run(arguments: list[str]) -> None:
         raise Error(command["error"])
     if command["config"]:
         _start_logging(command["log_level"], command["log_format"])
-        _node.run(command["config"], _client(command) if command["client"] else None)
+        loop.run(command["config"], _client(command) if command["client"] else None)
 
 
 def _version() -> str:
@@ -59,8 +62,8 @@ def _version() -> str:
 
 
 def _client(command: dict[str, Any]) -> Adapter:
-    client = _load.reference(command["client"])
-    names: Any = _load.reference(command["names"]) if command["names"] else None
+    client = load.reference(command["client"])
+    names: Any = load.reference(command["names"]) if command["names"] else None
     if inspect.isclass(names) or inspect.isfunction(names):
         names = names()
     return adapt(
@@ -69,7 +72,7 @@ def _client(command: dict[str, Any]) -> Adapter:
         names,
         command["node_config"],
         command["run_config"],
-        _load.flower_run_config(),
+        load.flower_run_config(),
     )
 
 
@@ -77,9 +80,9 @@ def _start_logging(level: str, form: str) -> None:
     handler = logging.StreamHandler()
     text = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
     handler.setFormatter(_JsonFormatter() if form == "json" else text)
-    _logs.log.addHandler(handler)
-    _logs.log.setLevel(_logs.LEVELS[level.upper()])
-    _logs.log.propagate = False  # The app may give the root logger a handler of its own.
+    logs.log.addHandler(handler)
+    logs.log.setLevel(logs.LEVELS[level.upper()])
+    logs.log.propagate = False  # The app may give the root logger a handler of its own.
 
 
 class _JsonFormatter(logging.Formatter):

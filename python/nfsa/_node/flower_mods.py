@@ -7,7 +7,7 @@ from typing import Any
 from flwr.client.mod import make_ffn, secagg_mod, secaggplus_mod
 from flwr.clientapp import ClientApp
 
-from nfsa._task import Pins
+from nfsa._node.task import Pins
 from nfsa.flower import NFSAMod
 
 

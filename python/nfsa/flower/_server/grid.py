@@ -6,11 +6,11 @@ from typing import Any, cast
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
 
-from nfsa._tensor import Tensor
-from nfsa.flower._aggregator import Aggregator
-from nfsa.flower._envelope import category_of
-from nfsa.flower._needs import Needs
-from nfsa.flower._round import Round
+from nfsa._core.tensor import Tensor
+from nfsa.flower._messages.envelope import category_of
+from nfsa.flower._server.aggregator import Aggregator
+from nfsa.flower._server.needs import Needs
+from nfsa.flower._server.round import Round
 
 _TIMEOUT = 3600.0  # as in Flower's Strategy.start
 

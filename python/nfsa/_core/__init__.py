@@ -10,10 +10,10 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from nfsa import _library
+from nfsa._core import library
+from nfsa._core.library import Buffer, Packet
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Error, InternalError
-from nfsa._library import Buffer, Packet
-from nfsa._tensor import Tensor
 
 _Bytes = NDArray[np.uint8]
 
@@ -34,7 +34,7 @@ class Handle:
 
 
 def _release(number: int, _borrowed: object) -> None:
-    _library.release(number)
+    library.release(number)
 
 
 def call(name: str, /, **arguments: object) -> dict[str, Any]:
@@ -44,11 +44,11 @@ def call(name: str, /, **arguments: object) -> dict[str, Any]:
     Handle that the call returned is open. Bytes come back as memoryviews and tensors as lists of
     Tensor, both in Go's memory, which lasts while any result of the call refers to it.
     """
-    library = _library.load()
+    loaded = library.load()
     lent = _pack(arguments)
     buffers = (Buffer * len(lent))(*(Buffer(b.ctypes.data, b.size) for b in lent))
     reply = Packet()
-    memory = Handle(library.nfsa_call(name.encode(), Packet(buffers, len(lent)), reply))
+    memory = Handle(loaded.nfsa_call(name.encode(), Packet(buffers, len(lent)), reply))
     return _unpack([_view(b, memory) for b in reply.buffers[: reply.count]], lent)
 
 

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal
 
-from nfsa import _core, _node
-from nfsa._adapt import adapt
+from nfsa import _core
 from nfsa._errors import Error
-from nfsa._trainer import Trainer
+from nfsa._node import loop
+from nfsa._node.adapt import adapt
+from nfsa._node.trainer import Trainer
 
 if TYPE_CHECKING:
     from flwr.app import Context
@@ -73,7 +74,7 @@ def join(
         patience,
         allow_plain,
     )
-    _node.run(config, adapter)
+    loop.run(config, adapter)
 
 
 def decrypt(
@@ -95,7 +96,7 @@ def decrypt(
         _counts(min_survivors=min_survivors),
         patience,
     )
-    _node.run(config, None)
+    loop.run(config, None)
 
 
 # The core reads "" and 0 as "use the default". Refusing them here keeps a pin that came out empty,

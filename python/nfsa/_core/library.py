@@ -12,7 +12,7 @@ ABI_VERSION = 1
 """Must equal abiVersion in cmd/libnfsa/main.go."""
 
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
-PATH = Path(__file__).with_name("libnfsa" + _SUFFIX)
+PATH = Path(__file__).parent.with_name("libnfsa" + _SUFFIX)
 _REPAIR = "reinstall nfsa, or in a checkout run `python python/build_core.py`"
 
 

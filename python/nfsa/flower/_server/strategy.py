@@ -12,11 +12,11 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from nfsa.flower import _checks
-from nfsa.flower._aggregator import Aggregator, Options
-from nfsa.flower._arrays import in_dtypes_of
-from nfsa.flower._grid import MaskingGrid
-from nfsa.flower._needs import needs_of
-from nfsa.flower._round import Round
+from nfsa.flower._messages.arrays import in_dtypes_of
+from nfsa.flower._server.aggregator import Aggregator, Options
+from nfsa.flower._server.grid import MaskingGrid
+from nfsa.flower._server.needs import needs_of
+from nfsa.flower._server.round import Round
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -11,13 +11,14 @@ from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from nfsa._errors import Error
-from nfsa.flower import _arrays, _native
-from nfsa.flower._aggregator import Aggregator
-from nfsa.flower._envelope import UPLOAD, seal
-from nfsa.flower._exchanges import Exchanges, sender
-from nfsa.flower._mean import stand_ins
-from nfsa.flower._needs import Needs
-from nfsa.flower._report import Form
+from nfsa.flower import _native
+from nfsa.flower._messages import arrays
+from nfsa.flower._messages.envelope import UPLOAD, seal
+from nfsa.flower._messages.report import Form
+from nfsa.flower._server.aggregator import Aggregator
+from nfsa.flower._server.exchanges import Exchanges, sender
+from nfsa.flower._server.mean import stand_ins
+from nfsa.flower._server.needs import Needs
 
 
 class Round:
@@ -37,7 +38,7 @@ class Round:
         if len(self._cohort) < len(messages):
             raise ValueError("the strategy sends one node two messages: it would count twice")
         self._form = Form(_model_record(messages, needs.model), needs.weight, evaluate)
-        self.model = _arrays.tensors_of(messages[0].content.array_records[self._form.model])
+        self.model = arrays.tensors_of(messages[0].content.array_records[self._form.model])
         self._nodes = Exchanges(aggregator, grid, self._cohort)
         self._attempt: _native.Attempt | None = None
         self.messages: list[Message] = []

@@ -9,7 +9,7 @@ from flwr.common import log
 from flwr.serverapp import Grid
 
 from nfsa.flower import _checks, _native
-from nfsa.flower._committee import Committee
+from nfsa.flower._server.committee import Committee
 
 
 class Options(TypedDict, total=False):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from nfsa import _core
+from nfsa._core.tensor import Tensor, is_torch
 from nfsa._errors import Error
-from nfsa._tensor import Tensor, is_torch
 
 
 def conform(tensors: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:

@@ -1,0 +1,1 @@
+"""What both sides put in Flower's messages, and take out of them."""

@@ -1,0 +1,1 @@
+"""The ClientApp's side: the mod."""

@@ -1,0 +1,1 @@
+"""The ServerApp's side: rounds, the committee, and the strategies that get only the mean."""
