@@ -2,7 +2,7 @@ package datasets
 
 import "fmt"
 
-// Limits on what files may claim or expand to. docs/data.md lists them.
+// Limits on what files may claim or expand to. docs/guide/data.md lists them.
 const (
 	maxFileSize     = 8 << 30   // one file, after gunzip
 	maxTextSize     = 256 << 20 // one text file, or one LEAF user's windows

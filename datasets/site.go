@@ -9,7 +9,7 @@ import (
 )
 
 // A site folder holds one shard: a manifest, and a gzipped file each for the
-// training and the test set. docs/data.md describes it.
+// training and the test set. docs/guide/data.md describes it.
 const (
 	manifestName = "nfsa-site.json"
 	siteVersion  = 1

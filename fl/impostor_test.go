@@ -136,7 +136,7 @@ func (p *puppet) fit() (id uint32, upload []byte) {
 	return id, must(must(stage.ParseHashedOffer(task.Offer, global, taskHash(global, task.Config))).Upload(nil, p.masker, quantize.Update{Tensors: local, Weight: 4}))
 }
 
-// taskHash is as docs/wire.md gives it.
+// taskHash is as docs/spec/wire.md gives it.
 func taskHash(model []tensor.Tensor, config []byte) [32]byte {
 	hash := stage.Hash(model)
 	return sha256.Sum256([]byte("nfsa v1 task\x00" + string(hash[:]) + string(config)))
@@ -157,7 +157,7 @@ func (p *puppet) raw(pieces ...[]byte) {
 	}
 }
 
-// prefix writes the start of a message as docs/wire.md gives it.
+// prefix writes the start of a message as docs/spec/wire.md gives it.
 func prefix(version byte, kind wire.Kind, id uint32, header, body int) []byte {
 	b := binary.LittleEndian.AppendUint32([]byte{version, byte(kind)}, id)
 	return binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint32(b, uint32(header)), uint64(body))

@@ -7,7 +7,7 @@
 // vectors; and the server calls [Layout.Decode]. Hand the resulting [Mean.Ranges] to the next
 // round's layout.
 //
-// docs/quantization.md gives the rule, the formats and what the sum reveals.
+// docs/spec/quantization.md gives the rule, the formats and what the sum reveals.
 package quantize
 
 //go:generate go run -C gen . -out ../kernel_amd64.s -stubs ../kernel_stubs_amd64.go -pkg quantize

@@ -15,7 +15,7 @@
 // with fewer than [Config.CollusionThreshold] decryptors. The caller must authenticate the
 // committee's keys, and keep uploads and answers private on their way. The code
 // has not been audited; SECURITY.md says what is not protected, and
-// docs/protocol.md specifies every byte.
+// docs/spec/protocol.md specifies every byte.
 package secagg
 
 import "errors"

@@ -48,7 +48,7 @@ func TestDefaults(t *testing.T) {
 	}
 }
 
-// outputBits is the table of docs/protocol.md.
+// outputBits is the table of docs/spec/protocol.md.
 var outputBits = map[int]int{2048: 50, 4096: 105, 8192: 214}
 
 func TestEveryWidthHasASafePlan(t *testing.T) {
@@ -120,7 +120,7 @@ func TestALargerRingMustPay(t *testing.T) {
 }
 
 func TestDocumentedPlans(t *testing.T) {
-	page := strings.ReplaceAll(string(must(os.ReadFile("../docs/protocol.md"))), ",", "")
+	page := strings.ReplaceAll(string(must(os.ReadFile("../docs/spec/protocol.md"))), ",", "")
 	rows := regexp.MustCompile(`(\| \d+ ){9}\|`).FindAllString(page, -1)
 	if len(rows) == 0 {
 		t.Fatal("found no table of plans")

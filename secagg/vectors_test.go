@@ -35,7 +35,7 @@ var vectorCases = []struct {
 	{"a short vector", blueprint{Config{Length: 61, Clients: 10, Bits: 17, Decryptors: 5, Threshold: 4, Packing: 2, MinSurvivors: 2}, layout{noRing, 1, 2, 35}}, 2},
 }
 
-// docs/protocol.md describes the file.
+// docs/spec/protocol.md describes the file.
 func TestKnownAnswers(t *testing.T) {
 	const path = "testdata/vectors.json"
 	for level := cpu.Portable; level <= cpu.Best(); level++ {

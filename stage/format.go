@@ -12,7 +12,7 @@ import (
 	"github.com/nfsa-fl/nfsa/secagg"
 )
 
-// The offer and the upload, as docs/quantization.md gives them.
+// The offer and the upload, as docs/spec/quantization.md gives them.
 
 const (
 	version   = 1

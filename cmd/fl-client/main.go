@@ -1,7 +1,7 @@
 // Fl-client takes part in a run of fl-server: it trains on a site's data and masks the result, or
 // it serves on the committee that unmasks the sum.
 //
-// docs/commands.md describes every command.
+// docs/guide/commands.md describes every command.
 package main
 
 import (

@@ -29,7 +29,7 @@ the run is over.
 			command.ClientFlags(),
 			dataFlags(),
 			command.Under("Your own trainer",
-				command.Text("exec", "", "train with the process that the shell `COMMAND` starts: see docs/exec.md"),
+				command.Text("exec", "", "train with the process that the shell `COMMAND` starts: see docs/guide/exec.md"),
 				command.Duration("exec-timeout", "the server's --round-timeout", "restart that process if a task takes longer than `TIME`"),
 			),
 		),

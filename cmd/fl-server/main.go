@@ -3,7 +3,7 @@
 //
 //	fl-server simulate
 //
-// docs/commands.md describes every command.
+// docs/guide/commands.md describes every command.
 package main
 
 import (

@@ -1,4 +1,4 @@
-"""Linear regression as a trainer process. See docs/exec.md.
+"""Linear regression as a trainer process. See docs/guide/exec.md.
 
 fl-client train --name site-1 --exec "python trainer.py 1"
 """

@@ -1,4 +1,4 @@
-"""A PyTorch model as a client of fl-server. See docs/python.md.
+"""A PyTorch model as a client of fl-server. See docs/guide/python.md.
 
 fl-server serve --min-clients 3 --rounds 10 --set lr=0.1
 python trainer.py 1    # and 2 and 3, each in its own terminal

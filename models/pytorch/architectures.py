@@ -1,4 +1,4 @@
-"""The built-in models in PyTorch. Copy this file to use a saved model: see docs/models.md."""
+"""The built-in models in PyTorch. Copy this file to use a saved model: see docs/guide/models.md."""
 
 from torch import Tensor, nn
 from torch.nn.functional import max_pool2d, relu

@@ -1,4 +1,4 @@
-"""The snippets of docs/python.md, run as they stand but for the server's port and fingerprint."""
+"""The snippets of docs/guide/python.md, run as they stand but for the server's port and fingerprint."""
 
 import re
 import shlex
@@ -7,7 +7,7 @@ import sys
 
 from loopback import ROOT
 
-PAGE = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/guide/python.md").read_text(encoding="utf-8")
 FILES = re.findall(r"^```(?:python|toml)\n# (\S+)\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)
 CHECKOUT = {"python": [sys.executable], "nfsa": [sys.executable, "-m", "nfsa"]}
 

@@ -43,7 +43,7 @@ func MakeUpdates(length, clients int) (Updates, error) {
 }
 
 // LoadUpdates reads the tensors "global", "trained" and "weights" from a file, as
-// docs/benchmarks.md describes them.
+// docs/figures/benchmarks.md describes them.
 func LoadUpdates(path string) (Updates, error) {
 	tensors, err := tensor.Load(path)
 	if err != nil {

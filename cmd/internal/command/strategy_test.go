@@ -116,7 +116,7 @@ func TestWrongSettingsAreRefusedByName(t *testing.T) {
 
 // The manual's table gives each strategy as the flags that spell out its defaults.
 func TestTheManualHasTheDefaults(t *testing.T) {
-	manual, err := os.ReadFile("../../../docs/strategies.md")
+	manual, err := os.ReadFile("../../../docs/guide/strategies.md")
 	if err != nil {
 		t.Fatal(err)
 	}

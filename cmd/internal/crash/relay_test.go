@@ -12,7 +12,7 @@ import (
 	"github.com/gorilla/websocket"
 )
 
-// The kinds of message, as docs/wire.md numbers them.
+// The kinds of message, as docs/spec/wire.md numbers them.
 const (
 	kindFit    = 5
 	kindUpload = 7

@@ -14,7 +14,7 @@ import (
 )
 
 // A DataReport is what `fl-server datasets inspect` shows. Its JSON is documented
-// in docs/data.md.
+// in docs/guide/data.md.
 type DataReport struct {
 	Format  string       `json:"format"`
 	Kind    string       `json:"kind"`

@@ -95,10 +95,10 @@ func TestMetrics(t *testing.T) {
 			t.Errorf("%s: %s", p.Metric, p.Text)
 		}
 	}
-	manual := string(read(t, "../../../docs/monitoring.md"))
+	manual := string(read(t, "../../../docs/guide/monitoring.md"))
 	for _, name := range regexp.MustCompile(`# TYPE (nfsa_\w+)`).FindAllStringSubmatch(metrics, -1) {
 		if !strings.Contains(manual, "`"+name[1]+"`") {
-			t.Errorf("docs/monitoring.md lacks %s", name[1])
+			t.Errorf("docs/guide/monitoring.md lacks %s", name[1])
 		}
 	}
 }

@@ -1,5 +1,5 @@
 // Package trainers has the two trainers of the commands: [Builtin], for the models of package
-// models, and [JoinExec], for a process in any language. docs/exec.md describes that exchange.
+// models, and [JoinExec], for a process in any language. docs/guide/exec.md describes that exchange.
 package trainers
 
 import (

@@ -28,7 +28,7 @@ func TestVersion1(t *testing.T) {
 	if got, err := parseReply([]byte(lines[1]), fitRequest); !reflect.DeepEqual(got, want) || err != nil {
 		t.Errorf("the reply is %+v, %v", got, err)
 	}
-	if doc, err := os.ReadFile("../../../docs/exec.md"); !strings.Contains(string(doc), lines[0]) || !strings.Contains(string(doc), lines[1]) {
+	if doc, err := os.ReadFile("../../../docs/guide/exec.md"); !strings.Contains(string(doc), lines[0]) || !strings.Contains(string(doc), lines[1]) {
 		t.Errorf("the docs show another exchange (%v)", err)
 	}
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-// docs/run-folder.md describes the format.
+// docs/guide/run-folder.md describes the format.
 const (
 	magic        = "NFSACKPT"
 	version      = 1

@@ -1,4 +1,4 @@
-// Package wire is what a server and its nodes say to each other over a websocket. docs/wire.md
+// Package wire is what a server and its nodes say to each other over a websocket. docs/spec/wire.md
 // describes the format.
 package wire
 

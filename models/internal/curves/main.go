@@ -1,6 +1,6 @@
 // Command curves draws accuracy by round, with a panel for each folder of runs:
 //
-//	go run ./models/internal/curves docs/models.svg runs/cnn runs/lstm
+//	go run ./models/internal/curves docs/figures/plots/models.svg runs/cnn runs/lstm
 //
 // Each folder holds two runs, in nfsa/ and none/.
 package main

@@ -9,7 +9,7 @@ On the server, wrap a Message-API strategy, or give a legacy app's workflow an `
     SecureStrategy(FedAvg()).start(grid, arrays)
     DefaultWorkflow(fit_workflow=NFSAWorkflow())(grid, context)
 
-docs/flower.md has the settings, the threat model, and what differs from SecAgg+.
+docs/guide/flower.md has the settings, the threat model, and what differs from SecAgg+.
 """
 
 from nfsa.flower._node.mod import NFSAMod, nfsa_mod

@@ -1,4 +1,4 @@
-"""docs/flower.md says what the code does."""
+"""docs/guide/flower.md says what the code does."""
 
 import inspect
 import re

@@ -1,6 +1,6 @@
 """A second implementation of the client, the decryptor and the server.
 
-It follows docs/protocol.md and shares nothing with the Go code, so the page is complete for as
+It follows docs/spec/protocol.md and shares nothing with the Go code, so the page is complete for as
 long as the two agree. It is slow and not constant-time: a test, never a library.
 """
 

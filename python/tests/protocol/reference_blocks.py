@@ -1,4 +1,4 @@
-"""The "Notation" and "Building blocks" sections of docs/protocol.md.
+"""The "Notation" and "Building blocks" sections of docs/spec/protocol.md.
 
 A row is a numpy array of Python integers, so nothing here can overflow.
 """

@@ -1,4 +1,4 @@
-"""The round message of docs/protocol.md, and all that follows from it in public."""
+"""The round message of docs/spec/protocol.md, and all that follows from it in public."""
 
 import struct
 

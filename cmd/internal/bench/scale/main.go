@@ -1,5 +1,5 @@
 // Command scale measures fl-server under large cohorts, large models and long runs, and fails if a
-// mean is wrong or a bound is missed. docs/scale.md has the method and the figures.
+// mean is wrong or a bound is missed. docs/figures/scale.md has the method and the figures.
 //
 //	go run ./cmd/internal/bench/scale [cohort] [model] [memory] [rounds]
 //

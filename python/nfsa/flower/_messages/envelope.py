@@ -1,4 +1,4 @@
-"""The records that the plugin adds to Flower's messages. docs/flower.md specifies them."""
+"""The records that the plugin adds to Flower's messages. docs/guide/flower.md specifies them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

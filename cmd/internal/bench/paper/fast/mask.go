@@ -12,7 +12,7 @@ import (
 	"github.com/nfsa-fl/nfsa/secagg/khprf"
 )
 
-// A mask has q = p_c*G for one more prime G, as docs/protocol.md explains. A block of the masked
+// A mask has q = p_c*G for one more prime G, as docs/spec/protocol.md explains. A block of the masked
 // values is a row of residues for each slot, and then a row of low parts.
 type mask struct {
 	config  paper.MaskConfig
