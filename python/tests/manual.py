@@ -1,4 +1,4 @@
-"""The snippets of docs/guide/python.md, run as they stand but for the server's port and fingerprint."""
+"""The snippets of docs/guide/python.md, run as they stand but for the port and the fingerprint."""
 
 import re
 import shlex

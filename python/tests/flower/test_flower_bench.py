@@ -11,7 +11,7 @@ from bench.options import parse
 from bench.results import NAMES, Results
 from bench.workload import Workload
 
-PUBLISHED = Path(__file__).parents[3] / "docs" / "plots" / "flower.json"
+PUBLISHED = Path(__file__).parents[3] / "docs/figures/plots/flower.json"
 
 
 def test_every_system_finds_the_survivors_mean(binaries, tmp_path, capsys):

@@ -11,7 +11,7 @@ from bench.local_grid import LocalGrid
 from nfsa.flower._server.aggregator import Aggregator
 
 ROOT = Path(__file__).parents[3]
-PAGE = (ROOT / "docs" / "flower.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/guide/flower.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("number", "api"), list(enumerate(["legacy", "message"])))

@@ -1,4 +1,4 @@
-"""Write v1.json, the known answers of the wire format, from docs/spec/wire.md and not from the Go code.
+"""Write v1.json, the wire format's known answers, from docs/spec/wire.md and not from the Go code.
 
 Needs the cryptography package.
 """
