@@ -18,7 +18,7 @@ _ROUNDS = 3  # averaged, of the systems whose rounds are short
 
 
 def compare(options: argparse.Namespace) -> None:
-    """Measure, print the tables, and write the JSON file and the plot."""
+    """Measure, print the table, and write the JSON file and the plot."""
     options.out.mkdir(parents=True, exist_ok=True)
     path = options.out / "flower.json"
     results = Results.load(path) if options.keep and path.exists() else Results()
@@ -37,7 +37,7 @@ def compare(options: argparse.Namespace) -> None:
 
     plot.draw(results.rows, path.with_suffix(".png"))
     print(", ".join(f"{name} {value}" for name, value in results.setting.items()), end="\n\n")
-    print(results.tables())
+    print(results.table(), results.ratios(), sep="\n")
     print(f"Wrote {path} and {path.with_suffix('.png')}", file=sys.stderr)
 
 

@@ -1,7 +1,7 @@
-"""The figures as a JSON file, and as Markdown tables."""
+"""The figures as a JSON file, and as a Markdown table."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -19,10 +19,15 @@ NAMES = {
     "go": "NFSA in Go",
 }
 
+_HEAD = [
+    *("Values x clients", "System", "Dropouts", "Client ms", "of it, protocol", "Server ms"),
+    *("Up kB", "Down kB", "Exchanges", "Error"),
+]
+
 
 @dataclass
 class Results:
-    """Rows in the order of the tables, and what they were measured on."""
+    """Rows in the order of the table, and what they were measured on."""
 
     setting: dict[str, str] = field(default_factory=dict)
     rows: list[Row] = field(default_factory=list)
@@ -47,36 +52,33 @@ class Results:
         except (KeyError, TypeError, ValueError) as error:
             raise SystemExit(f"bench: cannot add to {path}: {error!r}") from None
 
-    def tables(self) -> str:
-        """Return a table for each size, and under it the ratios to SecAgg+."""
-        lines = []
-        for (values, clients), group in groupby(self.rows, lambda row: (row.values, row.clients)):
-            rows = list(group)
-            lines += [f"### {values:,} values, {clients} clients", "", *_table(rows), ""]
-            if ratios := list(_ratios(rows)):
-                lines += [*ratios, ""]
-        return "\n".join(lines)
+    def table(self) -> str:
+        """Return all rows as one table, which names each size where it begins."""
+        lines = [_HEAD, ["---"] * 2 + ["---:"] * (len(_HEAD) - 2)]
+        for size, rows in self._by_size():
+            lines += [["" if i else size, *_cells(row)] for i, row in enumerate(rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
+
+    def ratios(self) -> str:
+        """Return a line for each comparison with SecAgg+."""
+        return "\n".join(f"{size}: {r}" for size, rows in self._by_size() for r in _ratios(rows))
+
+    def _by_size(self) -> Iterator[tuple[str, list[Row]]]:
+        for size, rows in groupby(self.rows, lambda row: f"{row.values:,} x {row.clients}"):
+            yield size, list(rows)
 
 
 def _place(row: Row) -> tuple[int, int, float, int]:
     return row.values, row.clients, row.dropout, list(NAMES).index(row.system)
 
 
-def _table(rows: Iterable[Row]) -> list[str]:
-    head = "Client ms", "of it, protocol", "Server ms", "Up kB", "Down kB", "Exchanges", "Error"
-    cells = [["System", "Dropouts", *head]]
-    for row in rows:
-        c = row.cost
-        times = map(_number, (c.client_ms, c.protocol_ms, c.server_ms))
-        sizes = (_number((size or 0) / 1000) for size in (c.bytes_up, c.bytes_down))
-        figures = *times, *sizes, f"{c.exchanges:g}", f"{c.error:.1e}"
-        cells.append([NAMES[row.system], f"{row.dropout:.0%}", *figures])
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
-    return [
-        f"| {name:<{widths[0]}} | {' | '.join(map(str.rjust, rest, widths[1:]))} |"
-        for name, *rest in cells
-    ]
+def _cells(row: Row) -> list[str]:
+    c = row.cost
+    times = map(_number, (c.client_ms, c.protocol_ms, c.server_ms))
+    sizes = (_number((size or 0) / 1000) for size in (c.bytes_up, c.bytes_down))
+    figures = *times, *sizes, f"{c.exchanges:g}", f"{c.error:.1e}"
+    return [NAMES[row.system], f"{row.dropout:.0%}", *figures]
 
 
 def _ratios(rows: list[Row]) -> Iterator[str]:
@@ -85,7 +87,7 @@ def _ratios(rows: list[Row]) -> Iterator[str]:
         peers = (r for r in rows if r.dropout == row.dropout and r.system.startswith("secagg"))
         if row.system in ("plugin", "go") and (peer := next(peers, None)):
             yield (
-                f"- {NAMES[row.system]} against {NAMES[peer.system]}, {row.dropout:.0%} dropouts: "
+                f"{NAMES[row.system]} against {NAMES[peer.system]}, {row.dropout:.0%} dropouts: "
                 f"{_number(peer.cost.protocol_ms / row.cost.protocol_ms)} times less protocol CPU "
                 f"on a client, {_number(peer.cost.server_ms / row.cost.server_ms)} on the server."
             )

@@ -15,7 +15,7 @@ import (
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-// docs/guide/run-folder.md describes the format.
+// docs/spec/run-folder.md describes the format.
 const (
 	magic        = "NFSACKPT"
 	version      = 1

@@ -49,9 +49,9 @@ def test_replayed_key_sharing_is_a_real_round_and_is_charged(monkeypatch):
     assert replayed.error < 1e-6
 
 
-def test_the_published_tables_are_the_published_results():
+def test_the_published_table_is_the_published_results():
     page = (PUBLISHED.parents[1] / "benchmarks.md").read_text(encoding="utf-8")
-    assert Results.load(PUBLISHED).tables() in page
+    assert Results.load(PUBLISHED).table() in page
 
 
 @pytest.mark.parametrize("flags", ["--sizes 100", "--sizes 9x2", "--dropouts 30", "--dropouts nan"])
