@@ -69,7 +69,8 @@ func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
 		return nil, err
 	}
 	if report.Limited > 0 {
-		r.log.Info("some updates were over their bound, and counted with a lower weight", "round", report.Round, "limited", report.Limited)
+		r.log.Warn("this mean is not FedAvg: some updates were far larger than any before, and counted with a lower weight",
+			"round", report.Round, "limited", report.Limited)
 	}
 	if len(report.Coarse) > 0 {
 		r.log.Warn("some tensors' changes were too small for the slots: more bits would help", "round", report.Round, "tensors", report.Coarse)

@@ -56,7 +56,7 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 		}
 		m.Tensors = append(m.Tensors, tensor.Zeros(e.global.Name, e.global.DType, e.global.Shape))
 	}
-	m.Ranges.guess(m.Weight)
+	m.Ranges.guess(m.Weight, l.limit)
 	if names != nil {
 		m.Metrics, m.OmittedMetrics = l.metrics.decode(sum, names, m.Weight)
 	}
@@ -86,7 +86,7 @@ func (e *entry) decodeRange(m *Mean, sum []int32) error {
 	if m.Ranges == nil {
 		m.Ranges = Ranges{}
 	}
-	m.Ranges[e.global.Name] = nextRange(e.kind, e.bound, peak)
+	m.Ranges[e.global.Name] = e.known.next(peak)
 	return nil
 }
 

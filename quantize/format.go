@@ -47,7 +47,11 @@ func ParseLayout(data []byte, model []tensor.Tensor) (*Layout, error) {
 	entries := make([]entry, len(model))
 	for i, t := range model {
 		b := data[headerSize+entrySize*i:]
-		entries[i] = entry{global: t, kind: kind(b[0]), bound: math.Float64frombits(binary.LittleEndian.Uint64(b[1:]))}
+		e := entry{global: t, kind: kind(b[0]), bound: math.Float64frombits(binary.LittleEndian.Uint64(b[1:]))}
+		if e.kind == measured {
+			e.known.Bound = e.bound
+		}
+		entries[i] = e
 	}
 	return arrange(c.Limit, c.MaxMetrics, entries)
 }

@@ -80,6 +80,7 @@ type entry struct {
 	global tensor.Tensor
 	kind   kind
 	bound  float64
+	known  Range // what the bound came from
 
 	value, peak               window // peak has no digits if the kind reports none
 	valueAt, weightAt, peakAt int
@@ -102,9 +103,9 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 		case c.FixedRange != 0:
 			e.kind, e.bound = fixed, c.FixedRange
 		case known && r.Provisional:
-			e.kind, e.bound = provisional, r.Bound
+			e.kind, e.bound, e.known = provisional, r.bound(c.Limit), r
 		case known:
-			e.kind, e.bound = measured, r.Bound
+			e.kind, e.bound, e.known = measured, r.bound(c.Limit), r
 		default:
 			spare -= e.chooseFirst(c.Limit, spare)
 		}

@@ -12,19 +12,38 @@ const (
 	minBound = 0x1p-240
 	maxBound = 0x1p240
 
-	headroom  = 4   // a bound is this many times the cohort's last peak
+	margin    = 4   // a bound is at least this many times the cohort's last peak
 	peakCap   = 4   // a client reports at most this many bounds as its peak
 	slowDecay = 0.9 // so that a client that is sampled now and then still fits
 	fastDecay = 0.5
 	slack     = 256 // a bound that exceeds this many peaks decays fast
+
+	maxHeadroom = 1024
+	slowRise    = 2 // of the usual peak, in a round whose own is beyond the margin
 )
 
 // A Range is what earlier rounds have shown of one tensor's updates.
 type Range struct {
-	// Bound is the largest |weight * (local - global)| that a client can send at its full weight.
+	// Bound is a |weight * (local - global)| that a client can send at its full weight, in slots
+	// of any width.
 	Bound float64 `json:"bound"`
-	// Provisional is set while no client has changed the tensor: Bound is then a guess.
+	// Usual is the cohort's peak in an ordinary round, or 0. Slots with bits to spare take up to
+	// 1,024 times as much.
+	Usual float64 `json:"usual,omitempty"`
+	// Provisional is set while no client has changed the tensor: the numbers are then a guess.
 	Provisional bool `json:"provisional,omitempty"`
+}
+
+// bound returns the bound for slots of at most ±limit.
+func (r Range) bound(limit int32) float64 {
+	return max(r.Bound, min(headroom(limit)*r.Usual, maxBound))
+}
+
+// headroom returns how many usual peaks a slot should hold. Both the number of clients and the
+// size of a step grow as the limit falls, so the square keeps the error of the mean level.
+func headroom(limit int32) float64 {
+	spare := float64(limit) / (1 << 21)
+	return min(spare*spare, maxHeadroom)
 }
 
 // Ranges holds the [Range] of each floating-point tensor, by name. It is nil before the first
@@ -44,41 +63,54 @@ func (r Ranges) Covers(model []tensor.Tensor) bool {
 
 func needsRange(t tensor.Tensor) bool { return t.DType.IsFloat() && t.Len() > 0 }
 
-// nextRange returns the range for the round after one in which the clients' peaks had the given
-// root sum of squares. It leaves the bound of a provisional range to [Ranges.guess].
-func nextRange(k kind, bound, peak float64) Range {
+// next returns the range for the round after one in which the clients' peaks had the given root
+// sum of squares. It leaves the numbers of a provisional range to [Ranges.guess].
+func (r Range) next(peak float64) Range {
+	known := r.Bound != 0 && !r.Provisional
 	switch {
-	case peak == 0 && k == measured:
-		return Range{Bound: bound}
+	case peak == 0 && known:
+		return r
 	case peak == 0:
 		return Range{Provisional: true}
-	case k != measured:
-		return Range{Bound: clampBound(headroom * peak)}
-	case bound > slack*peak:
-		return Range{Bound: clampBound(fastDecay * bound)}
+	case !known:
+		return Range{Bound: clampBound(margin * peak), Usual: peak}
 	}
-	return Range{Bound: clampBound(max(headroom*peak, slowDecay*bound))}
+	next := Range{Bound: clampBound(max(margin*peak, slowDecay*r.Bound)), Usual: peak}
+	if r.Bound > slack*peak {
+		next.Bound = clampBound(fastDecay * r.Bound)
+	}
+	// Headroom over a large client that takes part now and then would cost the others their precision.
+	if r.Usual != 0 && peak > margin*r.Usual {
+		next.Usual = slowRise * r.Usual
+	}
+	return next
 }
 
-// guess gives each provisional range a bound somewhat above the median of the others. With no
-// others, it allows a change of 1 at the cohort's whole weight.
-func (r Ranges) guess(weight float64) {
-	var known []float64
+// guess gives each provisional range numbers somewhat above the median of the others. With no
+// others, it allows a change of 1 at the cohort's whole weight, and expects one of 1/8 from an
+// average client.
+func (r Ranges) guess(weight float64, limit int32) {
+	var bounds, usual []float64
 	for _, each := range r {
 		if !each.Provisional {
-			known = append(known, each.Bound)
+			bounds, usual = append(bounds, each.Bound), append(usual, each.Usual)
 		}
 	}
-	bound := weight
-	if len(known) > 0 {
-		slices.Sort(known)
-		bound = headroom * known[(len(known)-1)/2]
+	clients := math.MaxInt32 / float64(limit) // in slots of 32 bits: narrow ones have no headroom
+	guess := Range{Bound: clampBound(weight), Usual: weight / clients / 8, Provisional: true}
+	if len(bounds) > 0 {
+		guess.Bound, guess.Usual = clampBound(margin*median(bounds)), min(margin*median(usual), slices.Max(usual))
 	}
 	for name, each := range r {
 		if each.Provisional {
-			r[name] = Range{Bound: clampBound(bound), Provisional: true}
+			r[name] = guess
 		}
 	}
+}
+
+func median(xs []float64) float64 {
+	slices.Sort(xs)
+	return xs[(len(xs)-1)/2]
 }
 
 // firstBound returns the bound of a window of the given bits for a tensor without a range. The

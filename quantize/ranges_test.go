@@ -24,7 +24,7 @@ func TestRangesFollowUpdates(t *testing.T) {
 				sizes := []float64{size(float64(round)), 1e-3}
 				updates := train(rng, model, sizes, 1, 60_000, 5_000_000)
 				mean := aggregate(t, model, c, updates...)
-				checkMean(t, mean, updates, sizes, 1e-6)
+				checkMean(t, mean, updates, sizes, withHeadroom)
 				c.Ranges = mean.Ranges // the model stays at zero, where every size can be told apart
 			}
 		})
@@ -62,7 +62,7 @@ func TestBoundsStayInRangeForEver(t *testing.T) {
 
 func TestPausedTensorKeepsItsBound(t *testing.T) {
 	means := history(t, []float64{1, 0, 0})
-	if got := means[2].Ranges["w"]; got != (Range{Bound: 4}) {
+	if got := means[2].Ranges["w"]; got != (Range{Bound: 4, Usual: 1}) {
 		t.Errorf("the range is %v", got)
 	}
 }
