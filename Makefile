@@ -1,6 +1,7 @@
 # docs/architecture.md says what each target is for.
 PYTHON ?= python3
 GOLANGCI_LINT := .tools/golangci-lint
+APIDIFF := .tools/apidiff
 MODULES := $(dir $(wildcard go.mod */gen/go.mod */*/gen/go.mod */*/*/*/gen/go.mod))
 # The packages with assembly, and those whose known answers depend on it.
 NUMERIC := ./secagg/... ./quantize/... ./internal/kernel/... ./stage/... ./models/internal/nn/...
@@ -10,7 +11,7 @@ PLATFORMS := linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 win
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: test test-go test-python test-purego test-arm64 test-torch test-oldest-flower test-packaging
-.PHONY: lint lint-go lint-python check-generated build dist bench clean
+.PHONY: compat lint lint-go lint-python check-generated build dist bench clean
 
 # Flower gives an app 30 s to start, so the tests that run its processes come last, and alone.
 test: .venv/ready test-go test-purego test-python
@@ -24,7 +25,7 @@ test-purego:
 	go test -vet=off -tags purego $(NUMERIC)
 
 test-python: .venv/ready
-	.venv/bin/pytest -m 'not (processes or torch or packaging)'
+	.venv/bin/pytest -m 'not (processes or torch or packaging or compat)'
 
 test-arm64:
 	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./tensor/... ./models/... ./fl/internal/wire/...
@@ -37,6 +38,9 @@ test-oldest-flower: .venv-oldest/ready
 
 test-packaging: .venv/ready
 	.venv/bin/pytest -m packaging
+
+compat: .venv/ready $(APIDIFF)
+	APIDIFF=$(abspath $(APIDIFF)) .venv/bin/pytest -m compat python/tests/compat $(ARGS)
 
 lint: lint-go lint-python
 
@@ -71,10 +75,13 @@ bench: .venv/ready
 	PYTHONPATH=python .venv/bin/python -m bench $(ARGS)
 
 clean:
-	rm -rf bin dist .tools .venv .venv-torch .venv-oldest python/nfsa/libnfsa.*
+	rm -rf bin dist .cache .tools .venv .venv-torch .venv-oldest python/nfsa/libnfsa.*
 
 $(GOLANGCI_LINT):
 	GOBIN=$(CURDIR)/.tools go install -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+$(APIDIFF):
+	GOBIN=$(abspath $(@D)) go install -ldflags=-s golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
 .venv/ready: PACKAGES := --group test --group lint
 .venv-torch/ready: PACKAGES := --group torch
