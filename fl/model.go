@@ -14,6 +14,11 @@ import (
 // Parameters are a model's named tensors, in order.
 type Parameters = []tensor.Tensor
 
+// unshared reports whether t is a gap that [tensor.MatchSome] left.
+func unshared(t tensor.Tensor) bool { return t.Name == "" }
+
+const maxPlainMetrics = 1024
+
 // maxModelBytes leaves room for the tensors' names in a message.
 const maxModelBytes = 4<<30 - 128<<20
 
@@ -28,6 +33,13 @@ func checkModel(model Parameters) error {
 		return fmt.Errorf("the model has %d bytes, and the limit is %d", size, int64(maxModelBytes))
 	}
 	return nil
+}
+
+func clone(model Parameters) (copied Parameters) {
+	for _, t := range model {
+		copied = append(copied, t.Clone())
+	}
+	return copied
 }
 
 func modelBytes(model Parameters) (size int64) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
@@ -41,9 +42,7 @@ func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, 
 	if err != nil {
 		return wire.Upload{}, nil, Decline(err.Error())
 	}
-	for _, t := range global {
-		task.Parameters = append(task.Parameters, t.Clone())
-	}
+	task.Parameters = clone(global)
 	result, err := c.callTrainer(ctx, kind, task)
 	if err != nil {
 		return wire.Upload{}, nil, err
@@ -135,9 +134,14 @@ func (c *client) firstModel(ctx context.Context, task Task) ([][]byte, error) {
 
 // plainUpload is a client's half of the plain stage.
 func plainUpload(update Update, model Parameters) (wire.Upload, [][]byte, error) {
-	if err := update.quantized(0).Check(model); err != nil {
+	usable, omitted := update.quantized(0).Trim(maxPlainMetrics)
+	if err := usable.Check(model); err != nil {
 		return wire.Upload{}, nil, err
 	}
-	body, err := tensor.Encode(update.Parameters, nil)
-	return wire.Upload{NumExamples: update.NumExamples, Metrics: update.Metrics}, body, err
+	shared, err := tensor.MatchSome(usable.Tensors, model)
+	if err != nil {
+		return wire.Upload{}, nil, err
+	}
+	body, err := tensor.Encode(slices.DeleteFunc(shared, unshared), nil)
+	return wire.Upload{NumExamples: update.NumExamples, Metrics: usable.Metrics, Omitted: omitted[:min(len(omitted), maxOmitted)]}, body, err
 }

@@ -5,7 +5,7 @@ import (
 )
 
 // Metrics are named numbers. The server learns their mean over the clients, weighted by
-// examples, so every client should report the same names.
+// examples. A client that has no value for one leaves it out, or gives NaN.
 type Metrics = map[string]float64
 
 // A Trainer is a client's model and data. Its methods are never called at the same time, and
@@ -36,7 +36,7 @@ type Task struct {
 
 // An Update is the result of [Trainer.Fit].
 type Update struct {
-	Parameters  Parameters // the task's names, types and shapes, in any order
+	Parameters  Parameters // the task's names, types and shapes, in any order; one left out is not shared
 	NumExamples int        // the client's weight in the mean; with 0 it declines the round
 	Metrics     Metrics
 }

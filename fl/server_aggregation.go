@@ -46,7 +46,8 @@ type NFSA struct {
 	Packing int
 	// MinSurvivors is the least number of uploads in a sum: 3 by default, and at least 2.
 	MinSurvivors int
-	// MaxMetrics is the number of metrics that an upload has room for. The default is 64.
+	// MaxMetrics is the number of metrics that an upload has room for. By default that is 64,
+	// and grows after a round that needed more.
 	MaxMetrics int
 	// FixedRange replaces the bounds that follow the updates with one fixed bound on a client's
 	// examples times its change to a value.

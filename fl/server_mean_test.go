@@ -81,7 +81,7 @@ func TestTensorsKeepTheirNamesTypesAndShapes(t *testing.T) {
 			if first.DType == tensor.Bool {
 				want = 1
 			}
-			far := func(x float64) bool { return math.Abs(x-want) > 1e-6 }
+			far := func(x float64) bool { return math.Abs(x-want) > 1e-6*want }
 			if got.String() != first.String() || slices.ContainsFunc(floats(got), far) {
 				t.Errorf("got %v = %v, want %v = %v", got, floats(got), first, want)
 			}
@@ -141,7 +141,6 @@ func TestUnusableUpdatesAreLeftOutByName(t *testing.T) {
 			"negative": {stepper(9).after(func(u *fl.Update) { u.NumExamples = -4 }), "example"},
 			"shape":    {stepper(9).after(func(u *fl.Update) { u.Parameters = zeros(6) }), `"w" has shape [6]`},
 			"nothing":  {stepper(9).after(func(u *fl.Update) { u.Parameters = nil }), `"w"`},
-			"metric":   {stepper(9).after(func(u *fl.Update) { u.Metrics["loss"] = math.Inf(1) }), `"loss"`},
 			"panic":    {stepper(9).after(func(*fl.Update) { panic("patient 1234") }), "its trainer failed"},
 			"error":    {failing(errors.New("patient 1234")), "its trainer failed"},
 			"decline":  {failing(fmt.Errorf("patient 1234: %w", fl.Decline("on battery"))), "on battery"},

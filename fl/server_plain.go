@@ -2,14 +2,13 @@ package fl
 
 import (
 	"context"
-	"fmt"
-	"maps"
 	"slices"
 	"sync"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/plainmean"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -28,6 +27,7 @@ func (a Plain) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 
 	var mu sync.Mutex
 	kept := map[string]Update{}
+	partial := make([]bool, len(model))
 	err := r.collect(ctx, t, plainUploadLimit(model), func(p *hub.Peer, header wire.Upload, body []byte) error {
 		if combine {
 			body = slices.Clone(body)
@@ -39,6 +39,10 @@ func (a Plain) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 		mu.Lock()
 		defer mu.Unlock()
 		mean.Add(update.Parameters, float64(update.NumExamples), update.Metrics)
+		mean.Omit(header.Omitted[:min(len(header.Omitted), maxOmitted)])
+		for i, each := range update.Parameters {
+			partial[i] = partial[i] || unshared(each)
+		}
 		t.report.NumExamples += int64(update.NumExamples)
 		if combine {
 			kept[p.Name] = update
@@ -48,30 +52,18 @@ func (a Plain) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 	if err != nil {
 		return nil, err
 	}
-	metrics, omitted := mean.Metrics()
-	r.noteMetrics(t, metrics, omitted)
+	var found quantize.Mean
+	found.Metrics, found.PartialMetrics, found.OmittedMetrics = mean.Metrics()
+	for i, each := range model {
+		if partial[i] {
+			found.PartialTensors = append(found.PartialTensors, each.Name)
+		}
+	}
+	r.noteGaps(t, found)
 	if combine {
 		return a.combine(kept, model)
 	}
 	return mean.Tensors()
-}
-
-func (a Plain) combine(byName map[string]Update, model Parameters) (Parameters, error) {
-	var updates []Update
-	for _, name := range slices.Sorted(maps.Keys(byName)) {
-		updates = append(updates, byName[name])
-	}
-	combined, err := a.Strategy.Combine(updates)
-	if err == nil {
-		combined, err = tensor.Match(combined, model)
-	}
-	for i := 0; err == nil && i < len(model); i++ {
-		err = checkStep(combined[i], model[i])
-	}
-	if err != nil {
-		return nil, fmt.Errorf("strategy %q: %w", a.Strategy.Name(), err)
-	}
-	return combined, nil
 }
 
 // plainUploadLimit allows for the longest way to write each tensor's name and shape.
@@ -85,12 +77,13 @@ func plainUploadLimit(model Parameters) int64 {
 
 func readPlainUpload(header wire.Upload, body []byte, model Parameters) (Update, error) {
 	tensors, _, err := tensor.Decode(body)
-	if err == nil {
-		tensors, err = tensor.Match(tensors, model)
-	}
 	if err != nil {
 		return Update{}, err
 	}
 	update := Update{Parameters: tensors, NumExamples: header.NumExamples, Metrics: header.Metrics}
-	return update, update.quantized(0).Check(model)
+	if err := update.quantized(0).Check(model); err != nil {
+		return Update{}, err
+	}
+	update.Parameters, err = tensor.MatchSome(tensors, model)
+	return update, err
 }

@@ -52,10 +52,13 @@ type SumReport struct {
 	// Coarse names up to 20 tensors whose mean change was so far below its bound that it has
 	// less than two good digits.
 	Coarse []string `json:"coarse,omitempty"`
+	// PartialTensors names up to 20 tensors that some or all survivors do not share.
+	PartialTensors []string `json:"partial_tensors,omitempty"`
 
 	NumExamples    int64    `json:"num_examples"`
 	Metrics        Metrics  `json:"metrics,omitempty"`
-	OmittedMetrics []string `json:"omitted_metrics,omitempty"` // those that some survivor did not report
+	PartialMetrics []string `json:"partial_metrics,omitempty"` // those of Metrics that some survivors have no value for
+	OmittedMetrics []string `json:"omitted_metrics,omitempty"` // those that too few have a value for, or that found no room
 
 	UploadBytes   int64   `json:"upload_bytes"`           // from all survivors together
 	DownloadBytes int64   `json:"download_bytes"`         // to the whole cohort

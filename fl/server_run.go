@@ -21,9 +21,10 @@ type run struct {
 	model Parameters // replaced, never changed: tasks on their way out still refer to it
 	state runState
 
-	failures        int              // rounds in a row
-	strikes         map[nodeName]int // the times that a node has let the committee down
-	warnedOfMetrics bool
+	failures   int                // rounds in a row
+	strikes    map[nodeName]int   // the times that a node has let the committee down
+	metricRoom int                // of an upload, once a round has needed more than the default
+	warned     map[[2]string]bool // a message, and a metric or tensor that it has named
 }
 
 // play runs the remaining rounds.

@@ -1,6 +1,7 @@
 package fl
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -50,7 +51,8 @@ func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 	}
 	t.report.NumExamples, t.report.Limited = int64(math.Round(result.Weight)), result.Limited
 	t.report.Coarse = result.Coarse[:min(len(result.Coarse), maxNamed)]
-	r.noteMetrics(t, result.Metrics, result.OmittedMetrics)
+	r.metricRoom = max(r.metricRoom, result.MetricRoom)
+	r.noteGaps(t, result.Mean)
 	return result.Tensors, nil
 }
 
@@ -59,7 +61,7 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	if err != nil {
 		return nil, err
 	}
-	settings.Threshold = committee.threshold
+	settings.Threshold, settings.MaxMetrics = committee.threshold, cmp.Or(settings.MaxMetrics, r.metricRoom)
 	if t.evaluates() {
 		settings.Bits = 0 // narrow slots would save next to nothing, and may not hold all clients
 	}

@@ -35,6 +35,7 @@ type UpdateStrategy interface {
 	Name() string
 	// Combine returns the model that stands in for the weighted mean. The updates come in the
 	// order of their clients' names, with finite tensors in the model's order, and are
-	// Combine's to change. An error fails the round.
+	// Combine's to change. An error fails the round. Where clients leave tensors out, it is called
+	// for each group of tensors that the same majority shares.
 	Combine(updates []Update) (Parameters, error)
 }

@@ -9,12 +9,14 @@ import (
 
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
 const (
-	maxNamed     = 20 // dropouts or tensors in a report
-	maxOmitted   = 64 // metrics named in a report
+	maxNamed     = 20   // dropouts or tensors in a report
+	maxOmitted   = 64   // metrics named in a report
+	maxWarned    = 1024 // names that a run warns of
 	uploadBudget = 64 << 20
 )
 
@@ -107,12 +109,26 @@ func (r *run) noteDropouts(t *tally, message string, failures []hub.Failure) (dr
 	return dropouts
 }
 
-func (r *run) noteMetrics(t *tally, metrics Metrics, omitted []string) {
-	t.report.Metrics, t.report.OmittedMetrics = metrics, omitted[:min(len(omitted), maxOmitted)]
-	if len(omitted) > 0 && !r.warnedOfMetrics {
-		r.warnedOfMetrics = true
-		r.log.Warn("metrics that only some clients report are left out", "round", t.task.Round, "metrics", t.report.OmittedMetrics)
+// noteGaps reports the metrics, and what only some clients sent. It warns whenever that names
+// something new.
+func (r *run) noteGaps(t *tally, mean quantize.Mean) {
+	note := func(message string, names []string, most int) []string {
+		names = names[:min(len(names), most)]
+		news := false
+		for _, name := range names {
+			if key := [2]string{message, name}; !r.warned[key] && len(r.warned) < maxWarned {
+				r.warned[key], news = true, true
+			}
+		}
+		if news {
+			r.log.Warn(message, "round", t.task.Round, "task", t.kind.String(), "names", names)
+		}
+		return names
 	}
+	t.report.Metrics = mean.Metrics
+	t.report.PartialMetrics = note("some clients have no value for these metrics: each is the mean over the others", mean.PartialMetrics, maxOmitted)
+	t.report.OmittedMetrics = note("these metrics are left out: too few clients have a value, or there was no room", mean.OmittedMetrics, maxOmitted)
+	t.report.PartialTensors = note("not every client shares these tensors: each comes from those that do", mean.PartialTensors, maxNamed)
 }
 
 func firstReason(dropouts []Dropout) string {

@@ -18,10 +18,18 @@ type Mean struct {
 	Tensors []tensor.Tensor
 	// Weight is the sum of the clients' weights.
 	Weight float64
-	// Metrics holds the weighted mean of each metric that every client reported.
+	// PartialTensors names the tensors that some clients left out. Each is the mean over the
+	// others, or as it was if there are none. While Limited is not 0, it may miss some.
+	PartialTensors []string
+	// Metrics holds the weighted mean of each metric over the clients that have a value for it.
 	Metrics map[string]float64
-	// OmittedMetrics names the other metrics, and any that so many names crowded out, in order.
+	// PartialMetrics names those of Metrics that some clients have no value for, in order.
+	PartialMetrics []string
+	// OmittedMetrics names, in order, those that have no mean: only one client has a value, or none,
+	// or so many names crowded them out, or only some have them and not all used [Layout.Prepare].
 	OmittedMetrics []string
+	// MetricRoom, unless it is 0, is a [Config.MaxMetrics] that would have omitted fewer.
+	MetricRoom int
 	// Limited counts the clients that lowered their weight for some tensor to fit its bound.
 	Limited int
 	// Coarse names the tensors whose changes fell so far below their bound that the mean change
@@ -58,7 +66,14 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 	}
 	m.Ranges.guess(m.Weight, l.limit)
 	if names != nil {
-		m.Metrics, m.OmittedMetrics = l.metrics.decode(sum, names, m.Weight)
+		totals := names.totals(l.metrics, sum)
+		m.setMetrics(names, totals, l.metrics.most)
+		l.discount(weights, names, totals)
+	}
+	for i, e := range l.entries {
+		if weights[i] < m.Weight && (m.Limited == 0 || weights[i] == 0 || e.kind == exact) {
+			m.PartialTensors = append(m.PartialTensors, e.global.Name)
+		}
 	}
 	eachSpan(l.spans, forwards, func(_ int, s span) {
 		e := &l.entries[s.tensor]
@@ -92,7 +107,7 @@ func (e *entry) decodeRange(m *Mean, sum []int32) error {
 
 func (e *entry) decodeValues(dst, global tensor.Tensor, sum []int32, weight float64) {
 	step := e.value.step()
-	if weight == 0 { // every client's change was so wild that no weight was small enough
+	if weight == 0 { // nobody shares it, or every change was so wild that no weight was small enough
 		copy(dst.Data, global.Data)
 		return
 	}

@@ -1,6 +1,7 @@
 package quantize
 
 import (
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -13,16 +14,19 @@ import (
 const stochasticBelow = 1 << 16
 
 // Encode appends u's vector to dst: [Layout.Len] integers, none beyond ±[Layout.Limit]. It
-// refuses what [Update.Check] refuses, and more than [Layout.MaxMetrics] metrics. Apart from
-// that, it takes no branch on the update's values.
+// refuses what [Update.Check] refuses, more than [Layout.MaxMetrics] metrics, and an update that
+// leaves an integer tensor out without [Layout.Prepare]. Apart from that, it takes no branch on
+// the update's values.
 func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
-	model := make([]tensor.Tensor, len(l.entries))
-	for i, e := range l.entries {
-		model[i] = e.global
-	}
+	model := l.model()
 	local, err := u.match(model, l.metrics.most)
 	if err != nil {
 		return dst, err
+	}
+	for _, i := range l.exact() {
+		if absent(local[i]) && u.Metrics[l.unshared(local)] != 1 {
+			return dst, fmt.Errorf("the model's tensor %q is missing, and this server needs every client's integer tensors", model[i].Name)
+		}
 	}
 	peak, err := peaks(local, model, l.spans, func(i int) bool { return l.entries[i].single() })
 	if err != nil {
@@ -31,12 +35,16 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 
 	dst = slices.Grow(dst, l.length)[:len(dst)+l.length]
 	vector := dst[len(dst)-l.length:]
-	weights := l.encodeWeights(vector, u.Weight, peak)
+	weights := l.encodeWeights(vector, u.Weight, local, peak)
 	l.metrics.encode(vector, u)
 	// Backwards: the search for peaks left the model's end in the cache, and whoever masks the
 	// vector will want its start there.
 	eachSpan(l.spans, backwards, func(i int, s span) {
 		e := &l.entries[s.tensor]
+		if absent(local[s.tensor]) {
+			clear(e.slots(vector, s))
+			return
+		}
 		r := rounding{scale: weights[s.tensor] * e.value.scale}
 		if l.limit < stochasticBelow && e.value.digits == 1 {
 			r.stochastic, r.counter = true, uint32(rand.NewPCG(u.Seed, uint64(i)).Uint64())
@@ -48,7 +56,7 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 
 // encodeWeights writes the client's weight, whether it is limited, and each tensor's weight and
 // peak. It returns the weight at which each tensor's values are to be sent.
-func (l *Layout) encodeWeights(vector []int32, weight float64, peak []float64) []float64 {
+func (l *Layout) encodeWeights(vector []int32, weight float64, local []tensor.Tensor, peak []float64) []float64 {
 	weights := make([]float64, len(l.entries))
 	step := l.weight.step()
 	var limited uint64
@@ -56,6 +64,10 @@ func (l *Layout) encodeWeights(vector []int32, weight float64, peak []float64) [
 		e := &l.entries[i]
 		weights[i] = weight
 		if e.kind == exact {
+			continue
+		}
+		if absent(local[i]) {
+			clear(vector[e.weightAt:e.valueAt])
 			continue
 		}
 		// Rounded down to a number that the window holds, so the server divides by the very

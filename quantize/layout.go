@@ -208,6 +208,14 @@ func (e *entry) slots(vector []int32, s span) []int32 {
 	return vector[e.valueAt+s.from*e.value.digits : e.valueAt+s.to*e.value.digits]
 }
 
+func (l *Layout) model() []tensor.Tensor {
+	model := make([]tensor.Tensor, len(l.entries))
+	for i, e := range l.entries {
+		model[i] = e.global
+	}
+	return model
+}
+
 // Len returns the number of integers in a client's vector.
 func (l *Layout) Len() int { return l.length }
 

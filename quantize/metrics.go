@@ -1,21 +1,17 @@
 package quantize
 
 import (
-	"crypto/sha256"
-	"encoding/binary"
 	"maps"
+	"math/bits"
 	"slices"
+	"strings"
 )
 
 const (
 	defaultMetrics = 64
 	metricsLimit   = 1024
 	namesLimit     = 4 * metricsLimit // different names in a round
-
-	maxMetric = 0x1p96                       // of |weight * value|
-	rowBound  = 2 * metricsLimit * maxMetric // all of a client's metrics in one row, and a carry
-	rowBits   = 172                          // leaves a step of 2^-64
-	tables    = 5
+	maxMetric      = 0x1p96           // of |weight * value|
 )
 
 // MetricNames collects the metric names of a round's clients, which the server needs to find the
@@ -23,134 +19,70 @@ const (
 type MetricNames struct {
 	clients  int
 	count    map[string]int
+	weighed  map[string]int // of count, the clients that sent the metric's weight note too
 	overflow bool
+	lostNote bool // of unshared tensors, among the names that overflowed
 }
 
 // Add records the names, all different, of one client's metrics. Call it for a client without
 // metrics too. It keeps at most 4096 names.
 func (m *MetricNames) Add(names []string) {
 	if m.count == nil {
-		m.count = map[string]int{}
+		m.count, m.weighed = map[string]int{}, map[string]int{}
 	}
 	m.clients++
+	names = slices.Sorted(slices.Values(names))
 	for _, name := range names {
 		if m.count[name] == 0 && len(m.count) == namesLimit {
-			m.overflow = true
+			m.overflow, m.lostNote = true, m.lostNote || strings.HasPrefix(name, unsharedNote)
 			continue
 		}
 		m.count[name]++
-	}
-}
-
-// A sketch sums metrics whose names nobody agreed on in advance. A name picks one row in each of
-// a few tables, and weight * value is added to those rows. The server, which is told the names,
-// reads a metric from a row that holds nothing else, subtracts it from its other rows, and repeats.
-//
-// The rows are sums over the integers. Rows of residues would be denser, but the server would
-// see how often each of them wrapped around, and could work out single clients' values from that.
-type sketch struct {
-	most  int // metrics of one client
-	width int // rows in a table
-	row   window
-	at    int
-}
-
-func newSketch(limit int32, most int) sketch {
-	return sketch{most: most, width: max(most, defaultMetrics) / 2, row: newWindow(limit, rowBound, rowBits)}
-}
-
-func (s sketch) slots() int { return tables * s.width * s.row.digits }
-
-func (s sketch) rowsOf(name string) (rows [tables]int) {
-	h := sha256.Sum256([]byte("nfsa metric v1\x00" + name))
-	for t := range rows {
-		rows[t] = t*s.width + int(binary.LittleEndian.Uint32(h[4*t:])%uint32(s.width))
-	}
-	return rows
-}
-
-func (s sketch) encode(vector []int32, u Update) {
-	n := s.row.digits
-	vector = vector[s.at:][:s.slots()]
-	clear(vector)
-	digits, row := make([]int32, n), make([]int64, n)
-	for _, name := range u.MetricNames() {
-		s.row.put(digits, u.Weight*u.Metrics[name])
-		for _, r := range s.rowsOf(name) {
-			for i, d := range digits {
-				row[i] = int64(vector[r*n+i]) + int64(d)
-			}
-			s.carry(row)
-			for i, d := range row {
-				vector[r*n+i] = int32(d)
-			}
+		if _, ok := slices.BinarySearch(names, weightNote+name); ok {
+			m.weighed[name]++
 		}
 	}
 }
 
-// carry brings every digit but the first into [-radix/2, radix/2), and keeps the number.
-func (s sketch) carry(row []int64) {
-	for i := len(row) - 1; i > 0; i-- {
-		c := (row[i] + 1<<(s.row.shift-1)) >> s.row.shift
-		row[i] -= c << s.row.shift
-		row[i-1] += c
+// totals returns the sum of weight * value for each metric and note that can be read from sum.
+func (m *MetricNames) totals(s sketch, sum []int32) map[string]float64 {
+	if m.overflow {
+		return nil
 	}
+	return s.peel(sum[s.at:][:s.slots()], slices.Sorted(maps.Keys(m.count)))
 }
 
-func (s sketch) decode(sum []int32, m *MetricNames, weight float64) (means map[string]float64, omitted []string) {
-	names := slices.Sorted(maps.Keys(m.count))
-	var totals map[string]float64
-	if !m.overflow {
-		totals = s.peel(sum[s.at:][:s.slots()], names)
-	}
-	means = map[string]float64{}
-	for _, name := range names {
-		if total, ok := totals[name]; ok && m.count[name] == m.clients {
-			means[name] = total / weight
-		} else {
-			omitted = append(omitted, name)
+// metrics returns, in order, every metric that some client sent or noted that it had no value for.
+func (m *MetricNames) metrics() []string {
+	var names []string
+	for name := range m.count {
+		if !strings.HasPrefix(name, unsharedNote) {
+			names = append(names, strings.TrimPrefix(name, weightNote))
 		}
 	}
-	return means, omitted
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
-// peel returns the sum of weight * value for each of names that it can get alone in a row.
-func (s sketch) peel(sum []int32, names []string) map[string]float64 {
-	type row struct {
-		digits []int64
-		names  int // how many it still holds
-		which  int // the XOR of their indices: the index itself once one is left
-	}
-	rows := make([]row, tables*s.width)
-	for i, d := range sum {
-		r := &rows[i/s.row.digits]
-		r.digits = append(r.digits, int64(d))
-	}
-	var pending []int
-	for i, name := range names {
-		for _, r := range s.rowsOf(name) {
-			rows[r].names++
-			rows[r].which ^= i
-			pending = append(pending, r)
+// setMetrics reads the metrics from the totals of a sketch with room for so many.
+func (m *Mean) setMetrics(names *MetricNames, totals map[string]float64, room int) {
+	m.Metrics = map[string]float64{}
+	metrics, crowded := names.metrics(), names.overflow
+	for _, name := range metrics {
+		total, read := totals[name]
+		clients, weight := names.count[name], totals[weightNote+name]
+		switch {
+		case read && clients == names.clients:
+			m.Metrics[name] = total / m.Weight
+		case read && clients > 1 && clients == names.weighed[name] && weight >= minWeight:
+			m.Metrics[name] = total / weight
+			m.PartialMetrics = append(m.PartialMetrics, name)
+		default:
+			m.OmittedMetrics = append(m.OmittedMetrics, name)
+			crowded = crowded || clients > 1 || clients == names.clients || name == furtherMetrics
 		}
 	}
-	totals := map[string]float64{}
-	for ; len(pending) > 0; pending = pending[1:] {
-		alone := rows[pending[0]]
-		if alone.names != 1 {
-			continue
-		}
-		name, digits := names[alone.which], slices.Clone(alone.digits)
-		totals[name] = join(digits, s.row.radix()) * s.row.step()
-		for _, r := range s.rowsOf(name) {
-			for i, d := range digits {
-				rows[r].digits[i] -= d
-			}
-			s.carry(rows[r].digits)
-			rows[r].names--
-			rows[r].which ^= alone.which
-			pending = append(pending, r)
-		}
+	if enough := min(1<<bits.Len(uint(2*len(metrics))), metricsLimit); crowded && enough > room {
+		m.MetricRoom = enough
 	}
-	return totals
 }

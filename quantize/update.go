@@ -21,7 +21,8 @@ const (
 // An Update is what one client has to report after a round.
 type Update struct {
 	// Tensors is the client's model after training: the global model's names, types and shapes,
-	// in any order. An Inf or NaN is allowed only where the global model has the same one.
+	// in any order. An Inf or NaN is allowed only where the global model has the same one. A
+	// tensor that is left out is one that the client does not share: see [tensor.MatchSome].
 	Tensors []tensor.Tensor
 	// Weight is usually the number of examples. It must lie between 2^-20 and 2^40.
 	Weight float64
@@ -49,7 +50,8 @@ func (u Update) Check(model []tensor.Tensor) error {
 // MetricNames returns the names of u's metrics in order, for the server's [MetricNames].
 func (u Update) MetricNames() []string { return slices.Sorted(maps.Keys(u.Metrics)) }
 
-// match checks everything but the tensors' values, and returns the tensors in model's order.
+// match checks everything but the tensors' values, and returns the tensors in model's order, with
+// a gap for each that is left out.
 func (u Update) match(model []tensor.Tensor, maxMetrics int) ([]tensor.Tensor, error) {
 	switch {
 	case u.Weight == 0:
@@ -61,23 +63,40 @@ func (u Update) match(model []tensor.Tensor, maxMetrics int) ([]tensor.Tensor, e
 			len(u.Metrics), maxMetrics)
 	}
 	for _, name := range u.MetricNames() {
-		switch value := u.Metrics[name]; {
-		case name == "" || len(name) > maxMetricName || !utf8.ValidString(name):
-			return nil, fmt.Errorf("metric %.40q needs a name of 1 to %d bytes of UTF-8", name, maxMetricName)
-		case !finite(value):
-			return nil, fmt.Errorf("metric %q is NaN or Inf", name)
-		case math.Abs(value*u.Weight) > maxMetric:
-			return nil, fmt.Errorf("metric %q is too large: times num-examples, it must be at most 2^96", name)
+		if err := u.checkMetric(name); err != nil {
+			return nil, err
 		}
 	}
-	return tensor.Match(u.Tensors, model)
+	return tensor.MatchSome(u.Tensors, model)
 }
+
+func (u Update) checkMetric(name string) error {
+	switch value := u.Metrics[name]; {
+	case !validName(name):
+		return fmt.Errorf("metric %.40q needs a name of 1 to %d bytes of UTF-8", name, maxMetricName)
+	case !finite(value):
+		return fmt.Errorf("metric %q is NaN or Inf", name)
+	case math.Abs(value*u.Weight) > maxMetric:
+		return fmt.Errorf("metric %q is too large: times num-examples, it must be at most 2^96", name)
+	}
+	return nil
+}
+
+func validName(name string) bool {
+	return name != "" && len(name) <= maxMetricName && utf8.ValidString(name)
+}
+
+// absent reports whether t is a gap that [tensor.MatchSome] left.
+func absent(t tensor.Tensor) bool { return t.Name == "" }
 
 // peaks returns the largest |local - global| of each floating-point tensor. It takes the
 // differences in float32 for those tensors that single picks.
 func peaks(local, model []tensor.Tensor, spans []span, single func(tensor int) bool) ([]float64, error) {
 	ofSpan := make([]float64, len(spans))
 	eachSpan(spans, forwards, func(i int, s span) {
+		if absent(local[s.tensor]) {
+			return
+		}
 		l, g := s.of(local[s.tensor]), s.of(model[s.tensor])
 		if single(s.tensor) {
 			ofSpan[i] = float64(math.Float32frombits(peak32(l.Data, g.Data)))

@@ -64,16 +64,20 @@ func (o *Offer) Evaluate() bool { return o.terms.evaluate }
 // Number returns the round's number.
 func (o *Offer) Number() int { return o.terms.round }
 
-// Upload appends c's upload of u to dst. An evaluation ignores u's tensors. No error holds a value
-// of the update, so the client may show it to the server.
+// Upload appends c's upload of u to dst. An evaluation ignores u's tensors, and a metric that
+// cannot be sent is left out. No error holds a value of the update, so the client may show it to
+// the server.
 func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error) {
 	vector := new([]int32)
 	if o.layout.Len() <= maxPooled {
 		vector = vectors.Get().(*[]int32)
 		defer vectors.Put(vector)
 	}
-	var err error
-	if *vector, err = o.Vector((*vector)[:0], u); err != nil {
+	u, err := o.prepare(u)
+	if err != nil {
+		return dst, err
+	}
+	if *vector, err = o.layout.Encode((*vector)[:0], u); err != nil {
 		return dst, err
 	}
 	names := appendNames(nil, u.MetricNames())
@@ -86,7 +90,19 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 
 // Vector appends to dst the integers that [Offer.Upload] masks, for those who check the sum.
 func (o *Offer) Vector(dst []int32, u quantize.Update) ([]int32, error) {
+	u, err := o.prepare(u)
+	if err != nil {
+		return dst, err
+	}
+	return o.layout.Encode(dst, u)
+}
+
+func (o *Offer) prepare(u quantize.Update) (quantize.Update, error) {
 	u.Tensors = summed(u.Tensors, o.terms.evaluate)
 	u.Seed += uint64(o.terms.round) << 32 // the same noise in every round would not average out
-	return o.layout.Encode(dst, u)
+	if !o.terms.notes {
+		u, _ = u.Trim(o.layout.MaxMetrics())
+		return u, nil
+	}
+	return o.layout.Prepare(u)
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	"github.com/nfsa-fl/nfsa/secagg"
@@ -19,6 +20,9 @@ const (
 	maxRun    = 1024 // bytes of a run's name
 	maxRound  = math.MaxInt32
 	mostNames = 1024 // of metrics in an upload, whatever the round allows
+
+	// readsNotes follows the run's name, where clients that know of no notes pay it no heed.
+	readsNotes = "\x00notes"
 )
 
 // terms are the part of an offer that its label binds, along with the model.
@@ -26,6 +30,7 @@ type terms struct {
 	evaluate bool
 	round    int
 	run      string
+	notes    bool // the server reads the notes of [quantize.Layout.Prepare]
 	layout   []byte
 }
 
@@ -33,10 +38,17 @@ func (t terms) check() error {
 	switch {
 	case t.round < 0 || t.round > maxRound:
 		return fmt.Errorf("the round's number is %d: it must be from 0 to %d", t.round, maxRound)
-	case len(t.run) > maxRun:
-		return fmt.Errorf("the run's name has %d bytes: the limit is %d", len(t.run), maxRun)
+	case len(t.runField()) > maxRun:
+		return fmt.Errorf("the run's name has %d bytes: the limit is %d", len(t.run), maxRun-len(readsNotes))
 	}
 	return nil
+}
+
+func (t terms) runField() string {
+	if t.notes {
+		return t.run + readsNotes
+	}
+	return t.run
 }
 
 func (t terms) bytes() []byte {
@@ -45,7 +57,7 @@ func (t terms) bytes() []byte {
 		b[1] = 1
 	}
 	b = binary.LittleEndian.AppendUint32(b, uint32(t.round))
-	return appendField(appendField(b, []byte(t.run)), t.layout)
+	return appendField(appendField(b, []byte(t.runField())), t.layout)
 }
 
 // context returns the secagg context of a round on these terms.
@@ -67,7 +79,8 @@ func cutTerms(offer []byte) (t terms, round []byte, err error) {
 	if !ok1 || !ok2 {
 		return terms{}, nil, malformed
 	}
-	t = terms{evaluate: offer[1] == 1, round: int(binary.LittleEndian.Uint32(offer[2:])), run: string(run), layout: layout}
+	t = terms{evaluate: offer[1] == 1, round: int(binary.LittleEndian.Uint32(offer[2:])), layout: layout}
+	t.run, t.notes = strings.CutSuffix(string(run), readsNotes)
 	return t, round, t.check()
 }
 

@@ -16,12 +16,17 @@ import (
 // The bytes were worked out apart from this package. What follows them in an offer and an upload
 // is secagg's, which has its own vectors.
 func TestVersion1(t *testing.T) {
+	checkFixture(t, "testdata/v1.json", false)
+	checkFixture(t, "testdata/v1-notes.json", true)
+}
+
+func checkFixture(t *testing.T, path string, notes bool) {
 	var want map[string]string
-	if err := json.Unmarshal(must(os.ReadFile("testdata/v1.json")), &want); err != nil {
+	if err := json.Unmarshal(must(os.ReadFile(path)), &want); err != nil {
 		t.Fatal(err)
 	}
 	a, _ := sampleAttempt(1)
-	s := must(NewServer(a))
+	s := must(newServer(a, notes))
 	offer := must(ParseOffer(s.Offer(), a.Model))
 	sent := upload(s, a.Model, quantize.Update{Tensors: a.Model, Weight: 1, Metrics: map[string]float64{"loss": 1, "accuracy": 1}})
 	hash, context := Hash(a.Model), offer.Round().Context()

@@ -30,7 +30,9 @@ type Result struct {
 }
 
 // NewServer starts an attempt, under a label that no other attempt has.
-func NewServer(a Attempt) (*Server, error) {
+func NewServer(a Attempt) (*Server, error) { return newServer(a, true) }
+
+func newServer(a Attempt, notes bool) (*Server, error) {
 	if len(a.Committee) == 0 {
 		return nil, errors.New("the round has no decryptors")
 	}
@@ -38,7 +40,7 @@ func NewServer(a Attempt) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := terms{evaluate: a.Evaluate, round: a.Round, run: a.Run, layout: layout.Bytes()}
+	t := terms{evaluate: a.Evaluate, round: a.Round, run: a.Run, notes: notes, layout: layout.Bytes()}
 	if err := t.check(); err != nil {
 		return nil, err
 	}

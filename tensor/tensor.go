@@ -106,38 +106,6 @@ func Check(tensors []Tensor) error {
 	return nil
 }
 
-// Match returns tensors in the order of model, or an error that names the first difference
-// between the two in names, types or shapes.
-func Match(tensors, model []Tensor) ([]Tensor, error) {
-	if err := Check(tensors); err != nil {
-		return nil, err
-	}
-	byName := make(map[string]Tensor, len(tensors))
-	for _, t := range tensors {
-		byName[t.Name] = t
-	}
-	ordered := make([]Tensor, len(model))
-	for i, want := range model {
-		t, ok := byName[want.Name]
-		switch {
-		case !ok:
-			return nil, fmt.Errorf("the model's tensor %q is missing", want.Name)
-		case !slices.Equal(t.Shape, want.Shape):
-			return nil, fmt.Errorf("tensor %q has shape %v, the model has %v", t.Name, t.Shape, want.Shape)
-		case t.DType != want.DType:
-			return nil, fmt.Errorf("tensor %q is %s, the model has %s", t.Name, t.DType, want.DType)
-		}
-		ordered[i] = t
-		delete(byName, t.Name)
-	}
-	for _, t := range tensors {
-		if _, extra := byName[t.Name]; extra {
-			return nil, fmt.Errorf("tensor %q is not in the model", t.Name)
-		}
-	}
-	return ordered, nil
-}
-
 // count returns the number of elements in shape, and whether the shape is within the limits.
 func count(shape []int) (int, bool) {
 	if len(shape) > maxDims {

@@ -145,14 +145,17 @@ func addAnswer(in addAnswerIn) (struct{}, error) {
 }
 
 type finishAttemptOut struct {
-	Tensors []tensor.Tensor    `json:"tensors"`
-	Weight  float64            `json:"weight"`
-	Metrics map[string]float64 `json:"metrics"`
-	Omitted []string           `json:"omitted"`
-	Limited int                `json:"limited"`
-	Coarse  []string           `json:"coarse"`
-	Ranges  quantize.Ranges    `json:"ranges"`
-	Wrong   []string           `json:"wrong"` // keys, in hexadecimal
+	Tensors        []tensor.Tensor    `json:"tensors"`
+	PartialTensors []string           `json:"partial_tensors"`
+	Weight         float64            `json:"weight"`
+	Metrics        map[string]float64 `json:"metrics"`
+	PartialMetrics []string           `json:"partial_metrics"`
+	Omitted        []string           `json:"omitted"`
+	MetricRoom     int                `json:"metric_room"`
+	Limited        int                `json:"limited"`
+	Coarse         []string           `json:"coarse"`
+	Ranges         quantize.Ranges    `json:"ranges"`
+	Wrong          []string           `json:"wrong"` // keys, in hexadecimal
 }
 
 func finishAttempt(in attemptIn) (finishAttemptOut, error) {
@@ -162,7 +165,8 @@ func finishAttempt(in attemptIn) (finishAttemptOut, error) {
 	}
 	r, err := server.Finish()
 	out := finishAttemptOut{
-		Tensors: r.Tensors, Weight: r.Weight, Metrics: r.Metrics, Omitted: r.OmittedMetrics,
+		Tensors: r.Tensors, PartialTensors: r.PartialTensors, Weight: r.Weight,
+		Metrics: r.Metrics, PartialMetrics: r.PartialMetrics, Omitted: r.OmittedMetrics, MetricRoom: r.MetricRoom,
 		Limited: r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
 	}
 	for _, key := range r.Wrong {

@@ -119,7 +119,11 @@ func (f fixture) compare(t *testing.T, name string, config fl.ServerConfig) {
 			}
 		}
 	}
-	if t.Logf("the largest difference from Flower is %.1e", worst); !(worst <= 1e-6) {
+	allowed := 5e-6 // the clients' changes are large, and secure aggregation keeps bits for headroom over them
+	if _, plain := config.Aggregation.(fl.Plain); plain {
+		allowed = 1e-6
+	}
+	if t.Logf("the largest difference from Flower is %.1e", worst); !(worst <= allowed) {
 		t.Fail()
 	}
 }

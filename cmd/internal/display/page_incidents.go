@@ -52,8 +52,14 @@ func incidents(round int, a fl.SumReport, t task) (list []incident) {
 	if len(a.Coarse) > 0 {
 		add(t.name, "", "more bits would help: the changes were too small for the slots of "+strings.Join(a.Coarse, ", "))
 	}
+	if len(a.PartialTensors) > 0 {
+		add(t.name, "", "not every client shares "+strings.Join(a.PartialTensors, ", "))
+	}
+	if len(a.PartialMetrics) > 0 {
+		add(t.name, "", "averaged over only the clients that have a value: "+strings.Join(a.PartialMetrics, ", "))
+	}
 	if len(a.OmittedMetrics) > 0 {
-		add(t.name, "", "not every client reported "+strings.Join(a.OmittedMetrics, ", "))
+		add(t.name, "", "left out, since not every client reported "+strings.Join(a.OmittedMetrics, ", "))
 	}
 	return list
 }

@@ -33,11 +33,11 @@ type request struct {
 
 // A reply is one line on the process's standard output.
 type reply struct {
-	ID          float64             `json:"nfsa-reply"` // some languages write every number as a float
-	NumExamples *float64            `json:"num-examples"`
-	Metrics     map[string]*float64 `json:"metrics"` // some write NaN as null
-	Decline     *string             `json:"decline"`
-	Error       *string             `json:"error"`
+	ID          float64        `json:"nfsa-reply"` // some languages write every number as a float
+	NumExamples *float64       `json:"num-examples"`
+	Metrics     map[string]any `json:"metrics"`
+	Decline     *string        `json:"decline"`
+	Error       *string        `json:"error"`
 }
 
 // replyKey tells a reply from the other lines that a process prints.
@@ -66,12 +66,41 @@ func parseReply(line []byte, to request) (fl.Update, error) {
 	}
 	result := fl.Update{NumExamples: int(n), Metrics: fl.Metrics{}}
 	for name, value := range r.Metrics {
-		if value == nil {
-			return fl.Update{}, nonsense(fmt.Errorf("metric %q is null, not a number", name))
+		var ok bool
+		if result.Metrics[name], ok = metric(value); !ok {
+			return fl.Update{}, nonsense(fmt.Errorf("metric %q is not a number", name))
 		}
-		result.Metrics[name] = *value
 	}
 	return result, nil
+}
+
+// JSON has no NaN or infinity, so languages write null, a bare word, or that word in quotes.
+const noValue = `[-+]?\b(?i:nan?|inf|infinity)\b`
+
+var (
+	noValueText   = regexp.MustCompile(`^` + noValue + `$`)
+	stringOrValue = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|` + noValue)
+)
+
+func metric(value any) (float64, bool) {
+	switch value := value.(type) {
+	case float64:
+		return value, true
+	case bool:
+		return map[bool]float64{true: 1}[value], true
+	case string:
+		return math.NaN(), noValueText.MatchString(value)
+	}
+	return math.NaN(), value == nil
+}
+
+func bareWordsToNull(text []byte) []byte {
+	return stringOrValue.ReplaceAllFunc(text, func(match []byte) []byte {
+		if match[0] == '"' {
+			return match
+		}
+		return []byte("null")
+	})
 }
 
 // decodeReply skips whatever an unfinished print left at the start of the line.
@@ -84,7 +113,7 @@ func decodeReply(line []byte) (reply, error) {
 			break
 		}
 		var object json.RawMessage
-		syntaxErr := json.NewDecoder(bytes.NewReader(line[start:])).Decode(&object)
+		syntaxErr := json.NewDecoder(bytes.NewReader(bareWordsToNull(line[start:]))).Decode(&object)
 		if syntaxErr == nil && replyKey.Match(object) {
 			var r reply
 			decoder := json.NewDecoder(bytes.NewReader(object))
@@ -95,9 +124,6 @@ func decodeReply(line []byte) (reply, error) {
 		if syntaxErr != nil {
 			err = syntaxErr
 		}
-	}
-	if bytes.Contains(line, []byte("NaN")) || bytes.Contains(line, []byte("Infinity")) {
-		err = errors.New("a number is not finite")
 	}
 	return reply{}, err
 }

@@ -2,6 +2,7 @@ package trainers
 
 import (
 	"encoding/json"
+	"math"
 	"os"
 	"reflect"
 	"strings"
@@ -50,22 +51,30 @@ func TestRepliesAsLanguagesPrintThem(t *testing.T) {
 
 func TestRepliesThatHoldNoResult(t *testing.T) {
 	for line, want := range map[string]string{
-		`{"nfsa-reply":7,"decline":"busy"}`:                         "busy",
-		`{"nfsa-reply":7,"error":"no disk"}`:                        "the trainer reports: no disk",
-		`{"nfsa-reply":6,"num-examples":2}`:                         `is 6, and the request's "id" is 7`,
-		`{"nfsa-reply":7}`:                                          `no "num-examples"`,
-		`{"nfsa-reply":7,"num_examples":2}`:                         `unknown field "num_examples"`,
-		`{"nfsa-reply":7,"num-examples":-1}`:                        "not a count",
-		`{"nfsa-reply":7,"num-examples":2.5}`:                       "not a count",
-		`{"nfsa-reply":7,"num-examples":1e300}`:                     "not a count",
-		`{"nfsa-reply":7,"num-examples":2,"metrics":{"loss":NaN}}`:  "not finite",
-		`{"nfsa-reply":7,"num-examples":2,"metrics":{"loss":null}}`: `"loss" is null`,
-		`{"nfsa-reply":7,"num-examples":2,"metrics":{"loss":"1"}}`:  "returned nonsense",
-		`{"nfsa-reply":7,"num-ex`:                                   "returned nonsense",
-		`"nfsa-reply": 7`:                                           "not a JSON object",
+		`{"nfsa-reply":7,"decline":"busy"}`:                        "busy",
+		`{"nfsa-reply":7,"error":"no disk"}`:                       "the trainer reports: no disk",
+		`{"nfsa-reply":6,"num-examples":2}`:                        `is 6, and the request's "id" is 7`,
+		`{"nfsa-reply":7}`:                                         `no "num-examples"`,
+		`{"nfsa-reply":7,"num_examples":2}`:                        `unknown field "num_examples"`,
+		`{"nfsa-reply":7,"num-examples":-1}`:                       "not a count",
+		`{"nfsa-reply":7,"num-examples":2.5}`:                      "not a count",
+		`{"nfsa-reply":7,"num-examples":1e300}`:                    "not a count",
+		`{"nfsa-reply":7,"num-examples":2,"metrics":{"loss":"1"}}`: "returned nonsense",
+		`{"nfsa-reply":7,"num-ex`:                                  "returned nonsense",
+		`"nfsa-reply": 7`:                                          "not a JSON object",
 	} {
 		if _, err := parseReply([]byte(line), fitRequest); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", line, err, want)
+		}
+	}
+}
+
+func TestMetricWithoutAValueIsNaN(t *testing.T) {
+	for _, spelling := range []string{"null", "NaN", "nan", "Infinity", "-Infinity", "-Inf", `"NaN"`, `"NA"`, `"-Inf"`} {
+		line := `{"nfsa-reply":7,"num-examples":2,"metrics":{"auc":` + spelling + `,"is NaN":true}}`
+		got, err := parseReply([]byte(line), request{ID: 7, Task: taskFit})
+		if err != nil || !math.IsNaN(got.Metrics["auc"]) || got.Metrics["is NaN"] != 1 {
+			t.Errorf("%s: %v, %v", spelling, got.Metrics, err)
 		}
 	}
 }

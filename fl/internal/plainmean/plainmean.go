@@ -26,8 +26,8 @@ func (s *sum) add(x float64) {
 func (s sum) value() float64 { return s.high + s.low }
 
 type metric struct {
-	sum
-	reports int
+	total, weight sum
+	reports       int
 }
 
 // A Mean sums changes from a global model, so a value that nobody changes keeps its bits.
@@ -35,14 +35,14 @@ type metric struct {
 type Mean struct {
 	global  []tensor.Tensor
 	changes [][]sum
+	weights []sum // of each tensor
 	metrics map[string]metric
-	weight  sum
 	updates int
 }
 
 // New starts a mean over the tensors of global, which may be none.
 func New(global []tensor.Tensor) *Mean {
-	m := &Mean{global: global, metrics: map[string]metric{}}
+	m := &Mean{global: global, weights: make([]sum, len(global)), metrics: map[string]metric{}}
 	for _, t := range global {
 		m.changes = append(m.changes, make([]sum, t.Len()))
 	}
@@ -51,10 +51,14 @@ func New(global []tensor.Tensor) *Mean {
 
 const batch = 512
 
-// Add adds an update whose tensors match the global ones.
+// Add adds an update whose tensors come from [tensor.MatchSome].
 func (m *Mean) Add(tensors []tensor.Tensor, weight float64, metrics map[string]float64) {
 	var local, global [batch]float64
 	for i, changes := range m.changes {
+		if tensors[i].Name == "" {
+			continue
+		}
+		m.weights[i].add(weight)
 		for at := 0; at < len(changes); at += batch {
 			m.global[i].ReadFloats(global[:], at)
 			for j, x := range local[:tensors[i].ReadFloats(local[:], at)] {
@@ -65,22 +69,34 @@ func (m *Mean) Add(tensors []tensor.Tensor, weight float64, metrics map[string]f
 		}
 	}
 	for name, value := range metrics {
-		total := m.metrics[name]
-		total.add(float64(weight * value))
-		total.reports++
-		m.metrics[name] = total
+		each := m.metrics[name]
+		each.total.add(float64(weight * value))
+		each.weight.add(weight)
+		each.reports++
+		m.metrics[name] = each
 	}
-	m.weight.add(weight)
 	m.updates++
 }
 
-// Tensors returns the mean in the global tensors' types.
+// Omit records metrics that an update had no value for.
+func (m *Mean) Omit(names []string) {
+	for _, name := range names {
+		if _, ok := m.metrics[name]; !ok {
+			m.metrics[name] = metric{}
+		}
+	}
+}
+
+// Tensors returns each tensor's mean over the updates that had it, in the global tensor's type.
 func (m *Mean) Tensors() ([]tensor.Tensor, error) {
 	mean := make([]tensor.Tensor, len(m.global))
-	weight := m.weight.value()
 	var value [1]float64
 	for i, global := range m.global {
 		mean[i] = global.Clone()
+		weight := m.weights[i].value()
+		if weight == 0 {
+			continue
+		}
 		for at, total := range m.changes[i] {
 			change := total.value() / weight
 			if !global.DType.IsFloat() {
@@ -99,18 +115,24 @@ func (m *Mean) Tensors() ([]tensor.Tensor, error) {
 	return mean, nil
 }
 
-// Metrics returns the mean of each metric that every update had, and the names of the others.
-func (m *Mean) Metrics() (means map[string]float64, omitted []string) {
+// Metrics returns the mean of each metric over the updates that had it, the names of those that
+// some lacked, and the names of those without a mean. As under secure aggregation, a value that
+// only one of several updates had is no mean.
+func (m *Mean) Metrics() (means map[string]float64, partial, omitted []string) {
 	means = map[string]float64{}
 	for _, name := range slices.Sorted(maps.Keys(m.metrics)) {
-		total := m.metrics[name]
-		if mean := total.value() / m.weight.value(); total.reports == m.updates && finite(mean) {
-			means[name] = mean
-		} else {
+		each := m.metrics[name]
+		mean := each.total.value() / each.weight.value()
+		if !finite(mean) || each.reports < min(m.updates, 2) {
 			omitted = append(omitted, name)
+			continue
+		}
+		means[name] = mean
+		if each.reports < m.updates {
+			partial = append(partial, name)
 		}
 	}
-	return means, omitted
+	return means, partial, omitted
 }
 
 func finite(x float64) bool { return math.Abs(x) <= math.MaxFloat64 }

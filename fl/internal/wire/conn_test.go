@@ -88,7 +88,7 @@ func TestKnownAnswersOfVersion1(t *testing.T) {
 		{KindInit, 258, &task, ""},
 		{KindFit, 258, &secure, "body"},
 		{KindEvaluate, 258, &secure, "body"},
-		{KindUpload, 258, &Upload{5, map[string]float64{"loss": 0.5}, 9}, "body"},
+		{KindUpload, 258, &Upload{NumExamples: 5, Metrics: map[string]float64{"loss": 0.5}, MaskMicros: 9}, "body"},
 		{KindUnmask, 258, &Unmask{3, 1000, true, 2}, "body"},
 		{KindAnswer, 258, nil, "body"},
 		{KindDecline, 258, &Reason{"why"}, ""},

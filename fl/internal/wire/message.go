@@ -56,10 +56,12 @@ type Task struct {
 	Committee   []byte `json:"committee,omitempty"`
 }
 
-// Upload goes with a client's result. Only a plain one has NumExamples and Metrics.
+// Upload goes with a client's result. Only a plain one has NumExamples, Metrics, and the names of
+// the metrics that it has Omitted.
 type Upload struct {
 	NumExamples int                `json:"num_examples,omitempty"`
 	Metrics     map[string]float64 `json:"metrics,omitempty"`
+	Omitted     []string           `json:"omitted,omitempty"`
 	MaskMicros  int64              `json:"mask_us,omitempty"`
 }
 
