@@ -7,10 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net"
 	"net/http"
-	"net/netip"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -21,6 +22,11 @@ import (
 
 // HandshakeTimeout limits each step of opening a connection.
 const HandshakeTimeout = 30 * time.Second
+
+// maxOpening limits all that a node reads before its websocket is open: certificates and headers.
+const maxOpening = 1 << 20
+
+var errLongOpening = WrongAddress{fmt.Errorf("the answer is longer than the limit of %d KiB", maxOpening>>10)}
 
 // Write buffers are pooled, so idle connections hold none. A node's is large because all that
 // it sends is copied through it. A server's large writes go around the buffer.
@@ -43,44 +49,48 @@ func Refuse(err error) error { return Refusal{err} }
 
 func (r Refusal) Unwrap() error { return r.error }
 
-// WrongAddress is an HTTP answer that says that no server of ours is there. A proxy may also give
-// one while the server behind it restarts.
+// WrongAddress is an answer that says that no server of ours can be reached this way. A proxy may
+// also give one while the server behind it restarts.
 type WrongAddress struct{ error }
 
-// ParseURL reads a server's address. It takes http and https for ws and wss, and no scheme for ws.
-func ParseURL(server string) (*url.URL, error) {
-	text := strings.TrimSpace(server)
-	if !strings.Contains(text, "://") {
-		text = "ws://" + text
-	}
-	u, err := url.Parse(text)
-	if err != nil || u.Hostname() == "" || u.User != nil || !slices.Contains([]string{"ws", "wss", "http", "https"}, u.Scheme) {
-		return nil, fmt.Errorf("server %q is not a URL like ws://127.0.0.1:8080 or wss://fl.example.org", server)
-	}
-	u.Scheme = strings.Replace(u.Scheme, "http", "ws", 1)
-	return u, nil
-}
-
-// IsLoopback reports whether host can only mean this machine.
-func IsLoopback(host string) bool {
-	address, err := netip.ParseAddr(host)
-	return strings.EqualFold(host, "localhost") || err == nil && address.IsLoopback()
-}
-
-// Dial opens a node's connection.
+// Dial opens a node's connection, through the environment's proxy if it has one for server.
 func Dial(ctx context.Context, server *url.URL, config *tls.Config) (*Conn, error) {
+	via, err := proxyFor(server)
+	if err != nil {
+		return nil, Refuse(err)
+	}
+	if config == nil && server.Scheme == "wss" {
+		config = &tls.Config{RootCAs: trustedRoots()}
+	}
+	conn, err := dial(ctx, server, config, via)
+	if err != nil && via != nil {
+		return nil, fmt.Errorf("through %s: %w", via, err)
+	}
+	return conn, err
+}
+
+func dial(ctx context.Context, server *url.URL, config *tls.Config, via *proxy) (*Conn, error) {
 	// gorilla/websocket heeds ctx's deadline while it waits for the server's answer, but not its end.
 	stop := func() bool { return false }
 	defer func() { stop() }()
+	raw := &opening{left: maxOpening}
 	dialer := websocket.Dialer{
-		NetDialContext: func(dialing context.Context, network, address string) (net.Conn, error) {
-			conn, err := new(net.Dialer).DialContext(dialing, network, address)
-			if err == nil {
-				stop = context.AfterFunc(ctx, func() { _ = conn.Close() })
+		NetDialContext: func(dialing context.Context, network, address string) (conn net.Conn, err error) {
+			hop := address
+			if via != nil {
+				hop = via.address
+			}
+			if raw.Conn, err = new(net.Dialer).DialContext(dialing, network, hop); err != nil {
+				return nil, err
+			}
+			if stop = context.AfterFunc(ctx, func() { _ = raw.Close() }); via == nil {
+				return raw, nil
+			}
+			if conn, err = via.tunnel(dialing, raw, address); err != nil {
+				_ = raw.Close()
 			}
 			return conn, err
 		},
-		Proxy:            http.ProxyFromEnvironment,
 		TLSClientConfig:  config,
 		HandshakeTimeout: HandshakeTimeout,
 		Subprotocols:     []string{Subprotocol},
@@ -88,32 +98,76 @@ func Dial(ctx context.Context, server *url.URL, config *tls.Config) (*Conn, erro
 		WriteBufferPool:  &nodeBuffers,
 	}
 	ws, response, err := dialer.DialContext(ctx, server.String(), nil)
-	var unverified *tls.CertificateVerificationError
 	switch {
-	case err == nil && ws.Subprotocol() != Subprotocol:
+	case err != nil && raw.left <= 0: // net/http would call the line that was cut off malformed
+		return nil, errLongOpening
+	case err != nil && response != nil:
+		return nil, explainAnswer(server, response)
+	case err != nil:
+		return nil, explainFailure(server, err)
+	case ws.Subprotocol() != Subprotocol:
 		_ = ws.Close()
 		return nil, Refuse(fmt.Errorf("%s is a websocket, but does not speak %s", server, Subprotocol))
-	case err == nil:
-		return NewConn(ws, HandshakeTimeout), nil
+	}
+	raw.left = math.MaxInt64
+	return NewConn(ws, HandshakeTimeout), nil
+}
+
+// An opening is a connection that may bring only so many bytes, since net/http reads a header of any length.
+type opening struct {
+	net.Conn
+	left int64
+}
+
+func (o *opening) Read(p []byte) (int, error) {
+	if o.left <= 0 {
+		return 0, errLongOpening
+	}
+	n, err := o.Conn.Read(p)
+	o.left -= int64(n)
+	return n, err
+}
+
+func explainFailure(server *url.URL, err error) error {
+	var unverified *tls.CertificateVerificationError
+	switch {
 	case errors.As(err, &unverified):
-		return nil, Refuse(fmt.Errorf("wrong certificate: %w: if the server made its own, pin the fingerprint that it prints", unverified.Err))
+		return Refuse(fmt.Errorf("wrong certificate: %w: if the server made its own, pin the fingerprint that it prints", unverified.Err))
 	case errors.As(err, new(tls.RecordHeaderError)):
-		return nil, Refuse(fmt.Errorf("%s does not speak TLS: use ws://, or give the server a certificate", server.Host))
-	case response == nil:
-		return nil, err
+		return Refuse(fmt.Errorf("%s does not speak TLS: use ws://, or give the server a certificate", server.Host))
+	case errors.As(err, new(*net.AddrError)):
+		return Refuse(err)
+	case strings.HasPrefix(err.Error(), "malformed "): // net/http has no value for it
+		return WrongAddress{fmt.Errorf("%s does not speak HTTP: check the port", server.Host)}
+	case tlsRefusal.MatchString(err.Error()):
+		return WrongAddress{err}
 	}
-	body, _ := io.ReadAll(response.Body)                                                                                // gorilla/websocket has kept at most 1 KiB of it
-	if server.Scheme == "ws" && response.StatusCode == http.StatusBadRequest && bytes.Contains(body, []byte("HTTPS")) { // as Go and nginx put it
-		return nil, Refuse(fmt.Errorf("%s speaks TLS: start its URL with wss://", server.Host))
+	return err
+}
+
+// tlsRefusal matches the alerts of a peer that will never agree with this node. crypto/tls keeps their type to itself.
+var tlsRefusal = regexp.MustCompile(`remote error: tls: (protocol version not supported|handshake failure|certificate required)`)
+
+func explainAnswer(server *url.URL, response *http.Response) error {
+	// gorilla/websocket has kept at most 1 KiB of the body. Go and nginx both name HTTPS in theirs.
+	body, _ := io.ReadAll(response.Body)
+	if server.Scheme == "ws" && response.StatusCode == http.StatusBadRequest && bytes.Contains(body, []byte("HTTPS")) {
+		return Refuse(fmt.Errorf("%s speaks TLS: start its URL with wss://", server.Host))
 	}
-	err = fmt.Errorf("%s answered %s", server, Clean(response.Status))
+	err := fmt.Errorf("%s answered %s", server, Clean(response.Status))
 	if len(body) > 0 && !strings.HasPrefix(response.Header.Get("Content-Type"), "text/html") { // a proxy's page adds nothing
 		err = fmt.Errorf("%w: %s", err, strings.TrimSpace(Clean(string(body))))
 	}
-	if code := response.StatusCode; code < 500 && code != http.StatusRequestTimeout && code != http.StatusTooManyRequests {
-		return nil, WrongAddress{err}
+	return byStatus(response.StatusCode, err)
+}
+
+// byStatus marks err as a WrongAddress, unless the HTTP status says to try again.
+func byStatus(code int, err error) error {
+	if code < 500 && code != http.StatusRequestTimeout && code != http.StatusTooManyRequests ||
+		code == http.StatusNotImplemented || code == http.StatusHTTPVersionNotSupported {
+		return WrongAddress{err}
 	}
-	return nil, err
+	return err
 }
 
 // Accept opens the server's side of a connection. On an error it has answered the request.

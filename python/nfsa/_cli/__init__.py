@@ -13,7 +13,7 @@ from typing import Any
 
 from nfsa import _core
 from nfsa._cli import load
-from nfsa._core import logs
+from nfsa._core import environment, logs
 from nfsa._errors import Error
 from nfsa._node import loop
 from nfsa._node.adapt import adapt
@@ -44,6 +44,7 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 def _run(arguments: list[str]) -> None:
+    environment.share()
     command = _core.call("command.parse", arguments=arguments, version=_version())
     sys.stdout.write(command["stdout"])
     sys.stderr.write(command["stderr"])
@@ -51,7 +52,9 @@ def _run(arguments: list[str]) -> None:
         raise Error(command["error"])
     if command["config"]:
         _start_logging(command["log_level"], command["log_format"])
-        loop.run(command["config"], _client(command) if command["client"] else None)
+        client = _client(command) if command["client"] else None
+        environment.share()  # The client's module may have set a proxy.
+        loop.run(command["config"], client)
 
 
 def _version() -> str:

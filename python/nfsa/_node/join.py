@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal
 
 from nfsa import _core
+from nfsa._core import environment
 from nfsa._errors import Error
 from nfsa._node import loop
 from nfsa._node.adapt import adapt
@@ -132,6 +133,7 @@ def _config(
         raise Error(f"patience is {patience!r}: use a number of seconds above 0")
     if not isinstance(allow_plain, bool):
         raise Error(f"allow_plain is {allow_plain!r}: use True or False")
+    environment.share()
     made = _core.call("node.config", **texts, **counts, patience=seconds, allow_plain=allow_plain)
     config: _core.Handle = made["config"]
     return config

@@ -1,0 +1,11 @@
+"""Telling the Go core of os.environ. By itself it knows only what the process started with."""
+
+import os
+
+from nfsa import _core
+
+
+def share() -> None:
+    """Bring the variables that the core reads up to date."""
+    entries = (os.fsencode(f"{name}={value}") for name, value in os.environ.copy().items())
+    _core.call("environment.share", entries=b"\0".join(entries))
