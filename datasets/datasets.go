@@ -3,7 +3,7 @@
 // Start with [Load], which recognises a folder's format from its files: LEAF
 // JSON, IDX (MNIST), CIFAR-10's binary batches, or one text file per client.
 // [Digits] needs no files. A process that is one client calls [LoadShard] or
-// [LoadWhole], and a server that only builds the model calls [ReadSchema].
+// [LoadWhole], and a server that only builds the model calls [Describe].
 package datasets
 
 import "fmt"

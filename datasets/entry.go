@@ -27,6 +27,22 @@ func (e entry) name() string {
 	return strings.TrimSuffix(strings.ToLower(filepath.Base(e.path)), ".gz")
 }
 
+// size returns the bytes that a file takes on disk. It is 0 for one that read will fail on.
+func (e entry) size() int64 {
+	if info, err := os.Stat(e.path); err == nil && e.fsys == nil {
+		return info.Size()
+	}
+	return 0
+}
+
+// checkSize refuses a file that is over limit even before gunzip.
+func (e entry) checkSize(limit int64) error {
+	if e.size() > limit {
+		return overLimit(limit)
+	}
+	return nil
+}
+
 // read hands the file's content to use. Gzip is known by its content, since
 // browsers unpack a download and keep its name.
 func (e entry) read(use func(io.Reader) error) error {
@@ -61,10 +77,13 @@ func (e entry) open() (io.ReadCloser, error) {
 
 // readAll returns the content of a file of at most limit bytes.
 func (e entry) readAll(limit int64) (data []byte, err error) {
+	if err := e.checkSize(limit); err != nil {
+		return nil, err
+	}
 	err = e.read(func(r io.Reader) error {
 		data, err = io.ReadAll(&cappedReader{r, limit})
 		if errors.Is(err, errTooLarge) {
-			return fmt.Errorf("the file holds more than the limit of %d KiB", limit>>10)
+			return overLimit(limit)
 		}
 		return err
 	})
@@ -82,8 +101,6 @@ func (e entry) blame(err error) error {
 	}
 	return fmt.Errorf("%s: %w", e.path, err)
 }
-
-var errTooLarge = fmt.Errorf("the file holds more than the limit of %d GiB", maxFileSize>>30)
 
 // A cappedReader fails, where io.LimitReader would end quietly.
 type cappedReader struct {
@@ -132,6 +149,11 @@ func inParallel(n int, do func(i int) error) error {
 
 // surveyEach runs a format's first pass over entries.
 func surveyEach[T any](entries []entry, survey func(entry) (T, error)) ([]T, error) {
+	for _, e := range entries {
+		if err := e.checkSize(maxFileSize); err != nil {
+			return nil, e.blame(err)
+		}
+	}
 	results := make([]T, len(entries))
 	return results, inParallel(len(entries), func(i int) (err error) {
 		results[i], err = survey(entries[i])

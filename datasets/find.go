@@ -26,19 +26,29 @@ type finding struct {
 	format  *format // nil if the folder has none
 	entries []entry
 	ignored []string // paths of everything else that the user may take for data
+
+	inTrainFolder bool
+	descriptive   bool // there is nothing to train on but files such as notes.txt
 }
 
-func (f finding) notes(dir string) []string {
-	if len(f.ignored) == 0 {
-		return nil
+func (f finding) notes(dir string) (notes []string) {
+	if len(f.ignored) > 0 {
+		notes = append(notes, fmt.Sprintf("read as %s, ignoring %s", f.format.name, sampleOf(relative(dir, f.ignored))))
 	}
-	names := slices.Clone(f.ignored)
+	if f.descriptive {
+		notes = append(notes, "the only data is text that may just describe a data set: "+sampleOf(relative(dir, paths(f.entries))))
+	}
+	return notes
+}
+
+func relative(dir string, paths []string) []string {
+	names := slices.Clone(paths)
 	for i, path := range names {
-		if relative, err := filepath.Rel(dir, path); err == nil {
-			names[i] = relative
+		if name, err := filepath.Rel(dir, path); err == nil {
+			names[i] = name
 		}
 	}
-	return []string{fmt.Sprintf("read as %s, ignoring %s", f.format.name, sampleOf(names))}
+	return names
 }
 
 // find locates the data at path: a file, a folder, or the one folder below it
@@ -52,38 +62,70 @@ func find(path string) (finding, error) {
 	case err != nil:
 		return found, err
 	case info.IsDir():
-		found, err = search(path, maxFolderDepth)
+		found, err = findInFolder(path)
 	case info.Mode().IsRegular():
-		found = recognise([]entry{{path: path}})
+		found = finder{descriptive: true}.recognise([]entry{{path: path}})
 	}
 	if err != nil || found.format != nil {
 		return found, err
 	}
 	for _, other := range found.ignored {
-		switch name := (entry{path: other}).name(); {
-		case pickled.MatchString(name):
-			return found, fmt.Errorf("%s is from CIFAR-10's Python version: download the binary version, cifar-10-binary.tar.gz", other)
-		case packed.MatchString(name):
-			return found, fmt.Errorf("%s is an archive: unpack it first", other)
+		if err := explainUnread(other); err != nil {
+			return found, err
 		}
 	}
-	return found, fmt.Errorf("no data in %s: expected LEAF .json files, IDX files such as train-images-idx3-ubyte, "+
+	if info.IsDir() && len(found.ignored) > 0 {
+		path += ", which has " + sampleOf(relative(path, found.ignored))
+	}
+	return found, fmt.Errorf(`no data in %s: expected LEAF .json files with "user_data", IDX files such as train-images-idx3-ubyte, `+
 		"CIFAR-10's data_batch_1.bin, or one .txt file per client", path)
 }
 
-func search(dir string, depth int) (finding, error) {
+// explainUnread says what to do with a file that is one step from being data, or returns nil.
+func explainUnread(path string) error {
+	switch name := (entry{path: path}).name(); {
+	case pickled.MatchString(name):
+		return fmt.Errorf("%s is from CIFAR-10's Python version: download the binary version, cifar-10-binary.tar.gz", path)
+	case packed.MatchString(name):
+		return fmt.Errorf("%s is an archive: unpack it first", path)
+	}
+	return nil
+}
+
+// A finder searches folders for data.
+type finder struct {
+	descriptive bool // files such as notes.txt count as text
+}
+
+// findInFolder takes descriptive files only if there is nothing else to train on.
+func findInFolder(dir string) (finding, error) {
+	found, err := finder{}.search(dir, maxFolderDepth)
+	trains := slices.ContainsFunc(found.entries, func(e entry) bool { return !e.test })
+	if err == nil && (found.format == nil || found.format == textFormat && !trains) {
+		strict := found
+		found, err = finder{descriptive: true}.search(dir, maxFolderDepth)
+		found.descriptive = !slices.Equal(found.entries, strict.entries)
+	}
+	if err != nil {
+		return found, err
+	}
+	return found, found.checkRivals(dir)
+}
+
+func (f finder) search(dir string, depth int) (finding, error) {
 	files, folders, err := list(dir)
 	if err != nil {
 		return finding{}, err
 	}
-	if found, err := searchTrainTest(files, folders); err != nil || found.format != nil {
+	if found, err := f.searchTrainTest(files, folders); err != nil || found.format != nil {
 		return found, err
 	}
-	here := recognise(files)
+	here := f.recognise(files)
 	// LEAF keeps its result in data, or data/all_data, beside its working files.
 	if inner := named(folders, "data", "all_data"); inner != "" && depth > 0 && (here.format == nil || here.format == textFormat) {
-		if found, err := search(inner, depth-1); err != nil || found.format != nil {
-			found.ignored = append(found.ignored, paths(here.entries)...)
+		if found, err := f.search(inner, depth-1); err != nil || found.format != nil {
+			others := slices.DeleteFunc(folders, func(folder string) bool { return folder == inner })
+			found.ignored = slices.Concat(found.ignored, paths(files), others)
 			return found, err
 		}
 	}
@@ -95,7 +137,7 @@ func search(dir string, depth int) (finding, error) {
 
 	var holders []string
 	for _, folder := range folders {
-		found, err := search(folder, depth-1)
+		found, err := f.search(folder, depth-1)
 		switch {
 		case err != nil:
 			return found, err
@@ -107,15 +149,16 @@ func search(dir string, depth int) (finding, error) {
 		if here.format != nil && (here.format != siteFormat || found.format != siteFormat) {
 			return found, fmt.Errorf("%s has data in more than one folder (%s): name one of them", dir, sampleOf(holders))
 		}
-		here = finding{found.format, append(here.entries, found.entries...), append(here.ignored, found.ignored...)}
+		found.entries, found.ignored = append(here.entries, found.entries...), append(here.ignored, found.ignored...)
+		here = found
 	}
 	return here, nil
 }
 
 // searchTrainTest reads the layout of a train folder beside a test folder.
-func searchTrainTest(beside []entry, folders []string) (finding, error) {
+func (f finder) searchTrainTest(beside []entry, folders []string) (finding, error) {
 	train, test := named(folders, "train", "training"), named(folders, "test", "testing", "val", "valid", "validation")
-	if train == "" && test == "" || train == "" && recognise(beside).format != nil {
+	if train == "" && test == "" || train == "" && f.recognise(beside).format != nil {
 		return finding{}, nil
 	}
 	var files []entry
@@ -135,7 +178,8 @@ func searchTrainTest(beside []entry, folders []string) (finding, error) {
 		}
 		ignored = append(ignored, below...)
 	}
-	found := recognise(files)
+	found := f.recognise(files)
+	found.inTrainFolder = train != ""
 	found.ignored = append(found.ignored, ignored...)
 	return found, nil
 }

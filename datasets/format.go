@@ -28,12 +28,13 @@ var formats = []*format{
 	siteFormat,
 	{"CIFAR-10 binary", isCIFAR, heldOutWord, surveyCIFAR},
 	{"IDX", isIDX, heldOutWord, surveyIDX},
-	{"LEAF JSON", isLEAF, heldOutWord, surveyLEAF},
+	leafFormat,
 	textFormat,
 }
 
 var (
 	siteFormat = &format{"site folder", isManifest, nil, surveySites}
+	leafFormat = &format{"LEAF JSON", isLEAF, heldOutWord, surveyLEAF}
 	textFormat = &format{"text files", isText, heldOutText, surveyText}
 )
 
@@ -62,12 +63,12 @@ func (f *finding) markTestFiles() {
 }
 
 // recognise keeps the files of the first format that claims any.
-func recognise(files []entry) finding {
+func (f finder) recognise(files []entry) finding {
 	for _, format := range formats {
 		found := finding{format: format}
 		for _, e := range files {
 			switch {
-			case format.claims(e):
+			case format.claims(e) && (f.descriptive || !describes(e, files)):
 				found.entries = append(found.entries, e)
 			case format != siteFormat || !isSiteData(e):
 				found.ignored = append(found.ignored, e.path)

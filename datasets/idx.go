@@ -76,8 +76,12 @@ func (set *idxSet) survey() (file, Schema, error) {
 		if int(sizes[0]) != p.count {
 			return fmt.Errorf("it has %d images, but %s has %d labels", sizes[0], set.labels.path, p.count)
 		}
+		size := int64(p.count) * int64(layout.schema.imageSize())
+		if size > maxFileSize {
+			return errTooLarge
+		}
 		// Memory is reserved only for images that are really there.
-		return copyExactly(io.Discard, r, int64(p.count)*int64(layout.schema.imageSize()))
+		return copyExactly(io.Discard, r, size)
 	})
 	return layout.file(set.images, p), layout.schema, set.images.blame(err)
 }

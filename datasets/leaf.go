@@ -1,6 +1,8 @@
 package datasets
 
 import (
+	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -25,9 +27,13 @@ func isLEAF(e entry) bool {
 	}
 	var head []byte
 	err := e.read(func(r io.Reader) (err error) {
-		head, err = io.ReadAll(io.LimitReader(textfile.NewReader(r), 4096))
+		head, err = io.ReadAll(io.LimitReader(textfile.NewReader(r), maxManifestSize))
 		return err
 	})
+	if err == nil && json.Valid(head) { // it is all there, and undamaged
+		return bytes.Contains(head, []byte(`"user_data"`))
+	}
+	head = head[:min(len(head), 4096)]
 	return err != nil || leafKey.Match(head) || !jsonOpener.Match(head) || strings.HasPrefix(e.name(), "all_data")
 }
 

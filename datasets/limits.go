@@ -17,4 +17,17 @@ const (
 	maxFolderDepth  = 3 // searched below the folder given
 )
 
-var errTooManySamples = fmt.Errorf("the file holds more than the limit of %d samples", maxSamples)
+var (
+	errTooManySamples = fmt.Errorf("the file holds more than the limit of %d samples", maxSamples)
+	errTooLarge       = overLimit(maxFileSize)
+)
+
+func overLimit(limit int64) error {
+	n, unit := limit>>10, "KiB"
+	for _, larger := range []string{"MiB", "GiB"} {
+		if n >= 1<<10 {
+			n, unit = n>>10, larger
+		}
+	}
+	return fmt.Errorf("the file holds more than the limit of %d %s", n, unit)
+}

@@ -43,11 +43,21 @@ func LoadWhole(dir string, o Options) (*Dataset, error) {
 // ReadSchema returns the schema that [Load] would, without keeping any pixels
 // or text.
 func ReadSchema(dir string, o Options) (Schema, error) {
-	c, err := survey(dir, o)
+	d, err := Describe(dir, o)
 	if err != nil {
 		return Schema{}, err
 	}
-	return c.schema, nil
+	return d.Schema, nil
+}
+
+// Describe is [ReadSchema] for a program that shows the format and the notes
+// too. The dataset has no shards, and so no notes on dividing the data.
+func Describe(dir string, o Options) (*Dataset, error) {
+	c, err := survey(dir, o)
+	if err != nil {
+		return nil, err
+	}
+	return &Dataset{Schema: c.schema, Format: c.format, Notes: c.notes}, nil
 }
 
 //go:embed digits/*.gz

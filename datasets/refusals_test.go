@@ -2,6 +2,7 @@ package datasets_test
 
 import (
 	"math"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -26,7 +27,8 @@ func TestBadFilesAreRefusedByNameAndCause(t *testing.T) {
 		{nil, "a.json", whole + whole, "expected the end of the file"},
 		{nil, "a.json", "version https://git-lfs.github.com/spec/v1\n", "git lfs pull"},
 		{nil, "a.json", "<!DOCTYPE html><title>Quota exceeded", "web page"},
-		{nil, "a.json", `{"users": []}`, `no "user_data"`},
+		{nil, "a.json", `{"users": []}`, `with "user_data"`},
+		{nil, "a.json", `{"users": [` + strings.Repeat(`"u",`, 20000) + `"u"]}`, `no "user_data"`},
 		{nil, "a.json", `{"users": ` + strings.Repeat("[", 99), "nested deeper"},
 		{nil, "a.json", `{"user_data": {"` + strings.Repeat("u", 70000), "longer than the limit"},
 		{nil, "a.json", one("[0,0,0,0]", "1,2"), `"x" has 1 sample, but "y" has 2`},
@@ -52,6 +54,7 @@ func TestBadFilesAreRefusedByNameAndCause(t *testing.T) {
 		{idxFiles, images, idx(nil, 5, side, side), "has 600 labels"},
 		{idxFiles, images, idx(nil, 600, math.MaxUint32, math.MaxUint32), "1024 pixels a side"},
 		{idxFiles, images, idx(nil, 600, 1024, 1024), "cut short"},
+		{folder{labels: idx(make([]byte, 9000), 9000)}, images, idx(nil, 9000, 1024, 1024), "limit of 8 GiB"},
 		{idxFiles, labels, idx(nil, math.MaxUint32), "limit of 16777216 samples"},
 		{nil, images, idxFiles[images], "both its images and its labels"},
 		{cifar, "data_batch_3.bin", cifarRecord(1, 1)[:3000], "cut short"},
@@ -103,4 +106,30 @@ func TestGzipBombsStopAtTheLimit(t *testing.T) {
 	bomb := strings.Repeat(gzipped(strings.Repeat(" ", 1<<20)), 4096)
 	_, err := datasets.Load(folder{"nfsa-site.json": bomb}.write(t), datasets.Options{})
 	wantError(t, err, "nfsa-site.json", "limit of 64 KiB")
+}
+
+// Each file starts with a fault that reading it would report.
+func TestSizesOverALimitAreRefusedUnread(t *testing.T) {
+	for _, c := range []struct {
+		name, start string
+		size        int64
+		cause       string
+	}{
+		{"a.txt", "<html>", 256<<20 + 1, "limit of 256 MiB"},
+		{"a.json", `{"user_data": 7`, 8<<30 + 1, "limit of 8 GiB"},
+		{"data_batch_1.bin", cifarRecord(99, 0), 8<<30 + 1, "limit of 8 GiB"},
+	} {
+		dir := folder{c.name: c.start}.write(t)
+		must(t, os.Truncate(filepath.Join(dir, c.name), c.size))
+		_, err := datasets.Load(dir, datasets.Options{})
+		wantError(t, err, c.name, c.cause)
+	}
+	for claim, cause := range map[string]string{
+		`"kind": "text", "classes": 80, "train": 300000000`:                                         "limit of 256 MiB",
+		`"kind": "images", "classes": 2, "channels": 1, "height": 1, "width": 1, "train": 17000000`: "limit of 16777216 samples",
+		`"kind": "images", "classes": 2, "channels": 3, "height": 999, "width": 999, "train": 9999`: "limit of 8 GiB",
+	} {
+		_, err := datasets.Load(folder{"nfsa-site.json": `{"version": 1, "name": "a", ` + claim + "}"}.write(t), datasets.Options{})
+		wantError(t, err, cause)
+	}
 }

@@ -105,6 +105,14 @@ func (m manifest) survey(e entry, schema Schema) (file, error) {
 		}
 		return nil
 	}
+	switch {
+	case schema.Kind == Text && want > maxTextSize:
+		return file{}, overLimit(maxTextSize)
+	case schema.Kind == Images && want > maxSamples:
+		return file{}, errTooManySamples
+	case int64(want)*int64(schema.imageSize()) > maxFileSize:
+		return file{}, errTooLarge
+	}
 	if schema.Kind == Images {
 		f, err := records{labelSize: 2, schema: schema}.survey(e, m.Name)
 		if err != nil {

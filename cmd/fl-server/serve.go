@@ -101,10 +101,11 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 	if err != nil {
 		return err
 	}
-	schema, err := datasets.ReadSchema(c.String("data"), options)
+	data, err := datasets.Describe(c.String("data"), options)
 	if err != nil {
 		return err
 	}
-	h.Console.Field("Data", "%s", schema)
-	return useBuiltinModel(h, schema)
+	h.Console.Field("Data", "%s", data.Schema)
+	showNotes(h.Console, data)
+	return useBuiltinModel(h, data.Schema)
 }

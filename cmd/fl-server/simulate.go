@@ -75,8 +75,12 @@ func loadData(c *cli.Context, screen *display.Console) (*datasets.Dataset, error
 		return nil, err
 	}
 	screen.Field("Data", "%s: %s, among %s clients", data.Format, data.Schema, display.Count(len(data.Shards)))
+	showNotes(screen, data)
+	return data, nil
+}
+
+func showNotes(screen *display.Console, data *datasets.Dataset) {
 	for _, note := range data.Notes {
 		screen.Field("", "%s", note)
 	}
-	return data, nil
 }
