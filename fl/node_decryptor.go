@@ -55,7 +55,7 @@ func (n *node) answer(header wire.Unmask, body []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := n.config.checkSurvivors(request.Survivors(), body[split:]); err != nil {
+	if err := n.config.checkSurvivors(request, body[split:]); err != nil {
 		return nil, err
 	}
 	return n.decryptor.Answer(request)

@@ -6,16 +6,17 @@ import (
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
 )
+
+func (c NodeConfig) pins() stage.Pins {
+	return stage.Pins{MinThreshold: c.MinThreshold, MinSurvivors: c.MinSurvivors}
+}
 
 // checkRound holds the round that a server offers against a client's pins.
 func (c NodeConfig) checkRound(round *secagg.Round, credentials []byte) error {
-	offered := round.Params().Config()
-	if offered.CollusionThreshold() < c.MinThreshold {
-		return fmt.Errorf("weak round: its threshold is %d, and this client accepts no less than %d", offered.CollusionThreshold(), c.MinThreshold)
-	}
-	if offered.MinSurvivors < c.MinSurvivors {
-		return fmt.Errorf("weak round: it allows a sum of %d survivors, and this client accepts no less than %d", offered.MinSurvivors, c.MinSurvivors)
+	if err := c.pins().CheckRound(round); err != nil {
+		return err
 	}
 	if c.Roster == nil {
 		return nil
@@ -27,14 +28,14 @@ func (c NodeConfig) checkRound(round *secagg.Round, credentials []byte) error {
 }
 
 // checkSurvivors holds a request against a decryptor's pins.
-func (c NodeConfig) checkSurvivors(survivors []secagg.PublicKey, credentials []byte) error {
-	if len(survivors) < c.MinSurvivors {
-		return fmt.Errorf("the sum has %d survivors, and this decryptor unmasks no less than %d", len(survivors), c.MinSurvivors)
+func (c NodeConfig) checkSurvivors(request *secagg.Request, credentials []byte) error {
+	if err := c.pins().CheckRequest(request); err != nil {
+		return err
 	}
 	if c.Roster == nil {
 		return nil
 	}
-	if err := c.Roster.vouch(survivors, credentials, RoleClient, RoleClient); err != nil {
+	if err := c.Roster.vouch(request.Survivors(), credentials, RoleClient, RoleClient); err != nil {
 		return fmt.Errorf("the survivors are not all pinned clients: %w", err)
 	}
 	return nil

@@ -134,7 +134,7 @@ func (r *Roster) committeeRole() Role {
 
 // threshold returns the default threshold of the largest default committee that r allows.
 func (r *Roster) threshold() int {
-	return majority(min(defaultDecryptors, r.count(r.committeeRole())))
+	return leastThreshold(r.count(r.committeeRole()))
 }
 
 func (r *Roster) count(role Role) int { return len(r.members[role]) }

@@ -5,13 +5,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/stage"
-)
-
-const (
-	defaultDecryptors   = 5
-	defaultMinSurvivors = 3
 )
 
 // An Aggregation is the stage that adds up the clients' updates: [NFSA] or [Plain].
@@ -56,7 +50,7 @@ type NFSA struct {
 
 func (NFSA) name() string { return "nfsa" }
 
-func (a NFSA) minSurvivors() int { return cmp.Or(a.MinSurvivors, defaultMinSurvivors) }
+func (a NFSA) minSurvivors() int { return cmp.Or(a.MinSurvivors, stage.DefaultMinSurvivors) }
 
 func (a NFSA) settings() stage.Settings {
 	return stage.Settings{
@@ -68,11 +62,11 @@ func (a NFSA) settings() stage.Settings {
 func (a NFSA) committee() *committeeRule {
 	switch {
 	case a.Decryptors != 0:
-		return &committeeRule{size: a.Decryptors, threshold: cmp.Or(a.Threshold, a.Decryptors/2+max(a.Packing, 1))}
+		return &committeeRule{size: a.Decryptors, threshold: cmp.Or(a.Threshold, stage.Threshold(a.Decryptors, a.Packing))}
 	case a.Threshold != 0:
-		return &committeeRule{size: min(max(defaultDecryptors, a.Threshold), 2*a.Threshold-1), threshold: a.Threshold}
+		return &committeeRule{size: min(max(stage.DefaultDecryptors, a.Threshold), 2*a.Threshold-1), threshold: a.Threshold}
 	}
-	return &committeeRule{size: defaultDecryptors}
+	return &committeeRule{size: stage.DefaultDecryptors}
 }
 
 func (a NFSA) check(cohort int) error {
@@ -82,12 +76,9 @@ func (a NFSA) check(cohort int) error {
 	if a.Packing > 1 && a.Decryptors == 0 {
 		return fmt.Errorf("packing of %d is for large committees: give the number of decryptors too", a.Packing)
 	}
-	rule := a.committee()
-	_, err := secagg.Plan(secagg.Config{
-		Length: 1, Clients: max(cohort, a.minSurvivors()), Bits: a.Bits,
-		Decryptors: rule.size, Threshold: rule.threshold, Packing: a.Packing, MinSurvivors: a.minSurvivors(),
-	})
-	return err
+	rule, settings := a.committee(), a.settings()
+	settings.Threshold = rule.threshold
+	return settings.CheckFor(rule.size, cohort)
 }
 
 // Plain is no secure aggregation: the server sees every client's update, examples and metrics.

@@ -3,9 +3,9 @@ package fl
 import (
 	"cmp"
 	"fmt"
-	"slices"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
+	"github.com/nfsa-fl/nfsa/stage"
 )
 
 // A committeeRule is the committee that the user asked for. A threshold of 0 leaves it to follow
@@ -18,12 +18,11 @@ type committee struct {
 	threshold int
 }
 
-// A nodeName stands for a node across its connections and restarts.
-type nodeName struct{ role, name string }
+// nameOf stands for a node across its connections and restarts.
+func nameOf(p *hub.Peer) string { return p.Role + " " + p.Name }
 
-func nameOf(p *hub.Peer) nodeName { return nodeName{p.Role, p.Name} }
-
-func majority(n int) int { return n/2 + 1 }
+// leastThreshold is that of a committee of the default size, or of as many nodes as there are.
+func leastThreshold(nodes int) int { return stage.Threshold(min(stage.DefaultDecryptors, nodes), 1) }
 
 // committeePool returns the role from which the committee is drawn, and the least threshold.
 // Losing decryptors never weakens a run: the threshold does not fall, and clients do not stand
@@ -56,10 +55,16 @@ func (r *run) drawCommittee() (committee, error) {
 		return committee{}, err
 	}
 	shuffle(pool, "committee "+r.state.ID, 0, 0)
-	slices.SortStableFunc(pool, func(a, b *hub.Peer) int { return cmp.Compare(r.strikes[nameOf(a)], r.strikes[nameOf(b)]) })
-
-	c := committee{members: slices.Clone(pool[:min(rule.size, len(pool))])}
-	if c.threshold = max(threshold, majority(len(c.members))); c.threshold == 1 && r.state.Threshold != 1 {
+	var names []string
+	peers := map[string]*hub.Peer{}
+	for _, p := range pool {
+		names, peers[nameOf(p)] = append(names, nameOf(p)), p
+	}
+	var c committee
+	for _, name := range r.strikes.Rank(names)[:min(rule.size, len(pool))] {
+		c.members = append(c.members, peers[name])
+	}
+	if c.threshold = max(threshold, stage.Threshold(len(c.members), 1)); c.threshold == 1 && r.state.Threshold != 1 {
 		r.log.Warn("the committee has one member, who could unmask every update together with the server", "name", c.members[0].Name)
 	}
 	r.state.Threshold, r.state.Separate = c.threshold, role == RoleDecryptor

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
 	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -36,7 +37,7 @@ type runState struct {
 
 // openRun starts a run, or takes it up from its folder. The caller must close it.
 func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
-	r := &run{config: config, log: config.Logger, monitor: monitor, strikes: map[nodeName]int{}, warned: map[[2]string]bool{}, state: runState{
+	r := &run{config: config, log: config.Logger, monitor: monitor, strikes: stage.Strikes{}, warned: map[[2]string]bool{}, state: runState{
 		Version:     stateVersion,
 		ID:          strings.ToLower(rand.Text()[:16]),
 		Seed:        config.Seed,

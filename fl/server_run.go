@@ -7,6 +7,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
+	"github.com/nfsa-fl/nfsa/stage"
 )
 
 // A run is the round loop and all that it works on. One goroutine owns it.
@@ -21,8 +22,8 @@ type run struct {
 	model Parameters // replaced, never changed: tasks on their way out still refer to it
 	state runState
 
-	failures   int                // rounds in a row
-	strikes    map[nodeName]int   // the times that a node has let the committee down
+	failures   int // rounds in a row
+	strikes    stage.Strikes
 	metricRoom int                // of an upload, once a round has needed more than the default
 	warned     map[[2]string]bool // a message, and a metric or tensor that it has named
 }

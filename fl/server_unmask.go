@@ -35,10 +35,7 @@ func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 	report := at.report.Committee
 	report.Answers, report.Bytes = outcome.Accepted, outcome.Sent+outcome.Received
 	report.Dropouts = r.noteDropouts(at.tally, "decryptor gave no answer", outcome.Failures)
-	for _, failure := range outcome.Failures {
-		r.strikes[nameOf(failure.Peer)]++
-	}
-	// A wrong share is no strike: a client can cause one, and would then pick who serves.
+	r.strikes.Record(split(members, outcome.Failures))
 	for _, member := range members {
 		if slices.Contains(result.Wrong, member.Decryptor.Key) {
 			report.Corrected = append(report.Corrected, member.Name)
@@ -49,6 +46,18 @@ func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 		err = fmt.Errorf("only %d of %d decryptors answered, and the threshold is %d%s", outcome.Accepted, report.Size, report.Threshold, firstReason(report.Dropouts))
 	}
 	return result, err
+}
+
+// split returns the names of the members that answered, and of those that failed to.
+func split(members []*hub.Peer, failures []hub.Failure) (answered, failed []string) {
+	for _, member := range members {
+		if slices.ContainsFunc(failures, func(f hub.Failure) bool { return f.Peer == member }) {
+			failed = append(failed, nameOf(member))
+		} else {
+			answered = append(answered, nameOf(member))
+		}
+	}
+	return answered, failed
 }
 
 func (r *run) unmaskCall(at *attempt) (hub.Call, error) {

@@ -28,6 +28,8 @@ type Mean struct {
 	// OmittedMetrics names, in order, those that have no mean: only one client has a value, or none,
 	// or so many names crowded them out, or only some have them and not all used [Layout.Prepare].
 	OmittedMetrics []string
+	// UndefinedMetrics names those of OmittedMetrics that every client reported, if only as NaN.
+	UndefinedMetrics []string
 	// MetricRoom, unless it is 0, is a [Config.MaxMetrics] that would have omitted fewer.
 	MetricRoom int
 	// Limited counts the clients that lowered their weight for some tensor to fit its bound.

@@ -79,6 +79,9 @@ func (m *Mean) setMetrics(names *MetricNames, totals map[string]float64, room in
 			m.PartialMetrics = append(m.PartialMetrics, name)
 		default:
 			m.OmittedMetrics = append(m.OmittedMetrics, name)
+			if clients+names.count[weightNote+name]-names.weighed[name] == names.clients && name != furtherMetrics && name != unnamedMetrics {
+				m.UndefinedMetrics = append(m.UndefinedMetrics, name)
+			}
 			crowded = crowded || clients > 1 || clients == names.clients || name == furtherMetrics
 		}
 	}

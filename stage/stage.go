@@ -1,8 +1,11 @@
-// Package stage joins quantize and secagg into the secure aggregation of one attempt at a round.
-// The Go runtime, the C library and the benchmark all go through it.
+// Package stage is secure aggregation without I/O, for programs that have their own transport. It
+// joins quantize and secagg into one attempt at a round. Package fl and the Flower plugin both go
+// through it.
 //
-// The server calls [NewServer] and sends out [Server.Offer] with the model. A client calls
-// [ParseOffer] and [Offer.Upload]. Decryptors use secagg directly.
+// The server seats a committee with [Strikes], calls [NewServer], and sends out [Server.Offer] with
+// the model. A client calls [ParseOffer], holds the offer against its [Pins], trains, and sends
+// [Offer.Upload]. Decryptors answer [Server.Request] with package secagg, and [Server.Finish]
+// returns the mean.
 package stage
 
 import (

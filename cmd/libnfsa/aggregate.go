@@ -13,7 +13,6 @@ import (
 
 // The server's side of secure aggregation, for hosts such as Flower that carry the messages.
 func init() {
-	register("attempt.check", checkAttempt)
 	register("attempt.begin", beginAttempt)
 	register("attempt.add", addUpload)
 	register("attempt.request", requestAnswers)
@@ -34,24 +33,6 @@ func (s attemptSettings) stage() stage.Settings {
 		Bits: s.Bits, Threshold: s.Threshold, MinSurvivors: s.MinSurvivors,
 		MaxMetrics: s.MaxMetrics, FixedRange: s.FixedRange,
 	}
-}
-
-type checkAttemptIn struct {
-	Settings   attemptSettings `json:"settings"`
-	Decryptors int             `json:"decryptors"`
-}
-
-// checkAttempt reports settings that no cohort could satisfy, before a run begins.
-func checkAttempt(in checkAttemptIn) (struct{}, error) {
-	s := in.Settings.stage()
-	if err := s.Check(); err != nil {
-		return struct{}{}, err
-	}
-	_, err := secagg.Plan(secagg.Config{
-		Length: 1, Clients: s.MinSurvivors, Bits: s.Bits,
-		Decryptors: in.Decryptors, Threshold: s.Threshold, MinSurvivors: s.MinSurvivors,
-	})
-	return struct{}{}, err
 }
 
 type beginAttemptIn struct {
@@ -150,6 +131,7 @@ type finishAttemptOut struct {
 	Weight         float64            `json:"weight"`
 	Metrics        map[string]float64 `json:"metrics"`
 	PartialMetrics []string           `json:"partial_metrics"`
+	Undefined      []string           `json:"undefined"`
 	Omitted        []string           `json:"omitted"`
 	MetricRoom     int                `json:"metric_room"`
 	Limited        int                `json:"limited"`
@@ -166,8 +148,9 @@ func finishAttempt(in attemptIn) (finishAttemptOut, error) {
 	r, err := server.Finish()
 	out := finishAttemptOut{
 		Tensors: r.Tensors, PartialTensors: r.PartialTensors, Weight: r.Weight,
-		Metrics: r.Metrics, PartialMetrics: r.PartialMetrics, Omitted: r.OmittedMetrics, MetricRoom: r.MetricRoom,
-		Limited: r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
+		Metrics: r.Metrics, PartialMetrics: r.PartialMetrics, Omitted: r.OmittedMetrics, Undefined: r.UndefinedMetrics,
+		MetricRoom: r.MetricRoom,
+		Limited:    r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
 	}
 	for _, key := range r.Wrong {
 		out.Wrong = append(out.Wrong, hex.EncodeToString(key[:]))

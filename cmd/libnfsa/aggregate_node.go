@@ -22,21 +22,13 @@ func init() {
 // namesRoom is more than an upload's metric names can take.
 const namesRoom = 1 << 19
 
-// nodeTerms are the least that a node accepts, whatever the server would like.
+// nodeTerms are a [stage.Pins].
 type nodeTerms struct {
 	MinThreshold int `json:"min_threshold"`
 	MinSurvivors int `json:"min_survivors"`
 }
 
-func (t nodeTerms) check(round *secagg.Round) error {
-	switch c := round.Params().Config(); {
-	case c.CollusionThreshold() < t.MinThreshold:
-		return fmt.Errorf("the round's threshold is %d, and this node requires at least %d", c.CollusionThreshold(), t.MinThreshold)
-	case c.MinSurvivors < t.MinSurvivors:
-		return fmt.Errorf("the round's min_survivors is %d, and this node requires at least %d", c.MinSurvivors, t.MinSurvivors)
-	}
-	return nil
-}
+func (t nodeTerms) check(round *secagg.Round) error { return stage.Pins(t).CheckRound(round) }
 
 type parseOfferIn struct {
 	Offer []byte          `json:"offer"`

@@ -1,11 +1,13 @@
 """Telling the kinds of client apart, without importing Flower for those that do not use it."""
 
 import sys
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
 from typing import Any
 
 from nfsa._errors import Error
+from nfsa._node.state import State
 from nfsa._node.task import Adapter
 from nfsa._node.trainer import PlainAdapter
 
@@ -29,7 +31,7 @@ def adapt(
 
         if arrays == "torch":
             raise Error("a Flower client takes NumPy arrays: leave the setting arrays out")
-        order = None if names is None else _strings(names)
+        order = None if names is None else _as_state(names)
         configs = (dict(config or {}) for config in (node_config, run_config, run_defaults))
         return flower_app.adapt(client, order, flower_app.Configs(*configs))
 
@@ -55,9 +57,11 @@ def _is_flower(client: object) -> bool:
     return is_app_or_client_fn or isinstance(client, Client | NumPyClient)
 
 
-def _strings(names: Any) -> list[str]:
+def _as_state(names: Any) -> State:
     names = names.state_dict() if hasattr(names, "state_dict") else names
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str | set) else []
     if not listed or not all(isinstance(name, str) for name in listed):
         raise Error("names must be the model's names in order, such as a list or a state_dict")
-    return listed
+    if twice := [name for name, count in Counter(listed).items() if count > 1]:
+        raise Error(f'names has "{twice[0]}" twice')
+    return names if isinstance(names, Mapping) else dict.fromkeys(listed)

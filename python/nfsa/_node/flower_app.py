@@ -14,6 +14,7 @@ from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
 from nfsa._node import flower_mods, order
 from nfsa._node.flower_client import Direct, LegacyAdapter, for_flower, legacy_config, name_arrays
+from nfsa._node.state import State
 from nfsa._node.task import NO_FIRST_MODEL, Adapter, Config, Pins, Result, Task
 
 _TTL = 365 * 24 * 3600.0  # The server's round timeout is the deadline that counts.
@@ -27,7 +28,7 @@ class Configs(NamedTuple):
     """Is overridden by them."""
 
 
-def adapt(client: Any, names: list[str] | None, configs: Configs) -> Adapter:
+def adapt(client: Any, names: State | None, configs: Configs) -> Adapter:
     """Adapt a NumPyClient, a Client, a client_fn or a ClientApp."""
     if isinstance(client, Client | NumPyClient) and (configs.node or configs.run):
         raise Error("node_config and run_config are for a client_fn or a ClientApp: leave them out")
@@ -131,7 +132,7 @@ def _arrays(record: ArrayRecord) -> list[NDArray[Any]]:
 class _MessageAdapter:
     """An app of the Message API, under the record keys that Flower's strategies default to."""
 
-    def __init__(self, node: _Node, names: list[str] | None, pins: Pins) -> None:
+    def __init__(self, node: _Node, names: State | None, pins: Pins) -> None:
         self.pins = pins
         self._node = node
         self._given = names
@@ -162,12 +163,13 @@ class _MessageAdapter:
     def _known_order(self, task: Task) -> list[str] | None:
         names = order.numbered([t.name for t in task.parameters])
         if names is None and self._given is not None:
-            order.check_names(self._given, task.parameters)
-        return names or self._given
+            return order.check_names(self._given, task.parameters)
+        return names
 
     def _ask(self, kind: str, order: list[str] | None, task: Task) -> RecordDict:
         names = order or [t.name for t in task.parameters]
-        arrays = zip(names, for_flower(task.parameters, names), strict=True)
+        keys = names if len(set(names)) == len(names) else list(self._given or ())  # tied weights
+        arrays = zip(keys, for_flower(task.parameters, names), strict=True)
         content = {
             "arrays": ArrayRecord({name: Array(array) for name, array in arrays}),
             "config": ConfigRecord({**task.full_config()}),

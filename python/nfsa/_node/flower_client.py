@@ -1,9 +1,10 @@
 """Flower's legacy clients, whose arrays are a list without names."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
-from flwr.client import NumPyClient
+from flwr.client import Client, NumPyClient
+from flwr.common import GetParametersIns, parameters_to_ndarrays
 from numpy.typing import NDArray
 
 from nfsa._core.logs import log
@@ -11,6 +12,7 @@ from nfsa._core.results import convert
 from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
 from nfsa._node import order
+from nfsa._node.state import State, served_as, states_of
 from nfsa._node.task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 
 
@@ -44,7 +46,7 @@ class Direct:
 
 
 class LegacyAdapter:
-    def __init__(self, client: Positional, names: list[str] | None, pins: Pins) -> None:
+    def __init__(self, client: Positional, names: State | None, pins: Pins) -> None:
         self.pins = pins
         self._client = client
         self._given = names
@@ -54,9 +56,7 @@ class LegacyAdapter:
         arrays = _listed(self._client.get_parameters(task), "get_parameters")
         if not arrays:
             raise Decline(NO_FIRST_MODEL)
-        shapes = [Tensor.of("", array).shape for array in arrays]
-        found = (list(s) for s in self._state_shapes(task) if list(s.values()) == shapes)
-        names = self._given or next(found, [str(i) for i in range(len(arrays))])
+        names = list(self._given or self._own_names(task) or map(str, range(len(arrays))))
         return Result(name_arrays(names, arrays))
 
     def fit(self, task: Task) -> Result:
@@ -72,6 +72,15 @@ class LegacyAdapter:
         loss, num_examples, metrics = three(result, "evaluate", "loss")
         return Result((), num_examples, {**metrics, "loss": loss})
 
+    def _own_names(self, task: Task) -> list[str] | None:
+        own, states = self._inspect(task)
+        shapes = [t.shape for t in own or ()]
+        for state in states:
+            if sorted(_shapes(state, state)) == sorted(shapes):
+                names = order.of_state(state, own)
+                return names if _shapes(state, names) == shapes else None
+        return None
+
     def _names(self, task: Task) -> list[str]:
         served = tuple(t.name for t in task.parameters)
         if served not in self._orders:
@@ -79,35 +88,48 @@ class LegacyAdapter:
         return self._orders[served]
 
     def _find_order(self, task: Task, served: Sequence[str]) -> list[str]:
-        names = order.numbered(served)
-        if names is None and self._given is not None:
-            order.check_names(self._given, task.parameters)
-            names = self._given
-        if names is None:
-            names = next((list(s) for s in self._state_shapes(task) if set(s) == set(served)), None)
-        own = self._own_shapes(task)
-        names = names or order.infer(task.parameters, own)
+        own, states = self._inspect(task)
+        wanted = set(served)
+        state = next((s for s in states if set(served_as(s, wanted).values()) == wanted), None)
+        if (numbered := order.numbered(served)) is not None:
+            names = numbered
+        elif self._given is not None:
+            names = order.check_names(self._given, task.parameters)
+            if own is not None and state is not None and len(own) == len(names):
+                order.check_sources(list(self._given), order.sources(own, state))
+        elif state is not None:
+            if own is not None and len(own) == len(served):  # it lists tied weights once
+                state = {name: value for name, value in state.items() if name in wanted}
+            on_server = served_as(state, wanted)
+            names = [on_server[name] for name in order.of_state(state, own)]
+        else:
+            names = order.infer(task.parameters, own)
         if own is not None:
-            order.check_shapes(names, task.parameters, own)
+            order.check_shapes(names, task.parameters, [t.shape for t in own])
         return names
 
-    def _own_shapes(self, task: Task) -> list[order.Shape] | None:
+    def _inspect(self, task: Task) -> tuple[list[Tensor] | None, list[State]]:
+        """Return the client's own arrays and states. A client_fn makes new ones in each call."""
+        client: Any = None
         try:
-            arrays = _listed(self._client.get_parameters(task), "get_parameters")
-            return [Tensor.of("", array).shape for array in arrays] or None
+            client = self._client.instance(task)
+            client = getattr(client, "numpy_client", client)  # what to_client() wraps
+            if isinstance(client, NumPyClient):
+                arrays: object = client.get_parameters(config={**legacy_config(task)})
+            elif isinstance(client, Client):
+                reply = client.get_parameters(GetParametersIns({**legacy_config(task)}))
+                arrays = parameters_to_ndarrays(reply.parameters)
+            else:
+                arrays = self._client.get_parameters(task)
+            own = [Tensor.of("", array) for array in _listed(arrays, "get_parameters")]
         except Exception:  # Many clients have no parameters before their first fit.
-            log.debug("get_parameters failed, so the client's shapes are unknown", exc_info=True)
-            return None
+            log.debug("get_parameters failed, so the client's arrays are unknown", exc_info=True)
+            own = []
+        return own or None, states_of(client)
 
-    def _state_shapes(self, task: Task) -> list[dict[str, order.Shape]]:
-        """Describe the state_dict of each PyTorch module among the client's attributes."""
-        client = self._client.instance(task)
-        client = getattr(client, "numpy_client", client)  # what to_client() wraps
-        return [
-            {name: tuple(getattr(value, "shape", ())) for name, value in m.state_dict().items()}
-            for m in getattr(client, "__dict__", {}).values()
-            if hasattr(m, "state_dict") and hasattr(m, "named_parameters")
-        ]
+
+def _shapes(state: State, names: Iterable[str]) -> list[order.Shape]:
+    return [tuple(getattr(state[name], "shape", ())) for name in names]
 
 
 def legacy_config(task: Task) -> Config:
@@ -124,7 +146,8 @@ def for_flower(model: Sequence[Tensor], names: Sequence[str]) -> list[NDArray[An
 def name_arrays(names: Sequence[str], arrays: Sequence[object]) -> list[Tensor]:
     if len(arrays) != len(names):
         raise Error(f"the client returned {len(arrays)} arrays, but the model has {len(names)}")
-    return [Tensor.of(name, array) for name, array in zip(names, arrays, strict=True)]
+    once = dict(zip(names, arrays, strict=True))  # tied weights have the same name
+    return [Tensor.of(name, array) for name, array in once.items()]
 
 
 def _listed(arrays: object, method: str) -> Sequence[object]:

@@ -1,7 +1,6 @@
-"""The inside of a ClientApp, for which Flower has no public API: its handlers and their mods."""
+"""What a ClientApp handles, and the app without its own secure aggregation."""
 
 import copy
-import inspect
 from typing import Any
 
 from flwr.client.mod import make_ffn, secagg_mod, secaggplus_mod
@@ -9,6 +8,7 @@ from flwr.clientapp import ClientApp
 
 from nfsa._node.task import Pins
 from nfsa.flower import NFSAMod
+from nfsa.flower._node.handlers import closure, unwrap
 
 
 def is_legacy(app: ClientApp) -> bool:
@@ -22,7 +22,7 @@ def handles(app: ClientApp, kind: str) -> bool:
 
 def client_fn(app: ClientApp) -> Any:
     """Return a legacy app's client_fn, or None if it is out of reach."""
-    return _closure(_unwrap(app._call)[0]).get("client_fn")
+    return closure(unwrap(app._call)[0]).get("client_fn")
 
 
 def without_masking(app: ClientApp) -> tuple[ClientApp, Pins]:
@@ -34,7 +34,7 @@ def without_masking(app: ClientApp) -> tuple[ClientApp, Pins]:
     removed: list[object] = []
 
     def rebuild(handler: Any) -> Any:
-        inner, mods = _unwrap(handler)
+        inner, mods = unwrap(handler)
         removed.extend(filter(_masks, mods))
         return make_ffn(inner, [mod for mod in mods if not _masks(mod)])
 
@@ -51,19 +51,3 @@ def without_masking(app: ClientApp) -> tuple[ClientApp, Pins]:
 
 def _masks(mod: object) -> bool:
     return isinstance(mod, NFSAMod) or mod is secaggplus_mod or mod is secagg_mod
-
-
-def _unwrap(handler: Any) -> tuple[Any, list[Any]]:
-    """Undo make_ffn."""
-    mods = []
-    while (cells := _closure(handler)).keys() == {"_mod", "_ffn"}:
-        mods.append(cells["_mod"])
-        handler = cells["_ffn"]
-    return handler, mods
-
-
-def _closure(function: object) -> dict[str, Any]:
-    """Return what one of Flower's own nested functions holds."""
-    if inspect.isfunction(function) and function.__module__.startswith("flwr."):
-        return dict(inspect.getclosurevars(function).nonlocals)
-    return {}

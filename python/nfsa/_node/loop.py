@@ -9,6 +9,8 @@ from nfsa._core.results import check_whole, conform, numeric_metrics, whole_numb
 from nfsa._errors import Decline, Error
 from nfsa._node.task import Adapter, Pins, Task, Unfit
 
+_UNSENT = "not a number, or over 1,024 of them, or named twice"
+
 
 def run(config: _core.Handle, client: Adapter | None) -> None:
     """Take part until the run is over: as client, or without one as a decryptor."""
@@ -16,16 +18,16 @@ def run(config: _core.Handle, client: Adapter | None) -> None:
     node = _core.call(
         "node.start", config=config, decrypt=not client, log_level=logs.level(), **pins
     )["node"]
-    unsent: set[str] = set()
+    warned: set[str] = set()
     try:
-        while _step(node, client, unsent):
+        while _step(node, client, warned):
             pass
     finally:
         logs.emit(_core.call("node.stop", node=node)["logs"])
         node.close()
 
 
-def _step(node: _core.Handle, client: Adapter | None, unsent: set[str]) -> bool:
+def _step(node: _core.Handle, client: Adapter | None, warned: set[str]) -> bool:
     """Wait a moment, so that Ctrl-C is seen, and do the task if one comes."""
     event = _core.call("node.poll", node=node)
     logs.emit(event["logs"])
@@ -33,7 +35,7 @@ def _step(node: _core.Handle, client: Adapter | None, unsent: set[str]) -> bool:
         raise Error(event["error"])
     if event["task"] and client:
         task = Task(event["round"], event["parameters"], event["config"] or {}, event["seed"])
-        outcome = _attempt(client, event["kind"], task, unsent)
+        outcome = _attempt(client, event["kind"], task, warned)
         try:
             _core.call("task.finish", task=event["task"], **outcome)
         except Error as refusal:
@@ -41,14 +43,16 @@ def _step(node: _core.Handle, client: Adapter | None, unsent: set[str]) -> bool:
     return not event["done"]
 
 
-def _attempt(client: Adapter, kind: str, task: Task, unsent: set[str]) -> dict[str, Any]:
+def _attempt(client: Adapter, kind: str, task: Task, warned: set[str]) -> dict[str, Any]:
     try:
         result = getattr(client, kind)(task)
-        check_whole(result.parameters, task.parameters)
+        warnings = check_whole(result.parameters, task.parameters)
         metrics, others = numeric_metrics(result.metrics)
-        for name in set(others) - unsent:
-            log.warning('metric "%s" is not a number, so it is never sent', name)
-            unsent.add(name)
+        warnings += [f'metric "{name}" is {_UNSENT}, so it is never sent' for name in others]
+        for warning in warnings:
+            if warning not in warned:
+                warned.add(warning)
+                log.warning("%s", warning)
         return {
             "parameters": conform(result.parameters, task.parameters),
             "num_examples": whole_number(result.num_examples),

@@ -1,15 +1,18 @@
 """Which of the model's named tensors goes where in a client's list of arrays.
 
 A safetensors file lists tensors by dtype and name, and a PyTorch client in its state_dict's order.
-Where shapes repeat, a wrong guess would train without any error, so this module does not guess.
+Where shapes repeat, a wrong guess would train without any error, so this module checks
+an order against the client's own values where it can, and otherwise says that it is a guess.
 """
 
+import hashlib
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
 
 from nfsa._core.logs import log
 from nfsa._core.tensor import Tensor
+from nfsa._node.state import State, served_as
 from nfsa._node.task import Unfit
 
 Shape = tuple[int, ...]
@@ -27,15 +30,76 @@ def numbered(names: Sequence[str]) -> list[str] | None:
     return ordered if set(ordered) == set(names) else None
 
 
-def check_names(names: Sequence[str], model: Sequence[Tensor]) -> None:
-    """Refuse names from the user that are not the model's, each once."""
-    given, wanted = Counter(names), Counter(t.name for t in model)
-    if missing := wanted - given:
-        raise Unfit(f'names lacks "{next(iter(missing))}", which is in the server\'s model')
-    if extra := given - wanted:
-        name = next(iter(extra))
-        why = " twice" if name in wanted else ", which is not in the server's model"
-        raise Unfit(f'names has "{name}"{why}')
+def check_names(given: State, model: Sequence[Tensor]) -> list[str]:
+    """Return the server's names in the user's order, or refuse names that are not the model's."""
+    wanted = [t.name for t in model]
+    names = list(served_as(given, set(wanted)).values())
+    missing, extra = (
+        [name for name in these if name not in those]
+        for these, those in ((wanted, set(names)), (names, set(wanted)))
+    )
+    if missing:
+        instead = f', and has "{extra[0]}", which is not' if extra else ""
+        raise Unfit(f'names lacks "{missing[0]}", which is in the server\'s model{instead}')
+    if extra:
+        raise Unfit(f'names has "{extra[0]}", which is not in the server\'s model')
+    return names
+
+
+def sources(own: Sequence[Tensor], state: State) -> list[set[str]]:
+    """Return the names in state that each of a client's arrays may stand for, if it shows any.
+
+    Those are the tensors whose memory it shares, or else those with the same values.
+    """
+    by_place, by_value = defaultdict(set), defaultdict(set)
+    # The list keeps copies alive, so that no two have the same address.
+    named = [Tensor.of(name, v) for name, v in state.items() if hasattr(v, "shape")]
+    for t in named:
+        by_place[t.data.ctypes.data, t.shape].add(t.name)
+        by_value[_fingerprint(t)].add(t.name)
+    return [by_place[t.data.ctypes.data, t.shape] or by_value[_fingerprint(t)] for t in own]
+
+
+def check_sources(names: Sequence[str], found: Sequence[set[str]]) -> None:
+    """Refuse an order that the client's own values contradict."""
+    for i, (name, possible) in enumerate(zip(names, found, strict=False)):
+        if possible and name not in possible:
+            raise Unfit(
+                f'the client\'s array {i} holds the values of "{min(possible)}", and not of '
+                f'"{name}": {_ADVICE}'
+            )
+
+
+def of_state(state: State, own: Sequence[Tensor] | None) -> list[str]:
+    """Return state's names in the order of the client's own arrays, if it gave any."""
+    usual = [list(state), sorted(state)]
+    shapes = {name: _key(tuple(getattr(value, "shape", ()))) for name, value in state.items()}
+    if own is None:
+        fitting, unchecked = usual[:1], len(set(shapes.values())) < len(shapes)
+    else:
+        found = sources(own, state)
+        if all(len(possible) == 1 for possible in found):
+            usual.append([min(possible) for possible in found])
+        fitting = [
+            names
+            for names in usual
+            if sorted(names) == sorted(state)
+            and [shapes[name] for name in names] == [_key(t.shape) for t in own]
+            and all(name in may for name, may in zip(names, found, strict=True) if may)
+        ]
+        if not fitting:  # the caller's check of shapes names any other difference
+            check_sources(usual[0], found if len(own) == len(state) else [])
+            return usual[0]
+        unknown = Counter(_key(t.shape) for t, may in zip(own, found, strict=True) if not may)
+        unchecked = any(n > 1 for n in unknown.values()) or fitting[-1] != fitting[0]
+    if unchecked:
+        log.warning(
+            "the client takes a list of arrays, and its get_parameters does not show their order. "
+            "It gets them in its module's order (%s): if its own differs, %s",
+            _preview(fitting[0]),
+            _ADVICE,
+        )
+    return fitting[0]
 
 
 def check_shapes(names: Sequence[str], model: Sequence[Tensor], own: Sequence[Shape]) -> None:
@@ -51,15 +115,16 @@ def check_shapes(names: Sequence[str], model: Sequence[Tensor], own: Sequence[Sh
             )
 
 
-def infer(model: Sequence[Tensor], own: Sequence[Shape] | None) -> list[str]:
-    """Return the order for a client that reveals no names, and at most its arrays' shapes."""
+def infer(model: Sequence[Tensor], own: Sequence[Tensor] | None) -> list[str]:
+    """Return the order for a client that reveals no names, and at most its arrays."""
     names = [t.name for t in model]
     if len(model) == 1:
         return names
-    if own is not None:
-        by_shape = {_key(t.shape): t.name for t in model}
-        if len(by_shape) == len(model) and sorted(by_shape) == sorted(map(_key, own)):
-            return [by_shape[_key(shape)] for shape in own]
+    for key in (lambda t: _key(t.shape), _fingerprint) if own else ():
+        by_key = {key(t): t.name for t in model}
+        found = [by_key.get(key(t), "") for t in own or ()]
+        if len(by_key) == len(model) and sorted(found) == sorted(names):
+            return found
     if _sorted_by_name(model):
         raise Unfit(
             "the client takes a list of arrays, but the server's model is sorted by name "
@@ -77,6 +142,10 @@ def infer(model: Sequence[Tensor], own: Sequence[Shape] | None) -> list[str]:
 def _sorted_by_name(model: Sequence[Tensor]) -> bool:
     groups = ([t.name for t in model if t.dtype == dtype] for dtype in {t.dtype for t in model})
     return all(names == sorted(names) for names in groups)
+
+
+def _fingerprint(t: Tensor) -> Hashable:
+    return t.dtype, t.shape, hashlib.sha256(t.data.data).digest()
 
 
 def _key(shape: Shape) -> Shape:

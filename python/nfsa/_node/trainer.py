@@ -5,6 +5,7 @@ from typing import Any, Literal, Protocol
 
 from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
+from nfsa._node.state import served_as, states_of
 from nfsa._node.task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 
 
@@ -54,7 +55,12 @@ class PlainAdapter:
         return Result((), num_examples, {**metrics, "loss": loss})
 
     def _arrays(self, task: Task) -> dict[str, Any]:
-        return {t.name: self._view(t) for t in task.parameters}
+        """Return the model, with tied weights under each name that the trainer's module has."""
+        arrays = {t.name: self._view(t) for t in task.parameters}
+        for state in states_of(self._trainer):
+            names = served_as(state, arrays)
+            arrays |= {own: arrays[name] for own, name in names.items() if name in arrays}
+        return arrays
 
 
 def _named(parameters: object, method: str) -> list[Tensor]:

@@ -12,8 +12,11 @@ On the server, wrap a Message-API strategy, or give a legacy app's workflow an `
 docs/guide/flower.md has the settings, the threat model, and what differs from SecAgg+.
 """
 
+from nfsa.flower._node.lifespan import guard as _guard
 from nfsa.flower._node.mod import NFSAMod, nfsa_mod
 from nfsa.flower._server.strategy import SecureStrategy
 from nfsa.flower._server.workflow import NFSAWorkflow
 
 __all__ = ["NFSAMod", "NFSAWorkflow", "SecureStrategy", "nfsa_mod"]
+
+_guard()

@@ -1,4 +1,4 @@
-"""The Go core's aggregation calls, with types. cmd/libnfsa/aggregate*.go is the other side."""
+"""The Go core's aggregation calls, with types. cmd/libnfsa has the other side."""
 
 import io
 import math
@@ -22,12 +22,32 @@ class Settings:
     max_metrics: int
     fixed_range: float
 
-    def check(self, decryptors: int) -> None:
-        """Raise ValueError if no cohort could satisfy the settings."""
-        try:
-            _core.call("attempt.check", settings=asdict(self), decryptors=decryptors)
-        except Error as error:
-            raise ValueError(str(error)) from None
+
+def plan_committee(settings: Settings, decryptors: int) -> tuple[Settings, int]:
+    """Fill in a threshold or size of 0, or raise ValueError if no cohort could satisfy them."""
+    try:
+        out = _core.call("committee.plan", settings=asdict(settings), decryptors=decryptors)
+    except Error as error:
+        raise ValueError(str(error)) from None
+    return Settings(**out["settings"]), out["decryptors"]
+
+
+class Strikes:
+    """Go's stage.Strikes, by node id."""
+
+    def __init__(self) -> None:
+        self._counts: dict[str, int] = {}
+
+    def __getitem__(self, node: int) -> int:
+        return self._counts.get(str(node), 0)
+
+    def record(self, node: int, answered: bool) -> None:
+        outcome = {"answered" if answered else "failed": [str(node)]}
+        self._counts = _core.call("committee.record", strikes=self._counts, **outcome)["strikes"]
+
+    def rank(self, nodes: Sequence[int]) -> list[int]:
+        out = _core.call("committee.rank", strikes=self._counts, nodes=list(map(str, nodes)))
+        return list(map(int, out["nodes"] or []))
 
 
 @dataclass(frozen=True)
@@ -35,9 +55,13 @@ class Mean:
     """Go's stage.Result."""
 
     tensors: list[Tensor]
+    partial_tensors: list[str]
     weight: float
     metrics: dict[str, float]
+    partial_metrics: list[str]
     omitted: list[str]
+    undefined: list[str]
+    metric_room: int
     limited: int
     coarse: list[str]
     ranges: object
@@ -86,9 +110,13 @@ class Attempt:
         out = _core.call("attempt.finish", attempt=self._handle)
         return Mean(
             tensors=out["tensors"],
+            partial_tensors=out["partial_tensors"] or [],
             weight=float(out["weight"]),
             metrics={name: float(value) for name, value in (out["metrics"] or {}).items()},
+            partial_metrics=out["partial_metrics"] or [],
             omitted=out["omitted"] or [],
+            undefined=out["undefined"] or [],
+            metric_room=out["metric_room"],
             limited=out["limited"],
             coarse=out["coarse"] or [],
             ranges=out["ranges"],

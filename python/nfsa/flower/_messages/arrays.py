@@ -3,10 +3,12 @@
 import io
 import math
 from functools import lru_cache
+from logging import WARNING
 from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord
+from flwr.common import log
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
@@ -47,15 +49,24 @@ def _header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 def as_update(record: ArrayRecord, model: list[Tensor]) -> list[Tensor]:
     """Return a client's arrays in the model's dtypes, which NumPy's arithmetic often widens."""
     update = tensors_of(record)
-    check_whole(update, model)
+    if len(update) < len(model) and list(record) == [str(i) for i in range(len(update))]:
+        raise Error(
+            f"the reply lists {len(update)} of the model's {len(model)} arrays, so one is missing, "
+            "and without names nothing says which"
+        )
+    for warning in check_whole(update, model):
+        log(WARNING, "nfsa_mod: %s", warning)
     return conform(update, model)
 
 
-def in_dtypes_of(record: ArrayRecord, model: list[Tensor]) -> ArrayRecord:
+def in_dtypes_of(record: ArrayRecord, mean: list[Tensor]) -> ArrayRecord:
     """Undo the widening to float64 that Flower's strategies apply, to integers above all."""
     restored = dict(record)
     found = tensors_of(record)
-    for before, after in zip(found, conform(found, model), strict=True):
+    exact = {t.name: t for t in mean if t.dtype in ("int64", "uint64")}  # more than a float holds
+    for before, after in zip(found, conform(found, mean), strict=True):
         if before.dtype != after.dtype:
-            restored[after.name] = Array(after.numpy())
+            whole = exact.get(after.name, after).numpy()
+            same = after.name in exact and np.array_equal(whole.astype(float), before.numpy())
+            restored[after.name] = Array(whole if same else after.numpy())
     return ArrayRecord(restored)

@@ -1,4 +1,4 @@
-"""The records that the plugin adds to Flower's messages. docs/guide/flower.md specifies them."""
+"""The records that the plugin adds to Flower's messages. docs/spec/flower.md specifies them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -100,8 +100,11 @@ def open_reply(reply: Message, step: str) -> Envelope:
     reason = (reply.error.reason or "") if reply.has_error() else ""
     if bypassed_mod(reply):
         raise Error(
-            "it lacks nfsa_mod, which must come first in the mods of its ClientApp; "
-            + (f"it failed with {reason[-200:]!r}" if reason else "it replied in the clear")
+            f"it failed with {reason[-200:]!r}: either it lacks nfsa_mod, which must come first in "
+            "the mods of its ClientApp, or it has an older nfsa and failed in its lifespan"
+            if reason
+            else "it lacks nfsa_mod, which must come first in the mods of its ClientApp; "
+            "it replied in the clear"
         )
     if reply.has_error():
         raise Error(reason[:500] if reason[:500].isprintable() else repr(reason[:500]))

@@ -21,7 +21,7 @@ class Report:
     arrays: ArrayRecord | None  # None after an evaluation
     weight: float
     metrics: Mapping[str, object]
-    loss: float | None = None  # only after a legacy evaluation
+    loss: float | None = None  # only a legacy evaluation keeps it apart from the metrics
 
 
 @dataclass(frozen=True)

@@ -60,13 +60,13 @@ class NFSAMod:
             if envelope is not None:
                 return Message(self._step(envelope, message, context, call_next), reply_to=message)
             self._allow_plain(category_of(message), context)
+            return _call_app(message, context, call_next)
         except (Error, Decline) as refusal:
             log(ERROR, "nfsa_mod: %s", refusal)
             return refuse(message, str(refusal))
         except Exception as error:  # Flower would send its text to the server.
             log(ERROR, "nfsa_mod: the ClientApp failed", exc_info=error)
             return refuse(message, _APP_FAILED)
-        return call_next(message, context)
 
     def _allow_plain(self, category: str, context: Context) -> None:
         if category == MessageType.TRAIN:
@@ -140,12 +140,17 @@ def _upload(
         return offer.upload(update, report.weight, numbers)
 
 
-def _run_app(message: Message, context: Context, call_next: _Next) -> RecordDict:
-    """Return a copy of the app's reply. Its failures must not pass for ours, which are sent."""
+def _call_app(message: Message, context: Context, call_next: _Next) -> Message:
+    """Return the app's reply. Its failures must not pass for ours, which are sent."""
     try:
-        reply = call_next(message, context)
+        return call_next(message, context)
     except Error as error:
         raise RuntimeError("the ClientApp raised an exception") from error
+
+
+def _run_app(message: Message, context: Context, call_next: _Next) -> RecordDict:
+    """Return a copy of the content of the app's reply."""
+    reply = _call_app(message, context, call_next)
     if reply.has_error():
         raise RuntimeError(f"the ClientApp replied with an error: {reply.error.reason}")
     return RecordDict(dict(reply.content))

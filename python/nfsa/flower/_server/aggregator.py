@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from logging import WARNING
 from typing import TypedDict
 
@@ -9,7 +10,10 @@ from flwr.common import log
 from flwr.serverapp import Grid
 
 from nfsa.flower import _checks, _native
+from nfsa.flower._server.buffers import Buffers
 from nfsa.flower._server.committee import Committee
+
+_MOST_NAMED = 64
 
 
 class Options(TypedDict, total=False):
@@ -21,7 +25,8 @@ class Options(TypedDict, total=False):
     min_survivors: int
     bits: int
     fixed_range: float | None
-    max_metrics: int
+    max_metrics: int | None
+    buffers: Sequence[str]
     committee_timeout: float
 
 
@@ -37,29 +42,43 @@ class Aggregator:
         min_survivors: int = 3,
         bits: int = 32,
         fixed_range: float | None = None,
-        max_metrics: int = 64,
+        max_metrics: int | None = None,
+        buffers: Sequence[str] = (),
         committee_timeout: float = 300,
     ) -> None:
         named = None if committee is None else _checks.node_ids("committee", committee)
-        if decryptors is None:
-            decryptors = 5 if named is None else len(named)
-        decryptors = _checks.count("decryptors", decryptors, least=1)
-        if named is not None and len(named) < decryptors:
-            raise ValueError(f"decryptors is {decryptors}, but committee names {len(named)} nodes")
-        if threshold is None:
-            threshold = decryptors // 2 + 1
-        self.settings = _native.Settings(
+        if decryptors is None and named is not None:
+            decryptors = len(named)
+        size = _count_or_0("decryptors", decryptors)
+        if named is not None and len(named) < size:
+            raise ValueError(f"decryptors is {size}, but committee names {len(named)} nodes")
+        settings = _native.Settings(
             bits=_checks.count("bits", bits, least=1),
-            threshold=_checks.count("threshold", threshold, least=1),
+            threshold=_count_or_0("threshold", threshold),
             min_survivors=_checks.count("min_survivors", min_survivors, least=2),
-            max_metrics=_checks.count("max_metrics", max_metrics, least=1),
+            max_metrics=_count_or_0("max_metrics", max_metrics),
             fixed_range=0 if fixed_range is None else _checks.positive("fixed_range", fixed_range),
         )
-        self.settings.check(decryptors)
+        self.settings, size = _native.plan_committee(settings, size)
         self.timeout = _checks.positive("committee_timeout", committee_timeout)
-        self.committee = Committee(decryptors, threshold, named)
+        self.committee = Committee(size, self.settings.threshold, named)
+        self.buffers = Buffers(buffers)
         self.ranges: object = None  # the core's, from the last round of training
         self.proven = False  # a round has succeeded, so the run is set up correctly
+        self._room_is_fixed = max_metrics is not None
+        self._warned: set[tuple[str, str]] = set()
+
+    def make_room(self, metrics: int) -> None:
+        """Give later rounds room for so many metrics, unless the user has set that."""
+        if metrics > self.settings.max_metrics and not self._room_is_fixed:
+            self.settings = replace(self.settings, max_metrics=metrics)
+
+    def warn(self, text: str, names: list[str]) -> None:
+        """Warn of metrics or arrays, unless an earlier round has said the same of them all."""
+        news = {(text, name) for name in names[:_MOST_NAMED]} - self._warned
+        if news:
+            self._warned |= news
+            log(WARNING, "nfsa: %s: %s", text, names[:_MOST_NAMED])
 
     def await_nodes(self, grid: Grid) -> None:
         """Wait for enough nodes: a strategy sizes its cohort by those connected when it begins."""
@@ -79,3 +98,8 @@ class Aggregator:
                 log(WARNING, text)
                 warned = True
             time.sleep(min(1, self.timeout))
+
+
+def _count_or_0(name: str, value: int | None) -> int:
+    """Return 0, which the core takes for its default, in place of None."""
+    return 0 if value is None else _checks.count(name, value, least=1)

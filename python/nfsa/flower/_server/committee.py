@@ -7,6 +7,8 @@ from logging import INFO
 
 from flwr.common import log
 
+from nfsa.flower import _native
+
 # Each may last a whole timeout. The later ones happen only while the threshold is not reached.
 _KEY_EXCHANGES = 3
 
@@ -19,7 +21,7 @@ class Committee:
         self.threshold = threshold
         self.keys: dict[int, bytes] = {}
         self._named = named
-        self._strikes: Counter[int] = Counter()  # a node's failures since its last answer
+        self._strikes = _native.Strikes()
         self._rest: Counter[int] = Counter()  # the refills that it has yet to sit out
 
     def eligible(self, connected: Iterable[int]) -> list[int]:
@@ -36,8 +38,7 @@ class Committee:
         eligible = self.eligible(connected)
         before = self.keys
         self.keys = {node: key for node, key in before.items() if node in eligible}
-        candidates = [node for node in eligible if node not in self.keys]
-        candidates.sort(key=lambda node: self._strikes[node])
+        candidates = self._strikes.rank([node for node in eligible if node not in self.keys])
         resting = set(self._rest)
         self._rest -= Counter(resting)
         if len(self.keys) >= self.threshold:
@@ -60,7 +61,7 @@ class Committee:
 
     def confirm(self, node: int, spent: bool) -> None:
         """Note a good answer. A member whose key is spent leaves, and may return with a new one."""
-        del self._strikes[node]
+        self._strikes.record(node, answered=True)
         if spent:
             self.keys.pop(node, None)
 
@@ -68,4 +69,4 @@ class Committee:
         """Vacate a node's seat. The more often it fails, the longer it is left in peace."""
         self.keys.pop(node, None)
         self._rest += Counter({node: 2 ** self._strikes[node] - 1})
-        self._strikes[node] += 1
+        self._strikes.record(node, answered=False)

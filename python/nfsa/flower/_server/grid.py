@@ -30,7 +30,7 @@ class MaskingGrid:
         self._categories = categories
         self._timeout = timeout or _TIMEOUT
         self.number = 0  # of the last round of training
-        self.model: list[Tensor] = []  # that the last round started from
+        self.model: list[Tensor] = []  # the last round's mean, or what it started from
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._grid, name)
@@ -50,8 +50,9 @@ class MaskingGrid:
         evaluate = category == MessageType.EVALUATE
         self.number += not evaluate
         secure = Round(self._aggregator, self._needs, self._grid, self.number, messages, evaluate)
+        replies: Iterable[Message] = []
+        if secure.messages:
+            replies = self._grid.send_and_receive(secure.messages, timeout=timeout or self._timeout)
+        replies = secure.finish(replies)
         self.model = secure.model
-        if not secure.messages:
-            return secure.finish([])
-        timeout = timeout or self._timeout
-        return secure.finish(self._grid.send_and_receive(secure.messages, timeout=timeout))
+        return replies

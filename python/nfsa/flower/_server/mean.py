@@ -1,10 +1,9 @@
 """The unmasked mean as the replies that a strategy expects."""
 
 import math
-from logging import WARNING
+from collections.abc import Callable
 
 from flwr.app import Array, ArrayRecord, RecordDict
-from flwr.common import log
 
 from nfsa.flower import _native
 from nfsa.flower._messages import metrics
@@ -12,16 +11,32 @@ from nfsa.flower._messages.report import Form, Report
 from nfsa.flower._server.needs import Needs
 
 
-def stand_ins(mean: _native.Mean, survivors: int, form: Form, needs: Needs) -> list[RecordDict]:
+def stand_ins(
+    mean: _native.Mean,
+    survivors: int,
+    form: Form,
+    needs: Needs,
+    warn: Callable[[str, list[str]], None],
+) -> list[RecordDict]:
     """Return the contents of replies whose weighted mean and total weight are the survivors'.
 
     That is one reply, unless the strategy counts them. Then there is one for each survivor, all
     alike except that as many have their norm bit set as clients did.
     """
-    means, omitted = metrics.gather(mean.metrics, mean.omitted)
-    if omitted:
-        log(WARNING, "nfsa: not every client reported these metrics, so they are lost: %s", omitted)
-    clipped = mean.metrics.get(metrics.CLIPPED)
+    # A function that aggregates metrics expects the names that all clients gave, as in plain Flower.
+    numbers = mean.metrics | dict.fromkeys(mean.undefined, math.nan)
+    omitted = [name for name in mean.omitted if name not in numbers]
+    if metrics.CLIPPED in mean.partial_metrics:  # a count must be over all clients
+        del numbers[metrics.CLIPPED]
+        omitted.append(metrics.NORM_BIT)
+    means, lost = metrics.gather(numbers, omitted)
+    warn("not every client reported these metrics, so they are lost", lost)
+    warn("at most one client has a value for these metrics, so they are NaN", mean.undefined)
+    warn(
+        "some clients have no value for these metrics, so each is the mean over the others",
+        mean.partial_metrics,
+    )
+    clipped = numbers.get(metrics.CLIPPED)
     if clipped is not None and not (needs.private or needs.vouched):
         raise ValueError(
             "clients report norm_bit, but no adaptive clipping wrapper is there to count it: "
@@ -40,9 +55,10 @@ def stand_ins(mean: _native.Mean, survivors: int, form: Form, needs: Needs) -> l
     arrays = None
     if not form.evaluate:
         arrays = ArrayRecord({t.name: Array(t.numpy()) for t in mean.tensors})
+    loss = numbers.get(metrics.LOSS, math.nan) if form.evaluate else None
     contents = []
     for i in range(count):
         if clipped is not None:
             means[metrics.NORM_BIT] = int(i < round(clipped * mean.weight))
-        contents.append(form.write(Report(arrays, weight, means, mean.metrics.get(metrics.LOSS))))
+        contents.append(form.write(Report(arrays, weight, means, loss)))
     return contents

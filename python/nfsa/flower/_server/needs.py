@@ -11,9 +11,10 @@ _CLIPPING = {
     "DifferentialPrivacyClientSideFixedClipping",
 }
 _COUNTING = {"FaultTolerantFedAvg", *_CLIPPING}
+_OPTIMIZERS = {"FedAvgM", "FedAdagrad", "FedAdam", "FedYogi"}
 # Flower's classes, in both APIs, whose own aggregation gives the same result for the mean as for
 # the single updates. A list of the others would miss whatever Flower adds next.
-_MEAN_ONLY = {"Strategy", "FedAvg", "FedAvgM", "FedAdagrad", "FedAdam", "FedYogi", *_COUNTING}
+_MEAN_ONLY = {"Strategy", "FedAvg", *_OPTIMIZERS, *_COUNTING}
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,9 @@ class Needs:
     head_count: bool = False  # it counts the replies
     everyone: bool = False  # it discards a round in which a client failed
     equal_weights: bool = False  # its privacy accountant holds only for equal weights
+    cohort: int | None = None  # its privacy accountant discards a round of any other size
+    completion: float = 0  # it discards a round in which a smaller part of the replies succeeded
+    optimizers: tuple[object, ...] = ()  # the layers that take a step from their own model
 
 
 def needs_of(strategy: object, vouched: bool) -> Needs:
@@ -34,8 +38,9 @@ def needs_of(strategy: object, vouched: bool) -> Needs:
     layers = list(_layers(strategy, set()))
     for layer in layers:
         _check(layer, vouched)
-    names = {cls.__name__ for layer in layers for cls in type(layer).__mro__ if _is_flowers(cls)}
+    names = {name for layer in layers for name in _flower_names(layer)}
     private = bool(names & _CLIPPING)
+    accounted = [layer for layer in layers if private and getattr(layer, "accountant", None)]
     return Needs(
         model=_setting(layers, "arrayrecord_key", "arrays"),
         weight=_setting(layers, "weighted_by_key", "num-examples"),
@@ -43,7 +48,10 @@ def needs_of(strategy: object, vouched: bool) -> Needs:
         private=private,
         head_count=bool(names & _COUNTING),
         everyone=private or not all(getattr(layer, "accept_failures", True) for layer in layers),
-        equal_weights=private and any(getattr(layer, "accountant", None) for layer in layers),
+        equal_weights=bool(accounted),
+        cohort=next((getattr(layer, "num_sampled_clients", None) for layer in accounted), None),
+        completion=max(getattr(layer, "completion_rate_fit", 0) for layer in layers),
+        optimizers=tuple(layer for layer in layers if _flower_names(layer) & _OPTIMIZERS),
     )
 
 
@@ -76,6 +84,10 @@ def _check(layer: object, vouched: bool) -> None:
             "secure aggregation hides those: pass needs_only_mean=True if it works on one reply "
             "that holds the weighted mean, as one that only logs or saves the result does"
         )
+
+
+def _flower_names(layer: object) -> set[str]:
+    return {cls.__name__ for cls in type(layer).__mro__ if _is_flowers(cls)}
 
 
 def _is_flowers(cls: type) -> bool:

@@ -22,7 +22,7 @@ from nfsa.flower._server.needs import Needs
 
 
 class Round:
-    """Send `messages`, and give the replies to `finish`."""
+    """Send `messages`, and give the replies to `finish`. `model` then turns into their mean."""
 
     def __init__(
         self,
@@ -39,6 +39,7 @@ class Round:
             raise ValueError("the strategy sends one node two messages: it would count twice")
         self._form = Form(_model_record(messages, needs.model), needs.weight, evaluate)
         self.model = arrays.tensors_of(messages[0].content.array_records[self._form.model])
+        aggregator.buffers.find_in(self.model)
         self._nodes = Exchanges(aggregator, grid, self._cohort)
         self._attempt: _native.Attempt | None = None
         self.messages: list[Message] = []
@@ -106,7 +107,10 @@ class Round:
             except Error as refusal:
                 self._give_up(str(refusal), setup=bool(self._nodes.modless))
                 return self._all_failed()
-        contents = stand_ins(mean, len(survivors), self._form, self._needs)
+        contents = stand_ins(mean, len(survivors), self._form, self._needs, self._aggregator.warn)
+        if not self._form.evaluate:
+            self._aggregator.buffers.exempt(self._needs.optimizers, mean.tensors)
+            self.model = mean.tensors
         requests = (self._cohort[node] for node in survivors)
         return [
             *(Message(c, reply_to=r) for c, r in zip(contents, requests, strict=False)),
@@ -119,9 +123,19 @@ class Round:
             raise Error(
                 f"{survivors} of {len(self._cohort)} clients uploaded and min_survivors is {least}"
             )
+        if self._form.evaluate:
+            return
         # A sum that is unmasked and then discarded could be held against the next round's.
-        if failures and self._needs.everyone and not self._form.evaluate:
+        needs = self._needs
+        if failures and needs.everyone:
             raise Error(f"{failures} clients failed, and the strategy accepts no failures")
+        if survivors / (survivors + failures) < needs.completion:
+            raise Error(f"{failures} clients failed, which is more than the strategy accepts")
+        if needs.cohort not in (None, survivors):
+            raise Error(
+                f"{survivors} clients uploaded, and the privacy accountant needs exactly "
+                f"num_sampled_clients, which is {needs.cohort}"
+            )
 
     def _note(self, mean: _native.Mean, survivors: int) -> None:
         # A client's upload can spoil a share too, so the decryptor keeps its seat.
@@ -135,9 +149,16 @@ class Round:
             )
         log(INFO, "nfsa: unmasked the sum of %d of %d clients", survivors, len(self._cohort))
         if mean.limited:
-            log(WARNING, "nfsa: %d clients lowered their weight to fit a bound", mean.limited)
+            text = "nfsa: this mean is not FedAvg: %d clients lowered their weight to fit a bound"
+            log(WARNING, text, mean.limited)
         if mean.coarse:
             log(WARNING, "nfsa: these arrays changed too little for their bound: %s", mean.coarse)
+        self._aggregator.warn(
+            "not every client shares these arrays. Each is the mean over those that do, or stays "
+            "as it was, and all clients still receive it",
+            mean.partial_tensors,
+        )
+        self._aggregator.make_room(mean.metric_room)
         self._aggregator.proven = True
         if not self._form.evaluate:
             self._aggregator.ranges = mean.ranges

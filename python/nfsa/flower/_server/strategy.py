@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from logging import INFO
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord
 from flwr.common import log
@@ -40,7 +41,10 @@ class SecureStrategy(Strategy):
         min_survivors: The fewest clients whose sum may be unmasked: 3.
         bits: The width of a value in an upload: 32.
         fixed_range: A bound on |num-examples * change|, in place of the automatic ones.
-        max_metrics: The most numbers that a client may report as metrics: 64.
+        max_metrics: The most numbers that a client may report as metrics: 64, and more after a
+            round that needed them.
+        buffers: Arrays that take the plain mean and no server optimizer's step, besides integers
+            and BatchNorm's statistics. A * in a name stands for any text.
         committee_timeout: Seconds to wait for nodes to connect, for keys or for answers: 300.
 
     Raises:
@@ -80,21 +84,21 @@ class SecureStrategy(Strategy):
     ) -> Result:
         """Run the rounds: in Flower's loop, or in the wrapped strategy's own if it has one."""
         _checks.positive("timeout", timeout)
-        start = super().start
-        if type(self.strategy).start is not Strategy.start:
-            self._aggregator.await_nodes(grid)
-            masked = [MessageType.TRAIN, *([MessageType.EVALUATE] if self._mask_evaluation else [])]
-            grid = MaskingGrid(grid, self._aggregator, self._needs, masked, timeout).as_grid()
-            start = self.strategy.start
-        return start(
-            grid=grid,
-            initial_arrays=initial_arrays,
-            num_rounds=num_rounds,
-            timeout=timeout,
-            train_config=train_config,
-            evaluate_config=evaluate_config,
-            evaluate_fn=evaluate_fn,
-        )
+        arguments: dict[str, Any] = {
+            "initial_arrays": initial_arrays,
+            "num_rounds": num_rounds,
+            "timeout": timeout,
+            "train_config": train_config,
+            "evaluate_config": evaluate_config,
+            "evaluate_fn": evaluate_fn,
+        }
+        if type(self.strategy).start is Strategy.start:
+            return super().start(grid=grid, **arguments)
+        self._aggregator.await_nodes(grid)
+        masked = [MessageType.TRAIN, *([MessageType.EVALUATE] if self._mask_evaluation else [])]
+        masking = MaskingGrid(grid, self._aggregator, self._needs, masked, timeout)
+        with _keeping_dtypes(self.strategy, masking):
+            return self.strategy.start(grid=masking.as_grid(), **arguments)
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -149,6 +153,24 @@ class SecureStrategy(Strategy):
         if not messages:
             return None
         return Round(self._aggregator, self._needs, grid, number, messages, evaluate)
+
+
+@contextmanager
+def _keeping_dtypes(strategy: Strategy, grid: MaskingGrid) -> Iterator[None]:
+    """Restore dtypes after each `aggregate_train`, in a loop that calls the strategy directly."""
+    aggregate, own = strategy.aggregate_train, vars(strategy)
+    shadowed = {name: own[name] for name in own.keys() & {"aggregate_train"}}
+
+    def restoring(*args: Any, **kwargs: Any) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        arrays, metrics = aggregate(*args, **kwargs)
+        return None if arrays is None else in_dtypes_of(arrays, grid.model), metrics
+
+    own["aggregate_train"] = restoring
+    try:
+        yield
+    finally:
+        del own["aggregate_train"]
+        own.update(shadowed)
 
 
 def _none(replies: Iterable[Message]) -> list[Message]:
