@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
@@ -61,13 +62,14 @@ type node struct {
 	tls    *tls.Config
 	log    *slog.Logger
 	known  bool // the server has welcomed it before
+	yields bool // it gives its name up if another node has it
 
 	decryptor *secagg.Decryptor // lasts across connections, with its record of answers
 	client    *client           // nil in a decryptor
 }
 
 func newNode(role Role, config NodeConfig) (n *node, err error) {
-	n = &node{role: role}
+	n = &node{role: role, yields: config.prefersName()}
 	if n.config, err = config.withDefaults(role); err != nil {
 		return nil, err
 	}
@@ -103,6 +105,10 @@ func (n *node) run(ctx context.Context) error {
 			return ctx.Err()
 		case errors.As(err, new(wire.Refusal)), errors.As(err, new(wire.WrongAddress)) && !n.known:
 			return err
+		case n.yields && strings.HasPrefix(err.Error(), fmt.Sprintf("another %s named ", n.role)): // the wire has no code for it
+			n.yields, n.config.Name = false, n.config.Identity.Name()
+			n.log.Warn("another node has this name: taking a random one. To repeat a run exactly, give each its own", "name", n.config.Name)
+			continue
 		case s.wasUseful():
 			lost, pause, lastReason = time.Now(), firstPause, ""
 		}

@@ -26,6 +26,9 @@ type NodeConfig struct {
 	// Name is the node's name in cohorts, logs and reports. The default is the Identity's name,
 	// or a random one. Runs repeat exactly only if clients keep their names.
 	Name string
+	// PreferredName stands in for the random name, unless it is no valid name or the server says
+	// that another node has it. With a Name or an Identity it has no effect.
+	PreferredName string
 
 	// Roster pins the other nodes. A client uploads only if the whole committee is on it, and a
 	// decryptor answers only if every survivor is.
@@ -50,12 +53,20 @@ type NodeConfig struct {
 	Logger *slog.Logger
 }
 
+// prefersName reports whether the node goes by its PreferredName.
+func (c NodeConfig) prefersName() bool {
+	return c.Name == "" && c.Identity == nil && wire.CheckName(c.PreferredName) == nil
+}
+
 // withDefaults returns c checked, and with its defaults filled in.
 func (c NodeConfig) withDefaults(role Role) (_ NodeConfig, err error) {
 	c.Patience = cmp.Or(c.Patience, time.Hour)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	if c.Server == "" {
 		return c, errors.New("the server's URL is missing")
+	}
+	if c.prefersName() {
+		c.Name = c.PreferredName
 	}
 	if c.Identity == nil {
 		if c.Identity, err = NewIdentity(fmt.Sprintf("%s-%s", role, strings.ToLower(rand.Text()[:6]))); err != nil {

@@ -66,7 +66,10 @@ func train(c *cli.Context) error {
 		return err
 	}
 	shard := data.Shards[0]
-	if config.Name == "" && config.Identity == nil {
+	switch {
+	case c.IsSet("data") && !c.IsSet("shard"): // sites name their own files alike
+		config.PreferredName = shard.Name
+	case config.Name == "" && config.Identity == nil: // a second client with this shard is a mistake
 		config.Name = shard.Name
 	}
 	for _, note := range data.Notes {
