@@ -78,6 +78,7 @@ func (r *run) begin(model Parameters) error {
 	if err := r.config.checkBuffers(model); err != nil {
 		return err
 	}
+	r.warnOfNaN(model)
 	r.monitor.describe(model)
 	return r.commit(0, model, nil)
 }

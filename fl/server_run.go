@@ -54,7 +54,7 @@ func (r *run) play(ctx context.Context) (err error) {
 		if report.Status == RoundOK {
 			r.failures = 0
 		} else if r.failures++; r.failures == min(r.config.MaxFailures, r.config.Rounds) {
-			return fmt.Errorf("%s failed, the last because %s", count(r.failures, "round")+inARow(r.failures), report.Error)
+			return r.blameFirstModel(fmt.Errorf("%s failed, the last because %s", count(r.failures, "round")+inARow(r.failures), report.Error))
 		}
 	}
 	return nil

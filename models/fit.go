@@ -32,6 +32,9 @@ func (m *Model) Fit(ctx context.Context, weights []tensor.Tensor, samples datase
 		return nil, Score{}, err
 	}
 	defer m.release(w)
+	if err := checkFinite(weights); err != nil {
+		return nil, Score{}, err
+	}
 	w.start(o)
 
 	var tally nn.Tally

@@ -124,6 +124,8 @@ func TestFitSaysWhatIsWrong(t *testing.T) {
 		"proximal mu is -1":         func(c *call) { c.ProximalMu = -1 },
 		"clipping norm is +Inf":     func(c *call) { c.ClipNorm = math.Inf(1) },
 		"training diverged":         func(c *call) { c.LearningRate = 1e30 },
+		`"conv1.weight" holds NaN`:  func(c *call) { c.weights[0].WriteFloats([]float64{math.NaN()}, 3) },
+		`"conv1.bias" holds -Inf`:   func(c *call) { c.weights[1].WriteFloats([]float64{math.Inf(-1)}, 0) },
 		`"conv1.weight" is missing`: func(c *call) { c.weights = c.weights[1:] },
 		"beyond the model's 10":     func(c *call) { c.samples.Labels[3] = 10 },
 		"that many pixels":          func(c *call) { c.samples.Pixels = c.samples.Pixels[1:] },

@@ -75,8 +75,8 @@ func New(name string, schema datasets.Schema) (*Model, error) {
 	return nil, fmt.Errorf("unknown model %.40q: choose from %s", name, strings.Join(Names(), ", "))
 }
 
-// Recognize returns the model that weights belong to, and checks that it suits the data. The
-// number of classes comes from the weights, since one client's data may lack some.
+// Recognize returns the model that weights belong to, and checks that it suits the data and that
+// they are finite. The number of classes comes from the weights, since one client's data may lack some.
 func Recognize(weights []tensor.Tensor, schema datasets.Schema) (*Model, error) {
 	for _, a := range slices.Backward(architectures) {
 		for _, t := range weights {
@@ -89,6 +89,9 @@ func Recognize(weights []tensor.Tensor, schema datasets.Schema) (*Model, error) 
 				return nil, err
 			}
 			if _, err := m.match(weights); err != nil {
+				return nil, err
+			}
+			if err := checkFinite(weights); err != nil {
 				return nil, err
 			}
 			return m, nil

@@ -2,6 +2,7 @@ package models
 
 import (
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/models/internal/nn"
@@ -29,6 +30,21 @@ func (m *Model) match(weights []tensor.Tensor) ([]tensor.Tensor, error) {
 		return nil, fmt.Errorf("the weights do not fit model %q for %s: %w", m.name, m.schema, err)
 	}
 	return ordered, nil
+}
+
+// checkFinite tells weights that were bad at the start from training that has diverged.
+func checkFinite(weights []tensor.Tensor) error {
+	var values [512]float64
+	for _, t := range weights {
+		for at := 0; t.DType.IsFloat() && at < t.Len(); at += len(values) {
+			for _, v := range values[:t.ReadFloats(values[:], at)] {
+				if !(math.Abs(v) <= math.MaxFloat64) {
+					return fmt.Errorf("tensor %q holds %v before any training: start from weights that are finite", t.Name, v)
+				}
+			}
+		}
+	}
+	return nil
 }
 
 // export returns a copy of the network's state, in the order of start, which is what it was

@@ -4,9 +4,11 @@ import (
 	"archive/zip"
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"testing"
 
@@ -125,6 +127,79 @@ func TestLoadNamesTheCause(t *testing.T) {
 	} {
 		_, err := load(t, data)
 		wantError(t, err, want)
+	}
+}
+
+func TestLimitCountsTheTensorsBytes(t *testing.T) {
+	for _, name := range []string{"reference.safetensors", "stored.npz", "deflated.npz"} {
+		path := "testdata/" + name
+		want, err := tensor.Load(path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		var size int64
+		for _, w := range want {
+			size += int64(len(w.Data))
+		}
+		for _, open := range []func() string{func() string { return path }, func() string { return piped(t, path) }} {
+			if got, err := tensor.LoadAtMost(open(), size); err != nil || !slices.EqualFunc(got, want, tensor.Tensor.Equal) {
+				t.Errorf("%s: got %v, %v", name, got, err)
+			}
+			_, err = tensor.LoadAtMost(open(), size-1)
+			wantError(t, err, fmt.Sprintf("take %d bytes, over the limit of %d", size, size-1))
+		}
+	}
+}
+
+// piped returns what a shell gives for <(cat path), on a system that has that.
+func piped(t *testing.T, path string) string {
+	if runtime.GOOS == "windows" {
+		return path
+	}
+	r, w, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { r.Close() })
+	data := readFile(t, path)
+	go func() {
+		defer w.Close()
+		_, _ = w.Write(data)
+	}()
+	return fmt.Sprintf("/dev/fd/%d", r.Fd())
+}
+
+func TestLargeFilesAreRefusedUnread(t *testing.T) {
+	const size = 64 << 20
+	var zeros bytes.Buffer
+	archive := zip.NewWriter(&zeros)
+	for _, name := range []string{"a.npy", "b.npy"} { // the first fits
+		file, _ := archive.Create(name)
+		_, _ = file.Write(append(npy("'|u1'", fmt.Sprintf("(%d,)", size/2), ""), make([]byte, size/2)...))
+	}
+	_ = archive.Close()
+	header := safetensors("{"+byteEntry("w", size, 0, size)+"}", 0)
+	for _, c := range []struct {
+		start   []byte
+		padding int
+		cause   string
+	}{
+		{header, size, "over the limit"},
+		{header, size - 1, "cut short"},
+		{[]byte("\x80\x04"), size, "pickle"},
+		{zeros.Bytes(), 0, "over the limit"},
+	} {
+		path := filepath.Join(t.TempDir(), "model")
+		if err := errors.Join(os.WriteFile(path, c.start, 0o666), os.Truncate(path, int64(len(c.start)+c.padding))); err != nil {
+			t.Fatal(err)
+		}
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		_, err := tensor.LoadAtMost(path, size-1)
+		runtime.ReadMemStats(&after)
+		if wantError(t, err, c.cause); after.TotalAlloc-before.TotalAlloc > size/8 {
+			t.Errorf("it took %d bytes to say: %v", after.TotalAlloc-before.TotalAlloc, err)
+		}
 	}
 }
 

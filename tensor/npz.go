@@ -2,7 +2,6 @@ package tensor
 
 import (
 	"archive/zip"
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -33,26 +32,36 @@ var (
 	npyShape   = regexp.MustCompile(`['"]shape['"]\s*:\s*\(([\d\s,]*)\)`)
 )
 
-func decodeNPZ(data []byte) ([]Tensor, error) {
-	archive, err := zip.NewReader(bytes.NewReader(data), int64(len(data)))
+func readNPZ(from io.ReaderAt, size, limit int64) ([]Tensor, error) {
+	archive, err := zip.NewReader(from, size)
 	if err != nil && !errors.Is(err, zip.ErrInsecurePath) { // names never become paths here
 		return nil, fmt.Errorf("the .npz is damaged or cut short: %w", err)
 	}
 	if slices.ContainsFunc(archive.File, func(f *zip.File) bool { return path.Base(f.Name) == "data.pkl" }) {
 		return nil, errors.New("this is a torch.save file, " + pickleAdvice)
 	}
+	files := slices.DeleteFunc(archive.File, func(f *zip.File) bool {
+		return strings.HasSuffix(f.Name, "/") || strings.HasPrefix(f.Name, "__MACOSX/") // added by tools that zip a folder
+	})
 	// Sizes are believed only as far as the file could hold them, so a small one cannot claim much memory.
-	room := min(maxInflation*uint64(len(data)), maxFile)
-	var tensors []Tensor
-	for _, file := range archive.File {
-		if strings.HasSuffix(file.Name, "/") || strings.HasPrefix(file.Name, "__MACOSX/") {
-			continue // added by tools that zip a folder
-		}
+	room, total := maxInflation*uint64(size), uint64(0)
+	for _, file := range files {
 		if file.UncompressedSize64 > room {
-			return nil, fmt.Errorf("%.80q claims %d bytes: the .npz is damaged, or over the limit of 64 GiB",
-				file.Name, file.UncompressedSize64)
+			return nil, fmt.Errorf("%.80q claims %d bytes: the .npz is damaged", file.Name, file.UncompressedSize64)
 		}
 		room -= file.UncompressedSize64
+		r, _, length, err := openNPY(file)
+		if err != nil {
+			return nil, fmt.Errorf("%.80q: %w", file.Name, err)
+		}
+		total += uint64(length)
+		_ = r.Close()
+	}
+	if total > uint64(limit) {
+		return nil, tooLarge(total, limit)
+	}
+	var tensors []Tensor
+	for _, file := range files {
 		t, err := readNPY(file)
 		if err != nil {
 			return nil, fmt.Errorf("%.80q: %w", file.Name, err)
@@ -62,24 +71,31 @@ func decodeNPZ(data []byte) ([]Tensor, error) {
 	return tensors, Check(tensors)
 }
 
+// openNPY reads an array's header. The caller closes r, in which size bytes of values are left.
+func openNPY(file *zip.File) (r io.ReadCloser, h npyHeader, size int, err error) {
+	if r, err = file.Open(); err != nil {
+		return nil, h, 0, err
+	}
+	text, consumed, err := readNPYHeader(r)
+	if err == nil {
+		h, err = parseNPYHeader(text)
+	}
+	size = int(file.UncompressedSize64) - consumed
+	if n, ok := count(h.shape); err == nil && (!ok || n*h.dtype.Size() != size) {
+		err = fmt.Errorf("its %d bytes are not %s%v", size, h.dtype, h.shape[:min(len(h.shape), maxDims)])
+	}
+	if err != nil {
+		_ = r.Close()
+	}
+	return r, h, size, err
+}
+
 func readNPY(file *zip.File) (Tensor, error) {
-	r, err := file.Open()
+	r, h, _, err := openNPY(file)
 	if err != nil {
 		return Tensor{}, err
 	}
 	defer r.Close()
-	text, consumed, err := readNPYHeader(r)
-	if err != nil {
-		return Tensor{}, err
-	}
-	h, err := parseNPYHeader(text)
-	if err != nil {
-		return Tensor{}, err
-	}
-	n, ok := count(h.shape)
-	if size := int(file.UncompressedSize64) - consumed; !ok || n*h.dtype.Size() != size {
-		return Tensor{}, fmt.Errorf("its %d bytes are not %s%v", size, h.dtype, h.shape[:min(len(h.shape), maxDims)])
-	}
 	t := Zeros(strings.TrimSuffix(file.Name, ".npy"), h.dtype, h.shape)
 	if _, err := io.ReadFull(r, t.Data); err != nil {
 		return Tensor{}, fmt.Errorf("damaged: %w", err)

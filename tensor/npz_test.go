@@ -8,6 +8,10 @@ import (
 	"testing"
 )
 
+func decodeFile(data []byte) ([]Tensor, error) {
+	return read(bytes.NewReader(data), int64(len(data)), maxFile)
+}
+
 // The input is one member of the archive, as a mutated archive would only fail its checksum.
 func FuzzNPY(f *testing.F) {
 	f.Add([]byte("\x93NUMPY\x01\x00\x32\x00{'descr':'>i2','fortran_order':True,'shape':(2,2)}abcdefgh"))

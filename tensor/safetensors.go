@@ -109,23 +109,28 @@ func Decode(data []byte) ([]Tensor, map[string]string, error) {
 	return tensors, metadata, nil
 }
 
-func decode(data []byte) ([]Tensor, map[string]string, error) {
+// splitHeader parses the header at the start of data, and returns what follows it.
+func splitHeader(data []byte) (entries []entry, metadata map[string]string, rest []byte, err error) {
 	if len(data) < lengthSize {
-		return nil, nil, fmt.Errorf("only %d bytes", len(data))
+		return nil, nil, nil, fmt.Errorf("only %d bytes", len(data))
 	}
 	length := binary.LittleEndian.Uint64(data)
 	data = data[lengthSize:]
 	if length > maxHeader {
-		return nil, nil, fmt.Errorf("the header claims %d bytes, over the limit of %d", length, maxHeader)
+		return nil, nil, nil, fmt.Errorf("the header claims %d bytes, over the limit of %d", length, maxHeader)
 	}
 	if int(length) > len(data) {
-		return nil, nil, errors.New("it is cut short inside the header")
+		return nil, nil, nil, errors.New("it is cut short inside the header")
 	}
-	entries, metadata, err := parseHeader(data[:length])
+	entries, metadata, err = parseHeader(data[:length])
+	return entries, metadata, data[length:], err
+}
+
+func decode(data []byte) ([]Tensor, map[string]string, error) {
+	entries, metadata, data, err := splitHeader(data)
 	if err != nil {
 		return nil, nil, err
 	}
-	data = data[length:]
 	if err := checkCoverage(entries, len(data)); err != nil {
 		return nil, nil, err
 	}

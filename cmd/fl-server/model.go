@@ -3,6 +3,8 @@ package main
 import (
 	"fmt"
 
+	"github.com/urfave/cli/v2"
+
 	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
@@ -11,7 +13,7 @@ import (
 )
 
 // useBuiltinModel gives the run the built-in model for schema, and checks its training options.
-func useBuiltinModel(h *host.Host, schema datasets.Schema) error {
+func useBuiltinModel(c *cli.Context, h *host.Host, schema datasets.Schema) error {
 	config := &h.Config
 	name, err := config.Config.String(trainers.KeyModel, "")
 	if err != nil {
@@ -20,7 +22,7 @@ func useBuiltinModel(h *host.Host, schema datasets.Schema) error {
 	var model *models.Model
 	if config.Parameters != nil {
 		if model, err = models.Recognize(config.Parameters, schema); err != nil {
-			return fmt.Errorf("--init: %w", err)
+			return fmt.Errorf("--init: %s: %w", c.String("init"), err)
 		}
 		if name != "" && name != model.Name() {
 			return fmt.Errorf("--model is %s, but --init holds the weights of %s: leave one out", name, model.Name())

@@ -16,7 +16,6 @@ import (
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/tensor"
 )
 
 // runCommand completes serve or simulate, given what sets it apart.
@@ -85,7 +84,7 @@ func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
 		return config, err
 	}
 	if c.IsSet("init") {
-		if config.Parameters, err = tensor.Load(c.String("init")); err != nil {
+		if config.Parameters, err = fl.LoadModel(c.String("init")); err != nil {
 			return config, fmt.Errorf("--init: %w", err)
 		}
 	}

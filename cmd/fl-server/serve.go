@@ -107,5 +107,5 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 	}
 	h.Console.Field("Data", "%s", data.Schema)
 	showNotes(h.Console, data)
-	return useBuiltinModel(h, data.Schema)
+	return useBuiltinModel(c, h, data.Schema)
 }

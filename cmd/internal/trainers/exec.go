@@ -193,7 +193,11 @@ func readModel(path string, model fl.Parameters) (fl.Parameters, error) {
 	if model != nil && info.Size() > limit {
 		return nil, nonsense(fmt.Errorf("its output has %d bytes, far more than the model", info.Size()))
 	}
-	tensors, err := tensor.Load(path)
+	load := tensor.Load
+	if model == nil {
+		load = fl.LoadModel
+	}
+	tensors, err := load(path)
 	if err != nil {
 		return nil, nonsense(err)
 	}

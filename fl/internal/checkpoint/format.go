@@ -79,6 +79,21 @@ func encode(s State, history mark) (func(io.Writer) error, error) {
 	}, nil
 }
 
+// statedSize returns the size of the checkpoint that begins with start, or 0 if none of this version does.
+func statedSize(start []byte) uint64 {
+	var h header
+	rest, ok := bytes.CutPrefix(start, preamble(version))
+	n, err := binary.Decode(rest, binary.LittleEndian, &h)
+	if !ok || err != nil {
+		return 0
+	}
+	total := uint64(preambleSize + n + sha256.Size)
+	for _, size := range h.Sizes {
+		total += size + uint64(len(padding(size)))
+	}
+	return total
+}
+
 // decode returns a State that shares memory with data. Any error but errNewer means damage.
 func decode(data []byte) (*State, mark, error) {
 	body, err := verify(data)

@@ -3,6 +3,7 @@ package checkpoint
 import (
 	"bytes"
 	"crypto/sha256"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -35,7 +36,7 @@ func (f *Folder) lastGood() (*State, mark, error) {
 	var damage []string // newest first
 	for i, round := range slices.Backward(f.rounds) {
 		path := f.checkpointPath(round)
-		data, err := os.ReadFile(path)
+		data, err := readCheckpoint(path)
 		if err != nil {
 			return nil, mark{}, fmt.Errorf("%w (to resume from an earlier checkpoint, move this one away)", err)
 		}
@@ -62,6 +63,27 @@ func (f *Folder) lastGood() (*State, mark, error) {
 	}
 	return nil, mark{}, fmt.Errorf("every checkpoint in %s is damaged (%s): restore one from a backup, or start a run in another folder from this one's %s",
 		f.dir, strings.Join(damage, "; "), ModelFile)
+}
+
+// readCheckpoint returns a file's bytes, or only its first ones if they show that it is not a whole
+// checkpoint of this version. Those are enough for decode to refuse it.
+func readCheckpoint(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	start, err := io.ReadAll(io.LimitReader(file, int64(preambleSize+binary.Size(header{}))))
+	if err != nil || statedSize(start) != uint64(info.Size()) {
+		return start, err
+	}
+	data := make([]byte, info.Size())
+	_, err = file.ReadAt(data, 0)
+	return data, err
 }
 
 func (f *Folder) repairHistory(round int, committed mark) error {

@@ -44,6 +44,21 @@ func TestDamagedCheckpointGivesWayToTheLastGoodOne(t *testing.T) {
 	}
 }
 
+func TestOverlongCheckpointIsNotReadWhole(t *testing.T) {
+	path := checkpointIn(newRun(t, 1), 1)
+	whole, err := readCheckpoint(path)
+	if err != nil || !bytes.Equal(whole, read(t, path)) {
+		t.Fatalf("got %d bytes, %v", len(whole), err)
+	}
+	if err := os.Truncate(path, 64<<20); err != nil {
+		t.Fatal(err)
+	}
+	start, err := readCheckpoint(path)
+	if _, _, damage := decode(start); err != nil || damage == nil || len(start) >= len(whole) {
+		t.Errorf("got %d bytes, %v, %v", len(start), err, damage)
+	}
+}
+
 func TestNoGoodCheckpointIsAnError(t *testing.T) {
 	dir := newRun(t, 1)
 	for round := range 2 {
