@@ -3,6 +3,7 @@
 import functools
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -25,6 +26,12 @@ def build(folder: Path) -> Path:
             f"building nfsa needs a C compiler, and there is no {compiler!r}: "
             "install gcc or clang, set CC, or install a built wheel of nfsa"
         )
+    if uses_musl(compiler):
+        raise SystemExit(
+            "nfsa's Python package cannot be built for musl, as on Alpine Linux, since musl cannot "
+            "load a Go library into Python: use a system with glibc, such as the image "
+            'python:3-slim, or the static `fl-client train --exec "python trainer.py"`'
+        )
     with tempfile.TemporaryDirectory(dir=folder, prefix=".build-") as scratch:
         built = Path(scratch, LIBRARY)
         if (folder / LIBRARY).exists():
@@ -32,6 +39,16 @@ def build(folder: Path) -> Path:
         flags = ["-buildmode=c-shared", "-trimpath", "-buildvcs=false", "-ldflags=-s -w"]
         run_go("build", *flags, "-o", str(built), CORE)
         return built.replace(folder / LIBRARY)
+
+
+def uses_musl(compiler: str) -> bool:
+    """Report whether compiler builds for musl, whose dlopen refuses Go's thread-local storage."""
+    if sys.platform != "linux":
+        return False
+    command = [compiler] if shutil.which(compiler) else shlex.split(compiler)
+    probe = [*command, "-E", "-dM", "-x", "c", "-"]
+    macros = subprocess.run(probe, input=b"#include <stdio.h>\n", capture_output=True, check=False)
+    return b"__DEFINED_FILE" in macros.stdout  # musl has no macro that names it
 
 
 def licenses() -> dict[str, Path]:

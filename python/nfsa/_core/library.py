@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import sys
 import threading
 from pathlib import Path
@@ -14,6 +15,7 @@ ABI_VERSION = 2
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 PATH = Path(__file__).parent.with_name("libnfsa" + _SUFFIX)
 _REPAIR = "reinstall nfsa, or in a checkout run `python python/build_core.py`"
+_MUSL = "musl, as on Alpine Linux, cannot load it: use a system with glibc, or fl-client --exec"
 
 
 class Buffer(ctypes.Structure):
@@ -56,7 +58,9 @@ def _open(path: Path) -> ctypes.CDLL:
         library = ctypes.CDLL(str(path))
         version = library.nfsa_abi_version()
     except (OSError, AttributeError) as error:
-        raise Error(f"cannot load nfsa's Go core ({error}): {_REPAIR}") from None
+        # Only musl's loader words it so, whichever C library the core was built for.
+        repair = _MUSL if re.search(r"Error (relocating|loading shared)", str(error)) else _REPAIR
+        raise Error(f"cannot load nfsa's Go core ({error}): {repair}") from None
     if version != ABI_VERSION:
         raise Error(
             f"{path} has ABI version {version}, but this package needs {ABI_VERSION}: {_REPAIR}"
