@@ -3,6 +3,7 @@ package fl_test
 import (
 	"bufio"
 	"crypto/tls"
+	"crypto/x509"
 	"encoding/base64"
 	"encoding/pem"
 	"fmt"
@@ -25,6 +26,9 @@ const (
 	proxyPassword = "hunter#2/p@ss" // as typed, with nothing escaped
 	proxyLogin    = proxyUser + ":" + proxyPassword
 )
+
+// crypto/x509 would keep the SSL_CERT_FILE of whichever test asks first, for all the others.
+func init() { _, _ = x509.SystemCertPool() }
 
 func useProxy(t *testing.T, variable, value string) {
 	for _, name := range []string{"http_proxy", "https_proxy", "no_proxy"} {
@@ -234,6 +238,14 @@ func TestMisspeltProxyIsRefusedAndNotGoneAround(t *testing.T) {
 		wantNoRetry(t, n)
 		wantNoPassword(t, n)
 	}
+}
+
+func TestBadFileOfCAsIsNamed(t *testing.T) {
+	config, _ := loopbackTLS(t)
+	config.Certificates[0].Certificate[0][len(config.Certificates[0].Certificate[0])-1] ^= 2 // no other test trusts it
+	t.Setenv("SSL_CERT_FILE", write(t, "-----BEGIN CERTIFICATE-----\nMIIB\n"))
+	n := decrypt(t, fl.NodeConfig{Server: "wss://" + answering(t, config, func(conn net.Conn) { greetHTTP(conn) })})
+	wantText(t, n.end(), "check SSL_CERT_FILE", "1 of its 1 PEM blocks")
 }
 
 func TestExemptServerIsReachedDirectly(t *testing.T) {

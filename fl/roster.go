@@ -3,7 +3,9 @@ package fl
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
+	"unicode"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
@@ -38,7 +40,7 @@ type Roster struct {
 
 // LoadRoster reads a roster file.
 func LoadRoster(path string) (*Roster, error) {
-	text, err := textfile.Read(path, maxRosterFile)
+	text, err := textfile.ReadJoined(path, maxRosterFile)
 	if err != nil {
 		return nil, fmt.Errorf("roster: %w", err)
 	}
@@ -57,9 +59,7 @@ func ParseRoster(text string) (*Roster, error) {
 		members: map[Role]map[wire.Identity]bool{RoleClient: {}, RoleDecryptor: {}},
 	}
 	for i, line := range strings.Split(text, "\n") {
-		line, _, _ = strings.Cut(line, "#")
-		// Joining files with cat leaves their byte-order marks at the start of lines.
-		if err := r.add(strings.Fields(strings.TrimPrefix(line, "\ufeff"))); err != nil {
+		if err := r.addLine(line); err != nil {
 			return nil, fmt.Errorf("roster line %d: %w", i+1, err)
 		}
 	}
@@ -67,6 +67,37 @@ func ParseRoster(text string) (*Roster, error) {
 		return nil, errors.New("the roster lists nobody: add the lines that fl-client keygen prints")
 	}
 	return r, nil
+}
+
+// cat runs a file that lacks its last line end into the next one.
+var (
+	entryRunsOn   = regexp.MustCompile(`(\sed25519:[\w-]{43}|nfsa-roster\s+v1)((?i:client|decryptor)\s|nfsa-roster\s)`)
+	commentRunsOn = regexp.MustCompile(`[\pL\pN.)](?:client|decryptor)\s+(\S+)\s+ed25519:[\w-]{43}`)
+)
+
+func (r *Roster) addLine(line string) error {
+	// Byte-order marks and the like come with joined files and pasted text. No name may have one.
+	line = strings.Map(func(c rune) rune {
+		if unicode.Is(unicode.Cf, c) {
+			return -1
+		}
+		return c
+	}, line)
+	entries, comment, _ := strings.Cut(line, "#")
+	if match := commentRunsOn.FindStringSubmatch(comment); match != nil {
+		return fmt.Errorf("its comment runs into the entry of %.40q: put a line end before that entry, or a space to keep it in the comment", match[1])
+	}
+	for entries != "" {
+		end := len(entries)
+		if at := entryRunsOn.FindStringSubmatchIndex(entries); at != nil {
+			end = at[3]
+		}
+		if err := r.add(strings.Fields(entries[:end])); err != nil {
+			return err
+		}
+		entries = entries[end:]
+	}
+	return nil
 }
 
 func (r *Roster) add(words []string) error {

@@ -26,7 +26,7 @@ func benchCommand() *cli.Command {
 		Flags: []cli.Flag{
 			&cli.IntFlag{Name: "length", Value: benchLength, Usage: "sum a model of `N` float32 values"},
 			&cli.IntFlag{Name: "clients", Value: benchClients, Usage: "sample `N` clients for a round"},
-			&cli.PathFlag{Name: "updates", Usage: "take the model, the clients and their updates from a safetensors `FILE`"},
+			&cli.StringFlag{Name: "updates", TakesFile: true, Usage: "take the model, the clients and their updates from a safetensors `FILE`"},
 			&cli.IntFlag{Name: "bits", Value: 32, Usage: "sum each value in `N` bits, from 4 to 32"},
 			&cli.IntFlag{Name: "decryptors", Value: 5, Usage: "form a committee of `N`"},
 			&cli.IntFlag{Name: "threshold", DefaultText: "a majority", Usage: "unmask a sum with `N` answers"},
@@ -34,7 +34,7 @@ func benchCommand() *cli.Command {
 			&cli.Float64Flag{Name: "dropout", Usage: "have this `FRACTION` of the clients never upload"},
 			&cli.BoolFlag{Name: "targets", Usage: "measure the project's targets instead, in two to three minutes"},
 			&cli.BoolFlag{Name: "paper", Usage: "repeat the NFSA paper's evaluation instead, in about three minutes"},
-			&cli.PathFlag{Name: "out", Usage: "with --paper, write tables, JSON and plots to a new `DIR`"},
+			&cli.StringFlag{Name: "out", TakesFile: true, Usage: "with --paper, write tables, JSON and plots to a new `DIR`"},
 			&cli.BoolFlag{Name: "json", Usage: "print the figures as JSON"},
 		},
 		Action: runBench,
@@ -86,7 +86,7 @@ func checkBenchFlags(c *cli.Context) error {
 func benchRounds(c *cli.Context) (err error) {
 	var updates bench.Updates
 	if c.IsSet("updates") {
-		updates, err = bench.LoadUpdates(c.Path("updates"))
+		updates, err = bench.LoadUpdates(c.String("updates"))
 	} else {
 		updates, err = bench.MakeUpdates(c.Int("length"), c.Int("clients"))
 	}
@@ -108,7 +108,7 @@ func benchRounds(c *cli.Context) (err error) {
 
 func benchPaper(c *cli.Context) error {
 	if c.IsSet("out") {
-		if err := study.Prepare(c.Path("out")); err != nil {
+		if err := study.Prepare(c.String("out")); err != nil {
 			return fmt.Errorf("--out: %w", err)
 		}
 	}
@@ -123,7 +123,7 @@ func benchPaper(c *cli.Context) error {
 		fmt.Fprintln(c.App.ErrWriter, "For plots, add --out DIR.")
 		return nil
 	}
-	return results.Save(c.Path("out"))
+	return results.Save(c.String("out"))
 }
 
 func printFigures(c *cli.Context, figures interface{ WriteText(io.Writer) error }) error {

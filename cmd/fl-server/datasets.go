@@ -9,15 +9,17 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/datasets"
+	"github.com/nfsa-fl/nfsa/internal/typedpath"
 )
 
 func datasetsCommand() *cli.Command {
 	flags := func(own ...cli.Flag) []cli.Flag {
 		return append(append(own,
-			&cli.StringFlag{Name: "data", Category: trainers.DataCategory, Usage: "another way to give `DIR`"},
+			&cli.StringFlag{Name: "data", TakesFile: true, Category: trainers.DataCategory, Usage: "another way to give `DIR`"},
 			&cli.Uint64Flag{Name: "seed", Category: trainers.DataCategory, Usage: "seed `N` of the iid and dirichlet partitions"},
 		), trainers.DataFlags()...)
 	}
@@ -43,7 +45,7 @@ func datasetsCommand() *cli.Command {
 			ArgsUsage:       "[DIR]",
 			Description:     formats,
 			HideHelpCommand: true,
-			Flags:           flags(&cli.StringFlag{Name: "out", Usage: "write the sites' folders into `FOLDER`, which must be new or empty"}),
+			Flags:           flags(&cli.StringFlag{Name: "out", TakesFile: true, Usage: "write the sites' folders into `FOLDER`, which must be new or empty"}),
 			Action:          withDatasetArgument(splitDataset),
 		}},
 	}
@@ -106,7 +108,14 @@ func withDatasetArgument(action func(c *cli.Context, dir string) error) cli.Acti
 		case c.Args().First() == "":
 			return errors.New("the data folder's name is empty")
 		}
-		return action(c, c.Args().First())
+		dir, err := typedpath.Resolve(c.Args().First())
+		if err == nil {
+			err = settings.ResolvePaths(c) // of the late flags
+		}
+		if err != nil {
+			return err
+		}
+		return action(c, dir)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/typedpath"
 )
 
 const (
@@ -47,16 +48,24 @@ func newNodeConfig(in nodeConfigIn) (out nodeConfigRef, err error) {
 		Patience: time.Duration(in.Patience * float64(time.Second)),
 	}
 	if in.Identity != "" {
-		if config.Identity, err = fl.LoadIdentity(in.Identity); err != nil {
+		if config.Identity, err = loadTyped("identity", in.Identity, fl.LoadIdentity); err != nil {
 			return out, err
 		}
 	}
 	if in.Roster != "" {
-		if config.Roster, err = fl.LoadRoster(in.Roster); err != nil {
+		if config.Roster, err = loadTyped("roster", in.Roster, fl.LoadRoster); err != nil {
 			return out, err
 		}
 	}
 	return nodeConfigRef{hold(config)}, nil
+}
+
+func loadTyped[T any](what, text string, load func(path string) (*T, error)) (*T, error) {
+	path, err := typedpath.Resolve(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", what, err)
+	}
+	return load(path)
 }
 
 // A node is fl.Join or fl.Decrypt in a goroutine, which ends with the run or with release. Go never

@@ -33,23 +33,32 @@ var newlines = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
 // Read returns the decoded text of a file of at most limit bytes. Its errors
 // name the file.
 func Read(path string, limit int64) (string, error) {
-	f, err := os.Open(path)
+	data, err := readBytes(path, limit)
 	if err != nil {
 		return "", err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, limit+1))
-	if err != nil {
-		return "", err
-	}
-	if int64(len(data)) > limit {
-		return "", fmt.Errorf("%s: larger than the limit of %d bytes", path, limit)
 	}
 	text, err := Decode(data)
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	return text, nil
+}
+
+func readBytes(path string, limit int64) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	tooLarge := fmt.Errorf("%s: larger than the limit of %d bytes", path, limit)
+	if info, err := f.Stat(); err == nil && info.Mode().IsRegular() && info.Size() > limit {
+		return nil, tooLarge
+	}
+	data, err := io.ReadAll(io.LimitReader(f, limit+1)) // a pipe has no size
+	if int64(len(data)) > limit {
+		return nil, tooLarge
+	}
+	return data, err
 }
 
 // Decode turns UTF-8, UTF-16 or UTF-32 into UTF-8 that has no byte-order mark

@@ -1,13 +1,17 @@
 """What a program puts in os.environ reaches the Go core."""
 
 import os
+import re
+import sys
 import threading
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import pytest
 
 import nfsa
+from nfsa._cli import load
 from nfsa._core import environment
 
 
@@ -69,3 +73,26 @@ def test_the_command_follows_a_proxy_that_the_client_module_sets(answering, net)
     )
     said = net.nfsa("join", "app:Adder", "--server", f"ws://Localhost:{server}").wait(1)
     assert f"127.0.0.1:{proxy} (HTTP_PROXY): it answered 403" in said
+
+
+def test_paths_are_read_as_typed(monkeypatch, tmp_path, nowhere):
+    (tmp_path / "roster.txt").write_text("client site-a")
+    for name in ("HOME", "USERPROFILE", "SITE_FILES"):
+        monkeypatch.setenv(name, str(tmp_path))
+    found = re.escape(str(tmp_path)) + r".roster\.txt"
+    for path in ("~/roster.txt", Path("~/roster.txt"), '"~\\roster.txt"', "$SITE_FILES/roster.txt"):
+        for setting, cause in [
+            ("roster", "it has 2 words"),
+            ("identity", "not an identity file"),
+            ("certificate", "no PEM block"),
+        ]:
+            with pytest.raises(nfsa.Error, match=f"{found}.*{cause}"):
+                nfsa.decrypt(nowhere.replace("ws", "wss"), patience=0.05, **{setting: path})
+    with pytest.raises(nfsa.Error, match="raw string"):
+        nfsa.decrypt(nowhere, roster="files\roster.txt")
+
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "typed_app.py").write_text("client = 7")
+    assert load.reference("~/typed_app.py:client") == 7
+    monkeypatch.undo()
+    environment.share()

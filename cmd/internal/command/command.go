@@ -11,6 +11,8 @@ import (
 	"runtime/debug"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 )
 
 // Main runs app on the process's arguments and exits: with 0, with 1 after an error, or with 128
@@ -43,16 +45,19 @@ func adopt(commands []*cli.Command) {
 		cmd.OnUsageError = usageError
 		cmd.HideHelpCommand = true
 		adopt(cmd.Subcommands)
-		switch action := cmd.Action; {
-		case action == nil:
+		action := cmd.Action
+		if action == nil {
 			cmd.Action = chooseCommand
-		case !cmd.Args && cmd.ArgsUsage == "":
-			cmd.Action = func(c *cli.Context) error {
-				if c.Args().Present() {
-					return unexpectedArgument(c)
-				}
-				return action(c)
+			continue
+		}
+		cmd.Action = func(c *cli.Context) error {
+			if !cmd.Args && cmd.ArgsUsage == "" && c.Args().Present() {
+				return unexpectedArgument(c)
 			}
+			if err := settings.ResolvePaths(c); err != nil {
+				return err
+			}
+			return action(c)
 		}
 	}
 }

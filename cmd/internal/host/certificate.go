@@ -14,6 +14,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl"
@@ -37,19 +38,32 @@ type Certificate struct {
 
 // LoadCertificate reads a certificate, or a chain that starts with it, and its key from PEM files.
 func LoadCertificate(chainPath, keyPath string) (*Certificate, error) {
-	chain, err := textfile.Read(chainPath, maxPEMSize)
+	chain, err := readPEM(chainPath)
 	if err != nil {
 		return nil, fmt.Errorf("certificate: %w", err)
 	}
-	key, err := textfile.Read(keyPath, maxPEMSize)
+	key, err := readPEM(keyPath)
 	if err != nil {
 		return nil, fmt.Errorf("certificate's key: %w", err)
 	}
-	pair, err := tls.X509KeyPair([]byte(chain), []byte(key))
-	if err != nil {
+	pair, err := tls.X509KeyPair(chain, key)
+	if err != nil && encryptedKey.Match(key) {
+		return nil, fmt.Errorf("the certificate's key %s has a passphrase: remove it with openssl pkey", keyPath)
+	} else if err != nil {
 		return nil, fmt.Errorf("certificate %s with key %s: %w", chainPath, keyPath, err)
 	}
 	return &Certificate{pair: pair}, nil
+}
+
+var encryptedKey = regexp.MustCompile(`BEGIN ENCRYPTED |Proc-Type: 4,ENCRYPTED`)
+
+// readPEM returns a file in the strict form that crypto/tls reads.
+func readPEM(path string) (text []byte, err error) {
+	blocks, err := textfile.ReadPEM(path, maxPEMSize)
+	for _, block := range blocks {
+		text = append(text, pem.EncodeToMemory(block)...)
+	}
+	return text, err
 }
 
 // RunCertificate returns the certificate in a run's folder, or a new one if it has none. It writes nothing:

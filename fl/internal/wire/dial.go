@@ -132,7 +132,7 @@ func explainFailure(server *url.URL, err error) error {
 	var unverified *tls.CertificateVerificationError
 	switch {
 	case errors.As(err, &unverified):
-		return Refuse(fmt.Errorf("wrong certificate: %w: if the server made its own, pin the fingerprint that it prints", unverified.Err))
+		return Refuse(fmt.Errorf("wrong certificate: %w: %s", unverified.Err, orMendRoots("if the server made its own, pin the fingerprint that it prints")))
 	case errors.As(err, new(tls.RecordHeaderError)):
 		return Refuse(fmt.Errorf("%s does not speak TLS: use ws://, or give the server a certificate", server.Host))
 	case errors.As(err, new(*net.AddrError)):

@@ -5,18 +5,22 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/hex"
-	"encoding/pem"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/nfsa-fl/nfsa/internal/textfile"
+	"github.com/nfsa-fl/nfsa/internal/typedpath"
 )
 
 const (
 	fingerprintPrefix  = "sha256:"
 	maxCertificateFile = 4 << 20
 )
+
+// fingerprintLabel matches what the server and openssl print before the digits.
+var fingerprintLabel = regexp.MustCompile(`^((certificate\s+)?sha256:|sha256 fingerprint=)`)
 
 // Fingerprint returns the text by which nodes pin a DER certificate.
 func Fingerprint(certificate []byte) string {
@@ -30,8 +34,9 @@ func Fingerprint(certificate []byte) string {
 func Pin(certificate, host string) (*tls.Config, error) {
 	var pinned []string
 	roots := x509.NewCertPool()
-	if digits, ok := strings.CutPrefix(strings.ToLower(strings.TrimSpace(strings.TrimPrefix(certificate, "\ufeff"))), fingerprintPrefix); ok {
-		sum, err := hex.DecodeString(strings.ReplaceAll(digits, ":", ""))
+	typed := strings.ToLower(typedpath.Unquote(certificate))
+	if label := fingerprintLabel.FindString(typed); label != "" {
+		sum, err := hex.DecodeString(strings.Join(strings.Fields(strings.ReplaceAll(typed[len(label):], ":", "")), ""))
 		if err != nil || len(sum) != sha256.Size {
 			return nil, fmt.Errorf("certificate fingerprint %q must be %q and 64 hexadecimal digits", certificate, fingerprintPrefix)
 		}
@@ -39,7 +44,7 @@ func Pin(certificate, host string) (*tls.Config, error) {
 	} else {
 		certificates, err := readCertificates(certificate)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("certificate (a PEM file, or a fingerprint that starts with %q): %w", fingerprintPrefix, err)
 		}
 		for _, c := range certificates {
 			pinned = append(pinned, Fingerprint(c.Raw))
@@ -65,24 +70,25 @@ func Pin(certificate, host string) (*tls.Config, error) {
 	return &tls.Config{InsecureSkipVerify: true, VerifyConnection: verify}, nil
 }
 
-func readCertificates(path string) ([]*x509.Certificate, error) {
-	text, err := textfile.Read(path, maxCertificateFile)
+// readCertificates returns those that it can read, even with an error.
+func readCertificates(text string) (certificates []*x509.Certificate, _ error) {
+	path, err := typedpath.Resolve(text)
 	if err != nil {
-		return nil, fmt.Errorf("certificate (a PEM file, or a fingerprint that starts with %q): %w", fingerprintPrefix, err)
+		return nil, err
 	}
-	var certificates []*x509.Certificate
-	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
+	blocks, err := textfile.ReadPEM(path, maxCertificateFile)
+	for _, block := range blocks {
 		if block.Type != "CERTIFICATE" {
 			continue
 		}
-		c, err := x509.ParseCertificate(block.Bytes)
-		if err != nil {
-			return nil, fmt.Errorf("certificate %s: %w", path, err)
+		if c, invalid := x509.ParseCertificate(block.Bytes); invalid == nil {
+			certificates = append(certificates, c)
+		} else if err == nil {
+			err = fmt.Errorf("%s: %w", path, invalid)
 		}
-		certificates = append(certificates, c)
 	}
-	if len(certificates) == 0 {
-		return nil, fmt.Errorf("certificate %s has no PEM block that starts with BEGIN CERTIFICATE", path)
+	if err == nil && len(certificates) == 0 {
+		err = fmt.Errorf("%s has no PEM block that starts with BEGIN CERTIFICATE", path)
 	}
-	return certificates, nil
+	return certificates, err
 }

@@ -38,7 +38,7 @@ func (p *proxy) tunnel(ctx context.Context, conn net.Conn, address string) (net.
 
 func explainProxyTLS(err error) error {
 	if unverified, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		return Refuse(fmt.Errorf("its certificate is not trusted: %w: name its CA's file in SSL_CERT_FILE", unverified.Err))
+		return Refuse(fmt.Errorf("its certificate is not trusted: %w: %s", unverified.Err, orMendRoots("name its CA's file in SSL_CERT_FILE")))
 	}
 	if errors.As(err, new(tls.RecordHeaderError)) {
 		return Refuse(errors.New("it does not speak TLS: start its URL with http://"))

@@ -20,7 +20,7 @@ def reference(text: str) -> Any:
     source, _, attribute = (part.strip() for part in text.rpartition(":"))
     folder, name = os.getcwd(), source
     if source.endswith(".py"):
-        path = Path(source).resolve()
+        path = Path(source if os.path.exists(source) else os.path.expanduser(source)).resolve()
         if not path.is_file():
             raise Error(f"there is no file {source}")
         folder, name = str(path.parent), path.stem

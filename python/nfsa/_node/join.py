@@ -109,10 +109,15 @@ def _texts(**settings: object) -> dict[str, str]:
     for key, value in settings.items():
         text = os.fspath(value) if isinstance(value, os.PathLike) else value
         if isinstance(text, str) and text.strip():
-            texts[key] = text
+            texts[key] = _expanded(text) if key in ("identity", "certificate", "roster") else text
         elif value is not None:
             raise Error(f"{key} is {value!r}: use text that is not empty")
     return texts
+
+
+def _expanded(path: str) -> str:
+    """Expand variables here, as the core is told of only a few. It reads the rest of the path."""
+    return path if os.path.lexists(path) else os.path.expandvars(path)
 
 
 def _counts(**settings: object) -> dict[str, int]:

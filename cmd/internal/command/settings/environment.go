@@ -8,6 +8,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 	"github.com/xrash/smetrics"
+
+	"github.com/nfsa-fl/nfsa/internal/typedpath"
 )
 
 const variablePrefix = "NFSA_"
@@ -22,6 +24,9 @@ func applyEnvironment(c *cli.Context) error {
 		name := flag.Names()[0]
 		known = append(known, variable(name))
 		text := strings.TrimSpace(os.Getenv(variable(name)))
+		if _, isTable := tableOf(flag); !isTable {
+			text = unquoteWord(text)
+		}
 		if text == "" || flag == cli.HelpFlag {
 			continue
 		}
@@ -35,6 +40,15 @@ func applyEnvironment(c *cli.Context) error {
 	}
 	warnOfTypos(c, known)
 	return nil
+}
+
+// unquoteWord drops the quotes that cmd.exe and Docker's --env-file leave on a value, unless they
+// could matter to the shell that runs it.
+func unquoteWord(text string) string {
+	if word := typedpath.Unquote(text); word != "" && !strings.ContainsAny(word, " \t\"'$%&;|<>()\\") {
+		return word
+	}
+	return text
 }
 
 // warnOfTypos speaks only of near misses, and refuses none: other commands share the environment.

@@ -21,7 +21,7 @@ const (
 
 // ApplyFile gives each flag that is not yet set its value in the TOML file at path.
 func ApplyFile(c *cli.Context, path string) error {
-	text, err := textfile.Read(path, maxFileSize)
+	text, err := textfile.ReadJoined(path, maxFileSize)
 	if err != nil {
 		return fmt.Errorf("settings: %w", err)
 	}
@@ -56,7 +56,7 @@ func applyTOML(c *cli.Context, text string) error {
 		}
 	}
 	warnOfStrays(c, values, names)
-	return nil
+	return ResolvePaths(c)
 }
 
 // warnOfStrays notices a flag that was added at the end of a file, and so fell into its last table.

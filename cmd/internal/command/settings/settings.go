@@ -16,12 +16,15 @@ const fileFlag = "config"
 // own Before.
 func Enable(cmd *cli.Command) *cli.Command {
 	cmd.Flags = append(cmd.Flags, &cli.StringFlag{
-		Name: fileFlag, Category: "Settings",
+		Name: fileFlag, TakesFile: true, Category: "Settings",
 		Usage: "read flags from the TOML `FILE`; the environment (--log-level is NFSA_LOG_LEVEL) overrides it, and the command line both",
 	})
 	next := cmd.Before
 	cmd.Before = func(c *cli.Context) error {
 		err := applyEnvironment(c)
+		if err == nil {
+			err = ResolvePaths(c)
+		}
 		switch path := c.String(fileFlag); {
 		case err != nil:
 		case path != "":
