@@ -101,7 +101,6 @@ def test_each_kind_of_failure_costs_one_round(net, caplog):
         (lambda p: ({"w": p["w"][:2]}, 1, {}), "has shape [2]"),
         (lambda p: ({"": p["w"]}, 1, {}), "needs a name"),
         (lambda p: ({"w": p["w"] + np.nan}, 1, {}), "NaN"),
-        (lambda p: (p, 1, {"loss": float("inf")}), 'metric \\"loss\\"'),
         (lambda p: (p, 0, {}), "no examples"),
     ]
 
@@ -120,6 +119,25 @@ def test_each_kind_of_failure_costs_one_round(net, caplog):
         assert cause in caplog.text
     assert "on battery" in net.seen_by_server()
     assert "SECRET" not in net.seen_by_server()
+
+
+def test_a_metric_without_a_value_costs_only_itself(net):
+    class Site(Adder):
+        def evaluate(self, parameters, config):
+            auc = np.float32(np.nan if self.step == 2 else self.step)
+            return np.ones(1), self.examples, {"auc": auc, "accuracy": 0.75 * (self.step == 2)}
+
+    net.serve(init=ZEROS)
+    net.train([Site(0, 10), Site(1, 10), Site(2, 20)])
+    (line,) = net.history()
+    assert line["evaluation"]["metrics"] == {"loss": 1, "auc": 0.5, "accuracy": 0.375}
+    assert line["evaluation"]["partial_metrics"] == ["auc"]
+
+
+def test_a_lone_integer_that_loses_its_fraction_is_named_once(net, caplog):
+    net.serve(init={**ZEROS, "b": np.array(0)}, rounds=2)
+    net.train([Adder(0.4), Adder(0), Adder(0)])
+    assert caplog.text.count('tensor "b" is int64') == 1
 
 
 def test_a_late_result_is_dropped_and_the_client_goes_on(net):

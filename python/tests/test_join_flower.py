@@ -110,14 +110,55 @@ def test_distinct_shapes_settle_the_order(net):
     assert_stepped(net.train([Shaped(), Shaped().to_client(), legacy_app(Shaped())]), NAMES)
 
 
-def test_a_module_among_the_clients_attributes_settles_the_order(net):
-    class Module:
-        named_parameters = state_dict = INIT.copy
+def listing(names, state=INIT, view=np.copy):
+    """Return a client with a module, whose arrays it lists in the order of names."""
 
-    client = Stepper()
+    class Module:
+        named_parameters = state_dict = state.copy
+
+    class Listing(Stepper):
+        def get_parameters(self, config):
+            return [view(state[name]) for name in names]
+
+    client = Listing()
     client.net = Module()
+    return client
+
+
+@pytest.mark.parametrize("names", [NAMES, sorted(NAMES), NAMES[::-1]])
+def test_a_modules_values_settle_the_order(net, names, caplog):
+    alike = {name: np.zeros(2, np.float32) for name in NAMES}
+    clients = [
+        listing(names).to_client(),
+        listing(names, alike, view=np.asarray),
+        lambda context: listing(names, {n: np.random.rand(2) for n in NAMES}).to_client(),
+    ]
+    net.serve(init={name: np.full(2, 100.0 * i) for i, name in enumerate(names)})
+    assert_stepped(net.train(clients), names)
+    assert "a list of arrays" not in caplog.text
+
+
+def test_a_modules_order_that_values_cannot_confirm_is_used_with_a_warning(net, caplog):
+    alike = {name: np.zeros(2, np.float32) for name in NAMES}
     net.serve(init=INIT)
-    assert_stepped(net.train([client, client.to_client(), legacy_app(client, [nfsa_mod])]), NAMES)
+    clients = [listing([]), listing(NAMES, alike), listing(NAMES, view=np.random.normal)]
+    assert_stepped(net.train(clients), NAMES)
+    assert caplog.text.count("in its module's order (encoder, decoder, block10, block2)") == 3
+
+
+def test_the_servers_own_values_settle_the_order(net):
+    clients = [listing(NAMES) for _ in range(3)]
+    for client in clients:
+        del client.net
+    net.serve(init=INIT)
+    assert_stepped(net.train(clients), NAMES)
+
+
+def test_a_first_model_is_named_by_its_values(net):
+    net.serve()
+    model = net.train([listing(sorted(NAMES)) for _ in range(3)])
+    for i, name in enumerate(sorted(NAMES)):
+        np.testing.assert_allclose(model[name], INIT[name] + i + 1, atol=1e-4)
 
 
 def test_an_order_that_somebody_chose_is_used_with_a_warning(net, caplog):
@@ -138,7 +179,12 @@ def test_an_unknown_or_wrong_order_is_never_silent(net):
     cases = [(client, None, "sorted by name") for client in [*every_kind(), shaped(2, 2, 2, 2)]]
     cases += [
         (Stepper(), NAMES[1:], 'names lacks "encoder"'),
-        (message_app(), [*NAMES, "encoder"], 'names has "encoder" twice'),
+        (
+            Stepper(),
+            [f"module.{name}" for name in NAMES],
+            'lacks "block10", .* has "module.encoder"',
+        ),
+        (listing(NAMES[::-1]), NAMES, 'array 0 holds the values of "block2", and not of "encoder"'),
         (Stepper(), [*NAMES, "head"], '"head", which is not in'),
         (shaped(2, 2, 2), NAMES, "the client has 3 arrays"),
         (shaped(2, 3, 2, 2), NAMES, r'array 1 has shape \[3\], but "decoder"'),
@@ -239,6 +285,7 @@ def test_an_app_that_masks_in_flower_sends_nothing_unmasked_here(net):
         (lambda: Stepper(), {}, "takes one argument"),
         (Stepper(), {"arrays": "torch"}, "takes NumPy arrays"),
         (Stepper(), {"names": set(NAMES)}, "names in order"),
+        (message_app(), {"names": [*NAMES, "encoder"]}, 'names has "encoder" twice'),
         (Stepper(), {"node_config": {"a": 1}}, "for a client_fn or a ClientApp"),
     ],
 )

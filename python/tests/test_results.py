@@ -1,5 +1,7 @@
 """What trainers return, in the forms that real ones use."""
 
+from decimal import Decimal
+
 import numpy as np
 import pytest
 
@@ -34,15 +36,29 @@ def test_integers_hide_neither_nan_nor_fractions():
     check_whole(tensors(n=[1.0, -2.0]), model)
 
 
+def test_a_lone_integer_is_rounded_with_a_warning_unless_it_counts_batches():
+    model = tensors(b=np.int64(0), **{"bn.num_batches_tracked": np.int64(0)})
+    (warning,) = check_whole([Tensor.of(t.name, 0.4) for t in model], model)
+    assert 'tensor "b" is int64' in warning
+
+
 def test_metrics():
     numbers, others = numeric_metrics(
-        {"a": np.float32(0.5), "b": True, "c": np.array(2), "d": [1, np.int8(2)], "e": np.ones(1)}
-        | {"site": "Oslo", "raw": b"\x01", "none": None, "words": ["x"], "grid": np.eye(2)}
+        {"a": np.float32(0.5), "b": np.True_, "c": np.array(2), "d": [1, np.int8(2)]}
+        | {"e": np.ones(1), "loss": np.ones((1, 1)), "grid": np.eye(2)[:1], "f": Decimal(3)}
+        | {"report": {"cat": {"f1": np.longdouble(4)}}, "huge": 10**400, "d.0": 2}
+        | {"site": "Oslo", "raw": b"\x01", "words": ["x"], "z": 1j, "predictions": np.zeros(5000)}
     )
-    assert numbers == {"a": 0.5, "b": 1, "c": 2, "d.0": 1, "d.1": 2, "e.0": 1}
-    assert others == ["site", "raw", "none", "words", "grid"]
-    with pytest.raises(nfsa.Error, match=r'two metrics are named "d\.0"'):
-        numeric_metrics({"d": [1], "d.0": 2})
+    assert numbers == (
+        {"a": 0.5, "b": 1, "c": 2, "d.0": 1, "d.1": 2, "e.0": 1, "loss": 1, "f": 3}
+        | {"grid.0.0": 1, "grid.0.1": 0, "report.cat.f1": 4, "huge": np.inf}
+    )
+    assert others == ["d.0", "site", "raw", "words", "z", "predictions"]
+
+
+@pytest.mark.parametrize("nothing", [None, np.nan, np.ma.masked, np.ma.masked_all(2).mean()])
+def test_a_metric_without_a_value_is_nan(nothing):
+    assert np.isnan(numeric_metrics({"auc": nothing})[0]["auc"])
 
 
 @pytest.mark.parametrize("count", [7, 7.0, np.int32(7), np.array(7)])

@@ -104,6 +104,48 @@ def test_a_numpy_clients_first_model_gets_its_modules_names(net):
     assert (model[1].running_mean.tolist(), model[1].running_var.tolist()) == ([1, 1], [2, 2])
 
 
+def test_a_first_model_may_store_tied_weights_once(net):
+    import torch
+    from flwr.client import NumPyClient
+    from safetensors.torch import load_model, save_model
+
+    def make_net():
+        layers = {"wte": torch.nn.Embedding(4, 2), "fc": torch.nn.Linear(2, 4, bias=False)}
+        model = torch.nn.ModuleDict({**layers, "lm_head": torch.nn.Linear(2, 4, bias=False)})
+        model["lm_head"].weight = model["wte"].weight
+        return model
+
+    class Plain:
+        def __init__(self):
+            self.net = make_net()
+
+        def fit(self, parameters, config):
+            self.net.load_state_dict(parameters)
+            self.net["wte"].weight.data += 1
+            return self.net.state_dict(), 1, {"seen": torch.ones(1, 2, requires_grad=True)}
+
+    class Sorted(NumPyClient, Plain):
+        def get_parameters(self, config):
+            return [t.numpy().copy() for _, t in sorted(self.net.state_dict().items())]
+
+        def fit(self, parameters, config):
+            tensors = map(torch.tensor, parameters)
+            Plain.fit(self, dict(zip(sorted(self.net.state_dict()), tensors, strict=True)), config)
+            return self.get_parameters(config), 1, {}
+
+    first, last = make_net(), make_net()
+    save_model(first, net.folder / "first.safetensors")
+    net.serve(init="first.safetensors", clients=4)
+    plain = [net.join(Plain(), arrays="torch") for _ in range(2)]
+    names = dict(sorted(make_net().state_dict().items()))
+    assert len(net.finish([*plain, net.join(Sorted()), net.join(Sorted(), names=names)])) == 2
+    load_model(last, net.out / "model.safetensors")
+    torch.testing.assert_close(last["wte"].weight, first["wte"].weight + 1)
+    torch.testing.assert_close(last["fc"].weight, first["fc"].weight)
+    (line,) = net.history()
+    assert (line["clients"], line["metrics"]) == (4, {"seen.0.0": 1, "seen.0.1": 1})
+
+
 POSITIONAL = """
 from flwr.client import NumPyClient
 from torch import nn

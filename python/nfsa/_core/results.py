@@ -92,7 +92,7 @@ def _entries(name: str, value: object, depth: int) -> Iterator[tuple[str, float 
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from _entries(f"{name}.{key}", item, depth + 1)
     elif isinstance(value, Real | Decimal):
-        yield name, float(value) if value != value or abs(value) < 2**1023 else math.inf
+        yield name, math.inf if isinstance(value, int) and abs(value) >> 1023 else float(value)
     else:
         yield name, math.nan if value is None else None
 

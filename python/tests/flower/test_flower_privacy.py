@@ -167,10 +167,40 @@ def replies_with_error(message, context, call_next):
 @pytest.mark.parametrize("failure", [raises, raises_ours, replies_with_error])
 def test_the_text_of_a_failure_stays_on_the_node(api, failure, caplog):
     grid = LocalGrid([api.app([nfsa_mod])] * 3 + [api.app([nfsa_mod, failure])])
-    assert_close(api.run(grid).arrays, plain_mean(range(3)))
+    raising = failure is not replies_with_error  # an error reply to plain evaluation is the app's
+    got = api.run(grid, api.strategy(fraction_evaluate=int(raising)))
+    assert_close(got.arrays, plain_mean(range(3)))
     assert SECRET.encode() not in received(grid)
     assert b"only in the node's log" in received(grid)
     assert SECRET in caplog.text
+
+
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_the_text_of_a_failure_in_the_lifespan_stays_on_the_node(api, when, caplog):
+    def failing(mods):
+        app = api.app(mods)
+
+        @app.lifespan()
+        def _(context):
+            if when == "after":
+                yield
+            raise FileNotFoundError(SECRET)
+
+        return app
+
+    plain = LocalGrid([api.app([])] * 3 + [failing([])])
+    api.run(plain, secure=False)
+    assert SECRET.encode() in received(plain)
+
+    caplog.clear()
+    grid = LocalGrid([api.app([nfsa_mod])] * 3 + [failing([nfsa_mod])])
+    got = api.run(grid, api.strategy(fraction_evaluate=1))
+    assert_close(got.arrays, plain_mean(range(3)))
+    assert "evaluate" in steps(grid)
+    assert SECRET.encode() not in received(grid)
+    assert SECRET in caplog.text
+    assert "failed in its lifespan" in caplog.text
+    assert "lacks nfsa_mod" not in caplog.text
 
 
 def test_a_legacy_status_stays_on_the_node():

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from flower_apps import (
+    LATER_ROUNDS,
     LegacyApi,
     MessageApi,
     assert_close,
@@ -27,6 +28,8 @@ STRATEGIES = {
     "FedYogi": {},
     "FedAdagrad": {"tau": 1e-3},
 }
+# An adaptive step magnifies any rounding of the mean by eta / tau, up to 100.
+ADAPTIVE = ("FedAdam", "FedAdagrad", "FedYogi")
 LOST = {1002, 1005}
 # When the lost nodes fall silent, and whether their updates are in the mean.
 FAILURES = {
@@ -52,7 +55,8 @@ def test_strategy_matches_plain_flower(api, name, failure):
     secure, plain = grids(api, failure)
     got = api.run(secure, api.strategy(name, **STRATEGIES[name]), rounds=3, decryptors=7)
     want = api.run(plain, api.strategy(name, **STRATEGIES[name]), rounds=3, secure=False)
-    assert_close(got.arrays, want.arrays)
+    tolerance = LATER_ROUNDS * (10 if name in ADAPTIVE else 1)
+    assert_close(got.arrays, want.arrays, tolerance)
     assert got.train == {n: pytest.approx(want.train[n], abs=1e-6) for n in (1, 2, 3)}
 
 
@@ -66,9 +70,7 @@ def test_float32_round_matches_plain_flower(api, name):
     secure, plain = grids(api, "never")
     got = run(secure, True)
     assert [a.dtype for a in got] == [np.float32] * 2
-    # An adaptive step magnifies float32's own rounding of the mean by eta / tau, up to 100.
-    adaptive = name in ("FedAdam", "FedAdagrad", "FedYogi")
-    assert_close(got, run(plain, False), 1e-5 if adaptive else 1e-6)
+    assert_close(got, run(plain, False), 1e-5 if name in ADAPTIVE else 1e-6)
 
 
 def test_fault_tolerant_fedavg_still_counts_the_survivors():
@@ -79,6 +81,7 @@ def test_fault_tolerant_fedavg_still_counts_the_survivors():
         )
         strategy = api.strategy("FaultTolerantFedAvg", min_completion_rate_fit=rate)
         assert_close(api.run(grid, strategy).arrays, want)
+        assert ("answer" in steps(grid)) == (rate == 0.7), "a discarded sum is not unmasked"
 
 
 def fixed(api, inner=None, **settings):
@@ -140,10 +143,8 @@ def test_a_round_that_the_strategy_would_discard_is_not_unmasked(api):
     assert steps(grid) == ["key", "upload"]
 
 
-@pytest.mark.parametrize("odd_one_out", [0, 1])
-def test_privacy_accountant_still_checks_for_equal_weights(odd_one_out):
+def accountant():
     accounting = pytest.importorskip("flwr.supercore.privacy_accounting")
-    api = MessageApi()
 
     class Accountant:
         """In place of Flower's, which needs one more package."""
@@ -161,11 +162,31 @@ def test_privacy_accountant_still_checks_for_equal_weights(odd_one_out):
         def get_privacy_spent(self):
             return SimpleNamespace(epsilon=0, delta=0, num_releases=self.releases)
 
+    return Accountant()
+
+
+def test_a_round_that_the_accountant_would_not_count_is_not_unmasked(caplog):
+    api = MessageApi()
+    mods = [api.mods.fixedclipping_mod]
+    secure, plain = grids(api, "before the upload", mods, lambda c, a: (fit(c, a)[0], 10, {}))
+    for grid in plain, secure:
+        strategy = fixed(api, accountant=accountant())
+        got = api.run(grid, strategy, secure=grid is secure)
+        assert_close(got.arrays, initial().values(), 0)
+        assert strategy.accountant.releases == 0
+    assert steps(secure) == ["key", "upload"]
+    assert "5 clients uploaded, and the privacy accountant needs exactly" in caplog.text
+
+
+@pytest.mark.parametrize("odd_one_out", [0, 1])
+def test_privacy_accountant_still_checks_for_equal_weights(odd_one_out):
+    api = MessageApi()
+
     def weighed(client, arrays):
         return fit(client, arrays)[0], 60_000 + (odd_one_out and client == 3), {}
 
     grid = api.grid(7, [nfsa_mod, api.mods.fixedclipping_mod], weighed)
-    strategy = fixed(api, accountant=Accountant())
+    strategy = fixed(api, accountant=accountant())
     if odd_one_out:
         with pytest.raises(ValueError, match="needs equal num-examples"):
             api.run(grid, strategy)
@@ -224,7 +245,11 @@ def test_a_strategys_own_loop_is_kept():
     grid = api.grid(5)
     got = api.run(grid, api.strategy(Twice, fraction_evaluate=1))
     assert steps(grid) == ["key"] + ["upload", "answer", "evaluate"] * 2
-    assert_close(got.arrays, plain_mean(range(5), plain_mean(range(5))))
+    assert_close(got.arrays, plain_mean(range(5), plain_mean(range(5))), LATER_ROUNDS)
+
+    model = {"w": np.zeros(2, np.float16), "steps": np.array(7)}
+    got = api.run(api.grid(5), api.strategy(Twice), model=model)
+    assert [a.dtype for a in got.arrays] == [np.float16, np.int64]
 
 
 @pytest.mark.parametrize(
@@ -238,6 +263,7 @@ def test_a_strategys_own_loop_is_kept():
         ({"bits": 64}, "64 bits"),
         ({"max_metrics": 10**6}, "metrics"),
         ({"fixed_range": float("nan")}, "fixed_range is nan"),
+        ({"buffers": "*.ema"}, "give a list"),
         ({"committee_timeout": None}, "finite"),
         ({"committee": [1, 1, 2]}, "each once"),
         ({"committee": "123"}, "node ids"),

@@ -99,12 +99,10 @@ def open_reply(reply: Message, step: str) -> Envelope:
     """Return a node's reply to a step, or raise an Error that says why there is none."""
     reason = (reply.error.reason or "") if reply.has_error() else ""
     if bypassed_mod(reply):
+        cause = f"or it has an older nfsa, and failed in its lifespan: {reason[-200:]!r}"
         raise Error(
-            f"it failed with {reason[-200:]!r}: either it lacks nfsa_mod, which must come first in "
-            "the mods of its ClientApp, or it has an older nfsa and failed in its lifespan"
-            if reason
-            else "it lacks nfsa_mod, which must come first in the mods of its ClientApp; "
-            "it replied in the clear"
+            "it lacks nfsa_mod, which must come first in the mods of its ClientApp; "
+            + (cause if reason else "it replied in the clear")
         )
     if reply.has_error():
         raise Error(reason[:500] if reason[:500].isprintable() else repr(reason[:500]))

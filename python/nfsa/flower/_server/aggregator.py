@@ -26,7 +26,7 @@ class Options(TypedDict, total=False):
     bits: int
     fixed_range: float | None
     max_metrics: int | None
-    buffers: Sequence[str]
+    buffers: Sequence[str] | None
     committee_timeout: float
 
 
@@ -43,7 +43,7 @@ class Aggregator:
         bits: int = 32,
         fixed_range: float | None = None,
         max_metrics: int | None = None,
-        buffers: Sequence[str] = (),
+        buffers: Sequence[str] | None = None,
         committee_timeout: float = 300,
     ) -> None:
         named = None if committee is None else _checks.node_ids("committee", committee)
@@ -62,7 +62,7 @@ class Aggregator:
         self.settings, size = _native.plan_committee(settings, size)
         self.timeout = _checks.positive("committee_timeout", committee_timeout)
         self.committee = Committee(size, self.settings.threshold, named)
-        self.buffers = Buffers(buffers)
+        self.buffers = Buffers(buffers or ())
         self.ranges: object = None  # the core's, from the last round of training
         self.proven = False  # a round has succeeded, so the run is set up correctly
         self._room_is_fixed = max_metrics is not None

@@ -23,7 +23,7 @@ def stand_ins(
     That is one reply, unless the strategy counts them. Then there is one for each survivor, all
     alike except that as many have their norm bit set as clients did.
     """
-    # A function that aggregates metrics expects the names that all clients gave, as in plain Flower.
+    # A user's function that aggregates metrics expects every name that all clients gave.
     numbers = mean.metrics | dict.fromkeys(mean.undefined, math.nan)
     omitted = [name for name in mean.omitted if name not in numbers]
     if metrics.CLIPPED in mean.partial_metrics:  # a count must be over all clients
