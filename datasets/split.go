@@ -31,7 +31,7 @@ func (d *Dataset) WriteSites(dir string) ([]string, error) {
 		return nil, err
 	}
 	if slices.ContainsFunc(items, func(item os.DirEntry) bool { return !clutter.MatchString(item.Name()) }) {
-		return nil, fmt.Errorf("%s is not empty: name a new folder, or remove it first", dir)
+		return nil, fmt.Errorf("%s is not empty: name a new folder", dir)
 	}
 	made := make([]string, len(d.Shards))
 	err = inParallel(len(d.Shards), func(i int) error {

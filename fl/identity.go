@@ -95,7 +95,7 @@ func (id *Identity) Save(path string) error {
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
-		return fmt.Errorf("identity: %w: choose another path, or remove it first", err)
+		return fmt.Errorf("identity: %w: choose another path, since a key that is lost cannot be made again", err)
 	} else if err != nil {
 		return fmt.Errorf("identity: %w", err)
 	}

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/fl/fedavg"
 	"github.com/nfsa-fl/nfsa/fl/robust"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -82,4 +83,20 @@ func TestClientsMayLeaveTensorsOutAndTieThem(t *testing.T) {
 	}
 	bothStages(t, func(t *testing.T, stage fl.Aggregation) { check(t, stage, []float64{threeSteppers, 2.5, 2, 0, 2}) })
 	t.Run("median", func(t *testing.T) { check(t, fl.Plain{Strategy: robust.Median()}, []float64{2, 2, 0, 0, 2}) })
+}
+
+func TestANumberedVarianceStaysPositive(t *testing.T) {
+	model := fl.Parameters{tensor.New("0", []int{1}, []float32{0.01}), tensor.New("w", []int{1}, []float32{0.01})}
+	f := serve(t, fl.ServerConfig{Rounds: 1, Parameters: model, Strategy: must(fedavg.FedAdam()), MinClients: 3})
+	for i := range 3 {
+		f.join(fmt.Sprint("c", i), stepper(1).after(func(u *fl.Update) {
+			for _, each := range u.Parameters {
+				each.WriteFloats([]float64{0.001}, 0)
+			}
+		}))
+	}
+	f.finish()
+	if variance, weight := floats(f.model[0])[0], floats(f.model[1])[0]; math.Abs(variance-0.001) > 1e-8 || weight >= 0 {
+		t.Errorf("the variance is %v, and a weight that moved alike %v", variance, weight)
+	}
 }

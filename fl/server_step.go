@@ -29,7 +29,8 @@ func (c ServerConfig) strategyName() string {
 	return strings.Join(names, "+")
 }
 
-// step lets the Strategy move the trainable tensors, and takes the mean for the rest.
+// step lets the Strategy move the trainable tensors, and takes the mean for the rest. A numbered
+// vector of positive values may be a variance, so it takes the mean if the step would change a sign.
 func (c ServerConfig) step(round int, global, mean Parameters) (Parameters, error) {
 	if c.Strategy == nil {
 		return mean, nil
@@ -37,9 +38,13 @@ func (c ServerConfig) step(round int, global, mean Parameters) (Parameters, erro
 	isBuffer := matcher(slices.Concat(batchNormBuffers, c.Buffers))
 	var places []int
 	var from, towards Parameters
+	variances := map[string]tensor.Tensor{}
 	for i, t := range global {
 		if t.DType.IsFloat() && !isBuffer(t.Name) {
 			places, from, towards = append(places, i), append(from, t), append(towards, mean[i])
+		}
+		if numbered.MatchString(t.Name) && len(t.Shape) == 1 && t.Len() <= maxChannels && positive(t) && positive(mean[i]) {
+			variances[t.Name] = mean[i].Clone()
 		}
 	}
 	stepped, err := c.Strategy.Step(round, from, towards)
@@ -53,9 +58,22 @@ func (c ServerConfig) step(round int, global, mean Parameters) (Parameters, erro
 		if err := checkStep(t, from[i]); err != nil {
 			return nil, err
 		}
+		if variance, ok := variances[t.Name]; ok && !positive(t) {
+			t = variance
+		}
 		mean[places[i]] = t
 	}
 	return mean, nil
+}
+
+const maxChannels = 1 << 16 // of a normalization layer: a longer vector is a flattened model
+
+var numbered = regexp.MustCompile(`^(arr_)?\d+$`)
+
+func positive(t tensor.Tensor) bool {
+	values := make([]float64, t.Len())
+	t.ReadFloats(values, 0)
+	return !slices.ContainsFunc(values, func(x float64) bool { return x <= 0 })
 }
 
 // checkStep refuses a tensor in which a finite value of before has become NaN or infinite.

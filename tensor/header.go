@@ -97,7 +97,13 @@ func (p *headerParser) dtype(name string) DType {
 	code := p.string()
 	dtype, ok := safetensorsTypes[code]
 	if !ok {
-		p.fail("tensor %.80q has the unsupported type %.40q: convert it to float32", name, code)
+		advice := "only floats of 16 to 64 bits, integers and bool are supported"
+		if strings.HasPrefix(code, "F8") {
+			advice = "convert it to float32"
+		} else if code == "C64" {
+			advice = "store its real and imaginary parts as floats, as torch.view_as_real gives them"
+		}
+		p.fail("tensor %.80q has the unsupported type %.40q: %s", name, code, advice)
 	}
 	return dtype
 }

@@ -1,6 +1,7 @@
 package tensor_test
 
 import (
+	"encoding/binary"
 	"strings"
 	"testing"
 
@@ -23,6 +24,16 @@ func TestMatchSomeLeavesGapsAndDropsTiedWeights(t *testing.T) {
 	} {
 		if _, err := tensor.MatchSome(tensors, model); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
+func TestAdviceOnATypeLosesNothing(t *testing.T) {
+	for code, want := range map[string]string{"F8_E4M3": "to float32", "C64": "real and imaginary", "I128": "only floats"} {
+		header := `{"t":{"dtype":"` + code + `","shape":[0],"data_offsets":[0,0]}}`
+		_, _, err := tensor.Decode(append(binary.LittleEndian.AppendUint64(nil, uint64(len(header))), header...))
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: %v", code, err)
 		}
 	}
 }

@@ -53,7 +53,7 @@ func runFlags(d defaults) []cli.Flag {
 			command.Count("threshold", "a majority", "unmask a sum with `N` answers; as many decryptors must collude to unmask a client"),
 			command.Count("min-survivors", "3, or 1 with --secagg none", "fail a round that has fewer than `N` uploads"),
 			command.Count("packing", "none", "cut the traffic of 20 or more --decryptors `N` times, at the price of a higher threshold: 2, 4, 8, 16 or 32"),
-			command.Count("max-metrics", "64", "leave room for `N` metrics in an upload"),
+			command.Count("max-metrics", "64, growing as needed", "leave room for `N` metrics in an upload"),
 			command.Positive("fixed-range", "bounds follow the updates", "use the one bound `X` for every round and tensor"),
 		),
 		command.Under("Strategy", append(command.StrategyFlags(),

@@ -58,6 +58,7 @@ def test_a_privacy_wrapper_still_adds_its_noise_to_them(api):
     model = {"bn.running_var": np.full(1000, 0.01)}
     wrapper = api.strategies.DifferentialPrivacyClientSideFixedClipping
     strategy = wrapper(api.strategy("FedAdam", model), 3.0, 1.0, 3)
-    grid = api.grid(3, [nfsa_mod, api.mods.fixedclipping_mod], lambda c, arrays: (arrays, 1, {}))
+    mods = [nfsa_mod, api.mods.fixedclipping_mod]
+    grid = api.grid(3, mods, lambda client, arrays: ([arrays[0] / 2], 1, {}))
     named = ["*"]  # the legacy API has no names
     assert api.run(grid, strategy, model=model, buffers=named).arrays[0].std() > 0.8

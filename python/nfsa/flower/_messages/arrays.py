@@ -23,6 +23,8 @@ def tensors_of(record: ArrayRecord) -> list[Tensor]:
     """Return read-only views of a record's arrays. They outlive any change to the record."""
     tensors = []
     for name, array in record.items():
+        if name == "_empty" and not array.data:  # how the legacy API sends an empty list
+            continue
         try:
             tensors.append(Tensor.of(name, _view(array)))
         except (TypeError, ValueError, EOFError):

@@ -16,8 +16,9 @@ from nfsa.flower._node.handlers import mods_of
 from nfsa.flower._node.mod import NFSAMod
 
 _FAILED = (
-    "the ClientApp failed in its lifespan, in an earlier mod, or for want of a function for the "
-    "message; the cause may be private, so it is only in the node's log"
+    "the ClientApp failed in its lifespan, for want of a function for the message, or in a mod "
+    "before nfsa_mod, which must come first; the cause may be private, so it is only in the "
+    "node's log"
 )
 
 
