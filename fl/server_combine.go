@@ -10,13 +10,14 @@ import (
 )
 
 // combine calls the strategy once for each group of tensors that the same clients share. A group
-// that no majority shares stays as it was, or a few bad clients could set it at will.
-func (a Plain) combine(byName map[string]Update, model Parameters) (Parameters, error) {
+// that no majority shares stays as it was, or a few bad clients could set it at will: those
+// tensors are frozen.
+func (a Plain) combine(byName map[string]Update, model Parameters) (next Parameters, frozen []string, err error) {
 	var updates []Update
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		updates = append(updates, byName[name])
 	}
-	next := make(Parameters, len(model))
+	next = make(Parameters, len(model))
 	for _, group := range groupBySharers(updates, len(model)) {
 		var sharers []Update
 		for _, u := range updates {
@@ -25,21 +26,23 @@ func (a Plain) combine(byName map[string]Update, model Parameters) (Parameters, 
 				sharers = append(sharers, u)
 			}
 		}
-		combined, err := a.combineGroup(sharers, pick(model, group), 2*len(sharers) > len(updates))
-		if err != nil {
-			return nil, fmt.Errorf("strategy %q: %w", a.Strategy.Name(), err)
+		combined := pick(model, group)
+		if 2*len(sharers) <= len(updates) {
+			combined = clone(combined)
+			for _, t := range combined {
+				frozen = append(frozen, t.Name)
+			}
+		} else if combined, err = a.combineGroup(sharers, combined); err != nil {
+			return nil, nil, fmt.Errorf("strategy %q: %w", a.Strategy.Name(), err)
 		}
 		for i, place := range group {
 			next[place] = combined[i]
 		}
 	}
-	return next, nil
+	return next, frozen, nil
 }
 
-func (a Plain) combineGroup(sharers []Update, global Parameters, majority bool) (Parameters, error) {
-	if !majority {
-		return clone(global), nil
-	}
+func (a Plain) combineGroup(sharers []Update, global Parameters) (Parameters, error) {
 	combined, err := a.Strategy.Combine(sharers)
 	if err == nil {
 		combined, err = tensor.Match(combined, global)

@@ -81,7 +81,7 @@ func TestTensorsKeepTheirNamesTypesAndShapes(t *testing.T) {
 			if first.DType == tensor.Bool {
 				want = 1
 			}
-			far := func(x float64) bool { return math.Abs(x-want) > 1e-6*want }
+			far := func(x float64) bool { return math.Abs(x-want) > 1e-6 }
 			if got.String() != first.String() || slices.ContainsFunc(floats(got), far) {
 				t.Errorf("got %v = %v, want %v = %v", got, floats(got), first, want)
 			}

@@ -80,6 +80,9 @@ func TestClientsMayLeaveTensorsOutAndTieThem(t *testing.T) {
 			t.Errorf("the report names %q", got)
 		}
 		wantText(t, f.log, "not every client shares")
+		if frozen := strings.Contains(f.log.String(), `no majority shares them" round=1 task=fit names="[one none]"`); frozen != (want[2] == 0) {
+			t.Errorf("the log is %s", f.log)
+		}
 	}
 	bothStages(t, func(t *testing.T, stage fl.Aggregation) { check(t, stage, []float64{threeSteppers, 2.5, 2, 0, 2}) })
 	t.Run("median", func(t *testing.T) { check(t, fl.Plain{Strategy: robust.Median()}, []float64{2, 2, 0, 0, 2}) })

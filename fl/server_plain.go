@@ -61,7 +61,9 @@ func (a Plain) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 	}
 	r.noteGaps(t, found)
 	if combine {
-		return a.combine(kept, model)
+		next, frozen, err := a.combine(kept, model)
+		r.warnOf(t, "the strategy leaves these tensors as they were, since no majority shares them", frozen, maxNamed)
+		return next, err
 	}
 	return mean.Tensors()
 }

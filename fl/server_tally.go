@@ -109,26 +109,27 @@ func (r *run) noteDropouts(t *tally, message string, failures []hub.Failure) (dr
 	return dropouts
 }
 
-// noteGaps reports the metrics, and what only some clients sent. It warns whenever that names
-// something new.
+// noteGaps reports the metrics, and what only some clients sent.
 func (r *run) noteGaps(t *tally, mean quantize.Mean) {
-	note := func(message string, names []string, most int) []string {
-		names = names[:min(len(names), most)]
-		news := false
-		for _, name := range names {
-			if key := [2]string{message, name}; !r.warned[key] && len(r.warned) < maxWarned {
-				r.warned[key], news = true, true
-			}
-		}
-		if news {
-			r.log.Warn(message, "round", t.task.Round, "task", t.kind.String(), "names", names)
-		}
-		return names
-	}
 	t.report.Metrics = mean.Metrics
-	t.report.PartialMetrics = note("some clients have no value for these metrics: each is the mean over the others", mean.PartialMetrics, maxOmitted)
-	t.report.OmittedMetrics = note("these metrics are left out: too few clients have a value, or there was no room", mean.OmittedMetrics, maxOmitted)
-	t.report.PartialTensors = note("not every client shares these tensors: each comes from those that do", mean.PartialTensors, maxNamed)
+	t.report.PartialMetrics = r.warnOf(t, "some clients have no value for these metrics: each is the mean over the others", mean.PartialMetrics, maxOmitted)
+	t.report.OmittedMetrics = r.warnOf(t, "these metrics are left out: too few clients have a value, or there was no room", mean.OmittedMetrics, maxOmitted)
+	t.report.PartialTensors = r.warnOf(t, "not every client shares these tensors: only those that do count in them", mean.PartialTensors, maxNamed)
+}
+
+// warnOf returns the first most of names, and warns of them unless it has said the same of each before.
+func (r *run) warnOf(t *tally, message string, names []string, most int) []string {
+	names = names[:min(len(names), most)]
+	news := false
+	for _, name := range names {
+		if key := [2]string{message, name}; !r.warned[key] && len(r.warned) < maxWarned {
+			r.warned[key], news = true, true
+		}
+	}
+	if news {
+		r.log.Warn(message, "round", t.task.Round, "task", t.kind.String(), "names", names)
+	}
+	return names
 }
 
 func firstReason(dropouts []Dropout) string {

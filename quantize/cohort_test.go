@@ -15,9 +15,6 @@ import (
 // limit32 is about what each of 100 clients may send in a 32-bit slot.
 const limit32 = math.MaxInt32 / 100
 
-// withHeadroom is the error of three clients' mean under limit32, relative to their changes.
-const withHeadroom = 1e-5
-
 func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)

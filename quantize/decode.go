@@ -28,7 +28,8 @@ type Mean struct {
 	// OmittedMetrics names, in order, those that have no mean: only one client has a value, or none,
 	// or so many names crowded them out, or only some have them and not all used [Layout.Prepare].
 	OmittedMetrics []string
-	// UndefinedMetrics names those of OmittedMetrics that every client reported, if only as NaN.
+	// UndefinedMetrics names those of OmittedMetrics that every client reported, and all but at
+	// most one as NaN.
 	UndefinedMetrics []string
 	// MetricRoom, unless it is 0, is a [Config.MaxMetrics] that would have omitted fewer.
 	MetricRoom int
@@ -51,6 +52,10 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 	if m.Weight < minWeight || m.Limited < 0 {
 		return Mean{}, errImpossible
 	}
+	clients := math.MaxInt32 / float64(l.limit)
+	if names != nil {
+		clients = float64(names.clients)
+	}
 	weights := make([]float64, len(l.entries))
 	for i := range l.entries {
 		e := &l.entries[i]
@@ -61,7 +66,7 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 		if weights[i] < 0 || weights[i] > m.Weight*(1+0x1p-40) {
 			return Mean{}, errImpossible
 		}
-		if err := e.decodeRange(&m, sum); err != nil {
+		if err := e.decodeRange(&m, sum, clients); err != nil {
 			return Mean{}, err
 		}
 		m.Tensors = append(m.Tensors, tensor.Zeros(e.global.Name, e.global.DType, e.global.Shape))
@@ -87,7 +92,7 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 var errImpossible = errors.New("the summed weights or peaks are impossible: some client did not follow the round's layout")
 
 // decodeRange adds to m what the sum of the clients' peaks says of the tensor.
-func (e *entry) decodeRange(m *Mean, sum []int32) error {
+func (e *entry) decodeRange(m *Mean, sum []int32, clients float64) error {
 	if e.peak.digits == 0 {
 		return nil
 	}
@@ -97,13 +102,16 @@ func (e *entry) decodeRange(m *Mean, sum []int32) error {
 	}
 	unit, _ := e.peakUnit()
 	peak := math.Sqrt(squares) * unit
+	if e.kind == wide && e.known.Bound != 0 && !e.known.Provisional {
+		peak = min(peak, peakCap*e.bound) // as clients do in one slot, or a wild one would set the range
+	}
 	if peak > 0 && e.bound > slack*peak && peak < coarseSteps*e.value.step() {
 		m.Coarse = append(m.Coarse, e.global.Name)
 	}
 	if m.Ranges == nil {
 		m.Ranges = Ranges{}
 	}
-	m.Ranges[e.global.Name] = e.known.next(peak)
+	m.Ranges[e.global.Name] = e.known.next(peak, clients)
 	return nil
 }
 

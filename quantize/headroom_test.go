@@ -22,7 +22,7 @@ type season struct {
 func newSeason(t *testing.T, clients int) *season {
 	return &season{
 		T: t, rng: rand.New(rand.NewPCG(1, 2)), clients: clients, config: Config{Limit: int32(math.MaxInt32 / clients)},
-		model: []tensor.Tensor{tensor.Zeros("body", tensor.Float32, []int{500}), tensor.Zeros("head", tensor.Float64, []int{10})},
+		model: []tensor.Tensor{tensor.Zeros("body", tensor.Float32, []int{smallTensor + 1}), tensor.Zeros("head", tensor.Float64, []int{10})},
 	}
 }
 
@@ -70,8 +70,30 @@ func TestHeadroomReturnsOverAClientThatStays(t *testing.T) {
 	s.round(1000, 5, 5)
 }
 
+func TestSmallTensorsStayPreciseWhenALargeClientLeaves(t *testing.T) {
+	s := newSeason(t, 30)
+	s.model = s.model[1:]
+	s.round(1000, 0.01)
+	s.round(1, 0.01)
+	s.round(1e6, 0.01)
+}
+
+func TestSecondSlotsCostLittle(t *testing.T) {
+	model, narrow, roomy := []tensor.Tensor{tensor.Zeros("large", tensor.Float32, []int{1 << 20})}, Ranges{}, Ranges{}
+	for i := range 1000 {
+		model = append(model, tensor.Zeros(fmt.Sprint(i), tensor.Float32, []int{1 + i}))
+	}
+	for _, each := range model {
+		narrow[each.Name], roomy[each.Name] = Range{Bound: 4}, Range{Bound: 4, Usual: 1}
+	}
+	without, with := must(NewLayout(model, Config{Limit: limit32, Ranges: narrow})), must(NewLayout(model, Config{Limit: limit32, Ranges: roomy}))
+	if extra := with.Len() - without.Len(); extra <= 0 || extra > without.Len()/fineShare || with.entries[1].kind != wide {
+		t.Errorf("%d slots more than %d", extra, without.Len())
+	}
+}
+
 func TestNarrowSlotsSpendNothingOnHeadroom(t *testing.T) {
-	r := Range{}.next(3)
+	r := Range{}.next(3, 1)
 	for _, limit := range []int32{1, 1000, 1 << 22} {
 		if got := r.bound(limit); got != 12 {
 			t.Errorf("under the limit %d the bound is %g, want 12", limit, got)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -21,6 +22,8 @@ const (
 const (
 	smallTensor = 4096    // values
 	widestSlots = 1 << 22 // for all of a layout's widest tensors together
+	fineShare   = 64      // second slots for small tensors add at most one in this many, or 8,192
+	fineRoom    = 8       // and go to precision, but for this factor of headroom
 )
 
 // A kind is the way that a tensor travels. The numbers are part of the format.
@@ -31,7 +34,7 @@ const (
 	measured                // one slot a value, under a bound from earlier rounds
 	provisional             // one slot a value, under a guessed bound
 	fixed                   // one slot a value, under the user's bound
-	wide                    // no range yet: wideBits a value
+	wide                    // no range yet, or small under headroom: wideBits a value
 	widest                  // no range yet, and small or all zero: widestBits a value
 )
 
@@ -110,7 +113,33 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 			spare -= e.chooseFirst(c.Limit, spare)
 		}
 	}
+	if headroom(c.Limit) > margin {
+		refine(entries, c.Limit)
+	}
 	return arrange(c.Limit, cmp.Or(c.MaxMetrics, defaultMetrics), entries)
+}
+
+// refine gives the smallest tensors a second slot a value. It costs next to nothing, and those
+// tensors, BatchNorm's statistics among them, change the most and so lose the most to headroom.
+func refine(entries []entry, limit int32) {
+	var small []*entry
+	values := 0
+	for i := range entries {
+		e := &entries[i]
+		values += e.global.Len()
+		if e.known.Usual != 0 && e.global.Len() <= smallTensor {
+			small = append(small, e)
+		}
+	}
+	slices.SortStableFunc(small, func(a, b *entry) int { return a.global.Len() - b.global.Len() })
+	peakSlots := newWindow(limit, 1, anyPeakBits).digits
+	spare := max(values/fineShare, 2*smallTensor)
+	for _, e := range small {
+		if spare -= e.global.Len() + peakSlots; spare < 0 {
+			break
+		}
+		e.kind, e.bound = wide, clampBound(fineRoom*e.bound)
+	}
 }
 
 // chooseFirst sets the kind and bound of a tensor without a range, and returns how many of the

@@ -27,10 +27,10 @@ func TestExtremeWeightsAndSizesNeedNoRange(t *testing.T) {
 						moved(rng, tensor.Zeros("huge", tensor.Float32, []int{n}), start*sizes[1]),
 					}
 					c := Config{Limit: limit32}
-					for _, precision := range []float64{1e-6, withHeadroom} {
+					for range 2 {
 						updates := train(rng, model, sizes, weights...)
 						mean := aggregate(t, model, c, updates...)
-						checkMean(t, mean, updates, sizes, precision)
+						checkMean(t, mean, updates, sizes, 1e-6)
 						if want := weights[0] + weights[1] + weights[2]; math.Abs(mean.Weight-want) > 1e-15*want {
 							t.Fatalf("weight %v, want %v", mean.Weight, want)
 						}
@@ -164,7 +164,7 @@ func TestEveryTypeAndShapeSurvives(t *testing.T) {
 		}
 	}
 	updates := []Update{{Tensors: first, Weight: 3}, {Tensors: second, Weight: 1}}
-	c := Config{Limit: math.MaxInt32 / 2}
+	c := Config{Limit: limit32}
 	for range 2 {
 		mean := aggregate(t, model, c, updates...)
 		for i, got := range mean.Tensors {

@@ -19,7 +19,6 @@ const (
 type MetricNames struct {
 	clients  int
 	count    map[string]int
-	weighed  map[string]int // of count, the clients that sent the metric's weight note too
 	overflow bool
 	lostNote bool // of unshared tensors, among the names that overflowed
 }
@@ -28,19 +27,15 @@ type MetricNames struct {
 // metrics too. It keeps at most 4096 names.
 func (m *MetricNames) Add(names []string) {
 	if m.count == nil {
-		m.count, m.weighed = map[string]int{}, map[string]int{}
+		m.count = map[string]int{}
 	}
 	m.clients++
-	names = slices.Sorted(slices.Values(names))
 	for _, name := range names {
 		if m.count[name] == 0 && len(m.count) == namesLimit {
 			m.overflow, m.lostNote = true, m.lostNote || strings.HasPrefix(name, unsharedNote)
 			continue
 		}
 		m.count[name]++
-		if _, ok := slices.BinarySearch(names, weightNote+name); ok {
-			m.weighed[name]++
-		}
 	}
 }
 
@@ -56,12 +51,28 @@ func (m *MetricNames) totals(s sketch, sum []int32) map[string]float64 {
 func (m *MetricNames) metrics() []string {
 	var names []string
 	for name := range m.count {
-		if !strings.HasPrefix(name, unsharedNote) {
-			names = append(names, strings.TrimPrefix(name, weightNote))
+		switch {
+		case name == "" || !isNote(name):
+			names = append(names, name)
+		case name[:1] == noValueNote:
+			names = append(names, name[1:])
 		}
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
+}
+
+// weightOf returns the weight of the clients that have a value for a metric, or 0 if their notes
+// and the others' do not tell. It also reports whether every client named the metric.
+func (m *MetricNames) weightOf(name string, totals map[string]float64, all float64) (weight float64, named bool) {
+	named = m.count[name]+m.count[noValueNote+name] == m.clients
+	if weight, read := totals[weightNote+name]; read && m.count[weightNote+name] == m.count[name] {
+		return weight, named
+	}
+	if lacking, read := totals[noValueNote+name]; read && named {
+		return all - lacking, named
+	}
+	return 0, named
 }
 
 // setMetrics reads the metrics from the totals of a sketch with room for so many.
@@ -70,19 +81,20 @@ func (m *Mean) setMetrics(names *MetricNames, totals map[string]float64, room in
 	metrics, crowded := names.metrics(), names.overflow
 	for _, name := range metrics {
 		total, read := totals[name]
-		clients, weight := names.count[name], totals[weightNote+name]
+		clients := names.count[name]
+		weight, named := names.weightOf(name, totals, m.Weight)
 		switch {
 		case read && clients == names.clients:
 			m.Metrics[name] = total / m.Weight
-		case read && clients > 1 && clients == names.weighed[name] && weight >= minWeight:
+		case read && clients > 1 && weight >= minWeight:
 			m.Metrics[name] = total / weight
 			m.PartialMetrics = append(m.PartialMetrics, name)
 		default:
 			m.OmittedMetrics = append(m.OmittedMetrics, name)
-			if clients+names.count[weightNote+name]-names.weighed[name] == names.clients && name != furtherMetrics && name != unnamedMetrics {
+			crowded = crowded || clients > 1 || clients == names.clients || name == furtherMetrics
+			if named && clients < min(2, names.clients) && name != furtherMetrics && name != unnamedMetrics {
 				m.UndefinedMetrics = append(m.UndefinedMetrics, name)
 			}
-			crowded = crowded || clients > 1 || clients == names.clients || name == furtherMetrics
 		}
 	}
 	if enough := min(1<<bits.Len(uint(2*len(metrics))), metricsLimit); crowded && enough > room {

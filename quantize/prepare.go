@@ -12,8 +12,10 @@ import (
 
 // A note travels as a metric, under a name that no metric can have. Its sum is a sum of weights.
 const (
-	// weightNote, before a metric's name, is 1 from a client that has a value for it, and else 0.
+	// weightNote, before a metric's name, is 1 from a client that has a value for it.
 	weightNote = "\x00"
+	// noValueNote, before a metric's name, is 1 from a client that reports it without a value.
+	noValueNote = "\x02"
 	// unsharedNote, before a bitmap of the layout's exact tensors, is 1 from a client that leaves
 	// those out. They have no weight of their own in the vector.
 	unsharedNote = "\x01"
@@ -65,18 +67,22 @@ func (l *Layout) Prepare(u Update) (Update, error) {
 	prepared, omitted := u.Trim(room)
 	if slices.Contains(omitted, furtherMetrics) && room > 1 {
 		prepared, omitted = u.Trim(room - 1)
-		notes[weightNote+furtherMetrics] = 0
+		notes[noValueNote+furtherMetrics] = 0
 	}
-	add := func(metric string, value float64) {
-		if len(prepared.Metrics)+len(notes) < l.metrics.most && validName(weightNote+metric) {
-			notes[weightNote+metric] = value
+	add := func(note string, value float64) {
+		if len(prepared.Metrics)+len(notes) < l.metrics.most && validName(note) {
+			notes[note] = value
 		}
 	}
 	for _, name := range omitted {
-		add(name, 0)
+		if _, own := u.Metrics[name]; own {
+			add(noValueNote+name, 1)
+		} else {
+			add(noValueNote+name, 0)
+		}
 	}
 	for _, name := range byImportance(prepared.Metrics) {
-		add(name, 1)
+		add(weightNote+name, 1)
 	}
 	maps.Copy(prepared.Metrics, notes)
 	prepared.Tensors = slices.DeleteFunc(local, absent)
@@ -92,9 +98,7 @@ func byImportance(metrics map[string]float64) []string {
 	return slices.SortedFunc(maps.Keys(metrics), func(a, b string) int { return cmp.Or(rank(a)-rank(b), strings.Compare(a, b)) })
 }
 
-func isNote(name string) bool {
-	return strings.HasPrefix(name, weightNote) || strings.HasPrefix(name, unsharedNote)
-}
+func isNote(name string) bool { return name[:1] <= noValueNote }
 
 // exact returns the indices of the tensors that an unshared note's bits stand for.
 func (l *Layout) exact() (indices []int) {

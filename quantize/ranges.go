@@ -27,8 +27,8 @@ type Range struct {
 	// Bound is a |weight * (local - global)| that a client can send at its full weight, in slots
 	// of any width.
 	Bound float64 `json:"bound"`
-	// Usual is the cohort's peak in an ordinary round, or 0. Slots with bits to spare take up to
-	// 1,024 times as much.
+	// Usual is about the peak of a larger client in an ordinary round, or 0. Slots with bits to
+	// spare take up to 1,024 times as much.
 	Usual float64 `json:"usual,omitempty"`
 	// Provisional is set while no client has changed the tensor: the numbers are then a guess.
 	Provisional bool `json:"provisional,omitempty"`
@@ -65,7 +65,8 @@ func needsRange(t tensor.Tensor) bool { return t.DType.IsFloat() && t.Len() > 0 
 
 // next returns the range for the round after one in which the clients' peaks had the given root
 // sum of squares. It leaves the numbers of a provisional range to [Ranges.guess].
-func (r Range) next(peak float64) Range {
+func (r Range) next(peak, clients float64) Range {
+	usual := peak * min(1, 2/math.Sqrt(clients)) // twice the root mean square
 	known := r.Bound != 0 && !r.Provisional
 	switch {
 	case peak == 0 && known:
@@ -73,14 +74,14 @@ func (r Range) next(peak float64) Range {
 	case peak == 0:
 		return Range{Provisional: true}
 	case !known:
-		return Range{Bound: clampBound(margin * peak), Usual: peak}
+		return Range{Bound: clampBound(margin * peak), Usual: usual}
 	}
-	next := Range{Bound: clampBound(max(margin*peak, slowDecay*r.Bound)), Usual: peak}
+	next := Range{Bound: clampBound(max(margin*peak, slowDecay*r.Bound)), Usual: usual}
 	if r.Bound > slack*peak {
 		next.Bound = clampBound(fastDecay * r.Bound)
 	}
 	// Headroom over a large client that takes part now and then would cost the others their precision.
-	if r.Usual != 0 && peak > margin*r.Usual {
+	if r.Usual != 0 && usual > margin*r.Usual {
 		next.Usual = slowRise * r.Usual
 	}
 	return next

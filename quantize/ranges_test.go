@@ -24,7 +24,7 @@ func TestRangesFollowUpdates(t *testing.T) {
 				sizes := []float64{size(float64(round)), 1e-3}
 				updates := train(rng, model, sizes, 1, 60_000, 5_000_000)
 				mean := aggregate(t, model, c, updates...)
-				checkMean(t, mean, updates, sizes, withHeadroom)
+				checkMean(t, mean, updates, sizes, 1e-6)
 				c.Ranges = mean.Ranges // the model stays at zero, where every size can be told apart
 			}
 		})

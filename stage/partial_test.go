@@ -31,6 +31,22 @@ func TestMetricIsAveragedOverThoseWhoHaveIt(t *testing.T) {
 	}
 }
 
+func TestAFullRoomStillHoldsAMetricThatIsNaNOnOneClient(t *testing.T) {
+	metrics := func(last float64) map[string]float64 {
+		all := map[string]float64{"z": last}
+		for i := range 63 {
+			all[fmt.Sprint(i)] = 1
+		}
+		return all
+	}
+	a, committee := sampleAttempt(1)
+	a.Evaluate = true
+	got := run(t, a, committee, reporting(1, metrics(1)), reporting(3, metrics(0.5)), reporting(4, metrics(math.NaN())))
+	if len(got.Metrics) != 64 || got.Metrics["z"] != 0.625 {
+		t.Errorf("%+v", got.Mean)
+	}
+}
+
 func TestMetricsWithoutAMeanAreNamed(t *testing.T) {
 	a, committee := sampleAttempt(1)
 	a.Evaluate = true

@@ -68,7 +68,7 @@ func run(t *testing.T, a Attempt, committee []*secagg.Decryptor, updates ...quan
 }
 
 func TestRoundsGiveTheWeightedMean(t *testing.T) {
-	for bits, peaks := range map[int]float64{32: 1024, 24: 4, 16: 4, 4: 4} { // that a slot holds
+	for _, bits := range []int{32, 24, 16, 4} {
 		a, committee := sampleAttempt(5)
 		a.Bits, a.Clients, a.Ranges = bits, 4, nil
 		var updates []quantize.Update
@@ -79,7 +79,7 @@ func TestRoundsGiveTheWeightedMean(t *testing.T) {
 			want += weight * float64(x) / 5_060_001
 		}
 		// The first round is precise at any width. Later, each client may be off by a step.
-		for _, tolerance := range []float64{0, 3 * 3 * peaks / float64(must(secagg.Limit(bits, a.Clients)))} {
+		for _, tolerance := range []float64{0, 3 * 12 / float64(must(secagg.Limit(bits, a.Clients)))} {
 			r := run(t, a, committee[2:], updates...)
 			w, steps := must(tensor.Values[float32](r.Tensors[0])), must(tensor.Values[int64](r.Tensors[1]))
 			if math.Abs(float64(w[0])-want) > tolerance+0x1p-22 || w[1] != -2 || steps[0] != 9 ||

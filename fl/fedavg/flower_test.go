@@ -119,11 +119,7 @@ func (f fixture) compare(t *testing.T, name string, config fl.ServerConfig) {
 			}
 		}
 	}
-	allowed := 5e-6 // the clients' changes are large, and secure aggregation keeps bits for headroom over them
-	if _, plain := config.Aggregation.(fl.Plain); plain {
-		allowed = 1e-6
-	}
-	if t.Logf("the largest difference from Flower is %.1e", worst); !(worst <= allowed) {
+	if t.Logf("the largest difference from Flower is %.1e", worst); !(worst <= 1e-6) {
 		t.Fail()
 	}
 }

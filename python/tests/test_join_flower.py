@@ -19,6 +19,7 @@ from nfsa.flower import NFSAMod, nfsa_mod
 # The client's order. The shapes are all alike, so only values can show a mix-up.
 NAMES = ["encoder", "decoder", "block10", "block2"]
 INIT = {name: np.full(2, 100 * i, np.float32) for i, name in enumerate(NAMES)}
+VARIED = {name: array + np.float32([0, 1e-5 + array[0] * 1e-7]) for name, array in INIT.items()}
 
 
 class Stepper(NumPyClient):
@@ -27,10 +28,10 @@ class Stepper(NumPyClient):
     def fit(self, parameters, config):
         assert config["server-round"] == config["server_round"] == config["current_round"]
         update = [a.astype(float) + i + 1 for i, a in enumerate(parameters)]
-        return update, 10, {"recall": [0.5, 1.0], "site": "SECRET"}
+        return update, np.int64(10), {"recall": np.float32([0.5, 1.0]), "site": "SECRET"}
 
     def evaluate(self, parameters, config):
-        return float(parameters[-1].mean()), 10, {"accuracy": 0.5}
+        return parameters[-1].mean(), 10, {"accuracy": np.float32(0.5)}
 
 
 def legacy_app(client, mods=None):
@@ -110,7 +111,7 @@ def test_distinct_shapes_settle_the_order(net):
     assert_stepped(net.train([Shaped(), Shaped().to_client(), legacy_app(Shaped())]), NAMES)
 
 
-def listing(names, state=INIT, view=np.copy):
+def listing(names, state=VARIED, view=np.copy):
     """Return a client with a module, whose arrays it lists in the order of names."""
 
     class Module:
@@ -150,7 +151,7 @@ def test_the_servers_own_values_settle_the_order(net):
     clients = [listing(NAMES) for _ in range(3)]
     for client in clients:
         del client.net
-    net.serve(init=INIT)
+    net.serve(init=VARIED)
     assert_stepped(net.train(clients), NAMES)
 
 

@@ -22,6 +22,12 @@ def test_conform_rounds_to_the_models_dtypes():
     assert small.numpy().tolist() == [127, -128]
 
 
+def test_conform_keeps_tied_weights_equal():
+    tied = np.float32([0.1, 0.2])
+    wte, head = conform(tensors(wte=tied, head=tied), tensors(wte=np.zeros(2, "float16")))
+    np.testing.assert_array_equal(head.numpy(), wte.numpy(), strict=True)
+
+
 def test_conform_never_reshapes_more_than_one_value():
     (w,) = conform(tensors(w=np.zeros((2, 3))), tensors(w=np.zeros((3, 2))))
     assert w.shape == (2, 3)

@@ -146,6 +146,34 @@ def test_a_first_model_may_store_tied_weights_once(net):
     assert (line["clients"], line["metrics"]) == (4, {"seen.0.0": 1, "seen.0.1": 1})
 
 
+def test_other_modules_among_a_clients_attributes_do_no_harm(net, caplog):
+    import torch
+    from flwr.client import NumPyClient
+    from safetensors.torch import save_file
+
+    def make_net():
+        return torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.BatchNorm1d(2))
+
+    class Cluttered:
+        def __init__(self):
+            self.kind, self.lazy = torch.nn.Linear, torch.nn.LazyLinear(2)
+            self.teacher, self.net = make_net(), make_net()
+            self.teacher(torch.rand(4, 2))
+
+        def fit(self, parameters, config):
+            return parameters, 1, {}
+
+    class Client(Cluttered, NumPyClient):
+        def get_parameters(self, config):
+            return [t.numpy().copy() for t in self.net.state_dict().values()]
+
+    save_file(make_net().state_dict(), net.folder / "first.safetensors")
+    net.serve(init="first.safetensors")
+    net.finish([net.join(Cluttered()), net.join(Client()), net.join(Client(), names=make_net())])
+    assert net.history()[0]["clients"] == 3
+    assert "a list of arrays" not in caplog.text
+
+
 POSITIONAL = """
 from flwr.client import NumPyClient
 from torch import nn

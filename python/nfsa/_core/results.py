@@ -25,9 +25,11 @@ def conform(tensors: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:
     difference is left for the core to refuse.
     """
     wanted = {t.name: t for t in model}
+    # A tied weight under a further name must stay equal to the one that the model has.
+    twins = {(t.dtype, t.shape): wanted[t.name] for t in tensors if t.name in wanted}
     result = []
     for tensor in tensors:
-        want = wanted.get(tensor.name, tensor)
+        want = wanted.get(tensor.name) or twins.get((tensor.dtype, tensor.shape), tensor)
         if math.prod(tensor.shape) == math.prod(want.shape) == 1:
             tensor = replace(tensor, shape=want.shape)
         result.append(tensor if tensor.dtype == want.dtype else convert(tensor, want.dtype))

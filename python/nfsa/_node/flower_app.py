@@ -14,6 +14,7 @@ from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
 from nfsa._node import flower_mods, order
 from nfsa._node.flower_client import Direct, LegacyAdapter, for_flower, legacy_config, name_arrays
+from nfsa._node.flower_numbers import with_plain_numbers
 from nfsa._node.state import State
 from nfsa._node.task import NO_FIRST_MODEL, Adapter, Config, Pins, Result, Task
 
@@ -95,6 +96,9 @@ class _LegacyApp:
 
     def __init__(self, node: _Node) -> None:
         self._node = node
+        self._client_fn = flower_mods.client_fn(node.app)
+        if self._client_fn:
+            node.app = flower_mods.with_client_fn(node.app, with_plain_numbers(self._client_fn))
 
     def get_parameters(self, task: Task) -> object:
         content = {"getparametersins.config": ConfigRecord({**legacy_config(task)})}
@@ -110,8 +114,7 @@ class _LegacyApp:
         return reply["loss"]["loss"], reply["num_examples"]["num_examples"], reply["metrics"]
 
     def instance(self, task: Task) -> object:
-        client_fn = flower_mods.client_fn(self._node.app)
-        return client_fn and client_fn(self._node.context(task))
+        return self._client_fn and self._client_fn(self._node.context(task))
 
     def _ask(self, kind: str, verb: str, arrays: list[NDArray[Any]], task: Task) -> dict[str, Any]:
         content = {

@@ -12,7 +12,7 @@ from nfsa._core.results import convert
 from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
 from nfsa._node import order
-from nfsa._node.state import State, served_as, states_of
+from nfsa._node.state import State, served_as, shape_of, states_of
 from nfsa._node.task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 
 
@@ -75,11 +75,11 @@ class LegacyAdapter:
     def _own_names(self, task: Task) -> list[str] | None:
         own, states = self._inspect(task)
         shapes = [t.shape for t in own or ()]
-        for state in states:
-            if sorted(_shapes(state, state)) == sorted(shapes):
-                names = order.of_state(state, own)
-                return names if _shapes(state, names) == shapes else None
-        return None
+        state = order.likeliest([s for s in states if sorted(_shapes(s, s)) == sorted(shapes)], own)
+        if state is None:
+            return None
+        names = order.of_state(state, own)
+        return names if _shapes(state, names) == shapes else None
 
     def _names(self, task: Task) -> list[str]:
         served = tuple(t.name for t in task.parameters)
@@ -90,7 +90,8 @@ class LegacyAdapter:
     def _find_order(self, task: Task, served: Sequence[str]) -> list[str]:
         own, states = self._inspect(task)
         wanted = set(served)
-        state = next((s for s in states if set(served_as(s, wanted).values()) == wanted), None)
+        states = [s for s in states if set(served_as(s, wanted).values()) == wanted]
+        state = order.likeliest(states, own)
         if (numbered := order.numbered(served)) is not None:
             names = numbered
         elif self._given is not None:
@@ -129,7 +130,7 @@ class LegacyAdapter:
 
 
 def _shapes(state: State, names: Iterable[str]) -> list[order.Shape]:
-    return [tuple(getattr(state[name], "shape", ())) for name in names]
+    return [shape_of(state[name]) for name in names]
 
 
 def legacy_config(task: Task) -> Config:

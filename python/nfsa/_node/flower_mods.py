@@ -25,6 +25,13 @@ def client_fn(app: ClientApp) -> Any:
     return closure(unwrap(app._call)[0]).get("client_fn")
 
 
+def with_client_fn(app: ClientApp, function: Any) -> ClientApp:
+    """Return a copy of a legacy app, with its mods around another client_fn."""
+    changed = copy.copy(app)
+    changed._call = ClientApp(client_fn=function, mods=unwrap(app._call)[1])._call
+    return changed
+
+
 def without_masking(app: ClientApp) -> tuple[ClientApp, Pins]:
     """Return a copy of app without its mods for secure aggregation, and the pins that replace them.
 

@@ -6,13 +6,14 @@ an order against the client's own values where it can, and otherwise says that i
 """
 
 import hashlib
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 
 from nfsa._core.logs import log
 from nfsa._core.tensor import Tensor
-from nfsa._node.state import State, served_as
+from nfsa._node.state import State, served_as, shape_of, tensors_of
 from nfsa._node.task import Unfit
 
 Shape = tuple[int, ...]
@@ -52,12 +53,22 @@ def sources(own: Sequence[Tensor], state: State) -> list[set[str]]:
     Those are the tensors whose memory it shares, or else those with the same values.
     """
     by_place, by_value = defaultdict(set), defaultdict(set)
-    # The list keeps copies alive, so that no two have the same address.
-    named = [Tensor.of(name, v) for name, v in state.items() if hasattr(v, "shape")]
+    named = tensors_of(state)  # keeps copies alive, so that no two have the same address
     for t in named:
         by_place[t.data.ctypes.data, t.shape].add(t.name)
         by_value[_fingerprint(t)].add(t.name)
-    return [by_place[t.data.ctypes.data, t.shape] or by_value[_fingerprint(t)] for t in own]
+    found = [by_place[t.data.ctypes.data, t.shape] or by_value[_fingerprint(t)] for t in own]
+    if set().union(*found) == set(state):
+        return found
+    # The arrays may be another module's, and then zeros or ones match by chance.
+    return [set() if _is_constant(t) else names for t, names in zip(own, found, strict=True)]
+
+
+def likeliest(states: Sequence[State], own: Sequence[Tensor] | None) -> State | None:
+    """Return the state that shows most in a client's arrays: it may hold a teacher too."""
+    if len(states) < 2 or own is None:
+        return next(iter(states), None)
+    return max(states, key=lambda state: len(set().union(*sources(own, state))))
 
 
 def check_sources(names: Sequence[str], found: Sequence[set[str]]) -> None:
@@ -73,7 +84,7 @@ def check_sources(names: Sequence[str], found: Sequence[set[str]]) -> None:
 def of_state(state: State, own: Sequence[Tensor] | None) -> list[str]:
     """Return state's names in the order of the client's own arrays, if it gave any."""
     usual = [list(state), sorted(state)]
-    shapes = {name: _key(tuple(getattr(value, "shape", ()))) for name, value in state.items()}
+    shapes = {name: _key(shape_of(value)) for name, value in state.items()}
     if own is None:
         fitting, unchecked = usual[:1], len(set(shapes.values())) < len(shapes)
     else:
@@ -142,6 +153,11 @@ def infer(model: Sequence[Tensor], own: Sequence[Tensor] | None) -> list[str]:
 def _sorted_by_name(model: Sequence[Tensor]) -> bool:
     groups = ([t.name for t in model if t.dtype == dtype] for dtype in {t.dtype for t in model})
     return all(names == sorted(names) for names in groups)
+
+
+def _is_constant(t: Tensor) -> bool:
+    values = t.data.reshape(math.prod(t.shape), -1) if t.data.size else t.data
+    return bool((values == values[:1]).all())
 
 
 def _fingerprint(t: Tensor) -> Hashable:

@@ -1,9 +1,10 @@
 """What the PyTorch modules among a client's attributes show of its tensors' names."""
 
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
-from nfsa._core.tensor import is_torch
+from nfsa._core.tensor import Tensor, is_torch
 
 State = Mapping[str, Any]
 """Tensors by name, as in a state_dict. Only the names are known where the values are None."""
@@ -11,11 +12,12 @@ State = Mapping[str, Any]
 
 def states_of(client: object) -> list[State]:
     """Return the state_dict of each module among the client's attributes."""
-    return [
-        each.state_dict()
-        for each in getattr(client, "__dict__", {}).values()
-        if hasattr(each, "state_dict") and hasattr(each, "named_parameters")
-    ]
+    states: list[State] = []
+    for each in list(getattr(client, "__dict__", {}).values()):
+        with suppress(Exception):  # It may be a class, or anything else that has those names.
+            if hasattr(each, "named_parameters"):
+                states.append(dict(each.state_dict()))
+    return states
 
 
 def served_as(state: State, served: Collection[str]) -> dict[str, str]:
@@ -28,6 +30,22 @@ def served_as(state: State, served: Collection[str]) -> dict[str, str]:
 
 
 def _storage(name: str, value: Any) -> Hashable:
-    if is_torch(value) and not value.is_sparse and value.data_ptr():
-        return value.data_ptr(), value.dtype, value.shape, value.stride()
+    with suppress(Exception):  # A lazy or sparse tensor has no storage.
+        if is_torch(value) and value.data_ptr():
+            return value.data_ptr(), value.dtype, value.shape, value.stride()
     return name
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    with suppress(Exception):  # A lazy tensor has none yet.
+        return tuple(value.shape)
+    return ()
+
+
+def tensors_of(state: State) -> list[Tensor]:
+    """Return those of state's values that can be read."""
+    tensors = []
+    for name, value in state.items():
+        with suppress(Exception):
+            tensors.append(Tensor.of(name, value))
+    return tensors

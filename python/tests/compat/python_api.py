@@ -29,7 +29,7 @@ def breaks(old, new):
 def _public_modules(module):
     yield module
     for child in pkgutil.iter_modules(getattr(module, "__path__", [])):
-        if not child.name.startswith("_"):
+        if not child.name.startswith("_") and child.name != "libnfsa":  # a C library, not a module
             yield from _public_modules(importlib.import_module(f"{module.__name__}.{child.name}"))
 
 

@@ -159,10 +159,6 @@ def _by_round(series):
     return rounds
 
 
-# After the first round, bits go to headroom. The promise is 1e-4 of `fit`'s largest change, 0.4.
-LATER_ROUNDS = 5e-6
-
-
 def assert_close(got, want, tolerance=1e-6):
     for a, b in zip(got, want, strict=True):
         assert a.shape == b.shape

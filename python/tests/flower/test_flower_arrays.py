@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from flower_apps import LATER_ROUNDS, MessageApi, assert_close, fit, initial, plain_mean
+from flower_apps import MessageApi, assert_close, fit, initial, plain_mean
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
@@ -122,7 +122,7 @@ def test_narrow_values_make_smaller_uploads(api):
         model = {"w": np.zeros(100_000)}
         got = api.run(grid, rounds=2, model=model, bits=bits).arrays
         want = plain_mean(range(3), plain_mean(range(3), [model["w"]]))
-        assert_close(got, want, max(2.0 ** (6 - bits), LATER_ROUNDS))
+        assert_close(got, want, max(2.0 ** (6 - bits), 1e-6))  # 32 bits keep some for headroom
         sizes[bits] = grid.exchanges[-2][0].bytes_up
     assert sizes[16] < 0.75 * sizes[32]
 

@@ -3,7 +3,7 @@
 import copy
 
 import pytest
-from flower_apps import LATER_ROUNDS, assert_close, initial, plain_mean, step_of, steps
+from flower_apps import assert_close, initial, plain_mean, step_of, steps
 from flwr.app import Array, ArrayRecord, RecordDict
 
 import nfsa
@@ -54,14 +54,14 @@ def test_a_member_that_leaves_is_replaced(api):
     assert third == second
     assert steps(grid).count("key") == 2
     rest = [node - 1001 for node in grid.connected]
-    assert_close(got.arrays, rounds_of(range(8), rest, rest), LATER_ROUNDS)
+    assert_close(got.arrays, rounds_of(range(8), rest, rest))
 
 
 def test_a_restarted_member_costs_no_round(api, caplog):
     grid = api.grid(5)
     after_round(grid, 1, lambda: grid.contexts[1003].state.clear())
     got = api.run(grid, rounds=3)
-    assert_close(got.arrays, rounds_of(*[range(5)] * 3), LATER_ROUNDS)
+    assert_close(got.arrays, rounds_of(*[range(5)] * 3))
     assert "node 1003 gave no answer: nfsa_mod: this node has no decryptor key" in caplog.text
     assert asked(grid, "key")[1:] == [{1003}]
 
@@ -158,7 +158,7 @@ def test_a_wrong_answer_is_corrected(api, caplog):
     got = api.run(grid, rounds=2, committee=range(1001, 1007), decryptors=5)
     assert "the share of node 1002 was wrong" in caplog.text
     assert 1002 in asked(grid, "answer")[1], "a client could be to blame"
-    assert_close(got.arrays, rounds_of(range(6), range(6)), LATER_ROUNDS)
+    assert_close(got.arrays, rounds_of(range(6), range(6)))
 
 
 def test_a_key_belongs_to_one_run(api):

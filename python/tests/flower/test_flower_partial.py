@@ -47,6 +47,13 @@ def test_room_for_metrics_grows_unless_it_is_set(api, options, later, caplog):
     assert "more metrics than there was room for" in caplog.text
 
 
+def test_a_list_is_whole_or_lost(caplog):
+    api, metrics = MessageApi(), {"recall": [float(i) for i in range(100)], "loss": 1.0}
+    got = api.run(api.grid(3, fit=reporting(metrics, metrics, metrics)), rounds=2)
+    assert got.train == {1: {"loss": 1}, 2: metrics}
+    assert "'recall']" in caplog.text
+
+
 def test_arrays_that_nobody_shares_stay_as_they_were(caplog):
     api = MessageApi()
     model = {**initial(), "bn.num_batches_tracked": np.array(7)}

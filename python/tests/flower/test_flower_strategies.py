@@ -5,7 +5,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from flower_apps import (
-    LATER_ROUNDS,
     LegacyApi,
     MessageApi,
     assert_close,
@@ -55,8 +54,7 @@ def test_strategy_matches_plain_flower(api, name, failure):
     secure, plain = grids(api, failure)
     got = api.run(secure, api.strategy(name, **STRATEGIES[name]), rounds=3, decryptors=7)
     want = api.run(plain, api.strategy(name, **STRATEGIES[name]), rounds=3, secure=False)
-    tolerance = LATER_ROUNDS * (10 if name in ADAPTIVE else 1)
-    assert_close(got.arrays, want.arrays, tolerance)
+    assert_close(got.arrays, want.arrays)
     assert got.train == {n: pytest.approx(want.train[n], abs=1e-6) for n in (1, 2, 3)}
 
 
@@ -245,7 +243,7 @@ def test_a_strategys_own_loop_is_kept():
     grid = api.grid(5)
     got = api.run(grid, api.strategy(Twice, fraction_evaluate=1))
     assert steps(grid) == ["key"] + ["upload", "answer", "evaluate"] * 2
-    assert_close(got.arrays, plain_mean(range(5), plain_mean(range(5))), LATER_ROUNDS)
+    assert_close(got.arrays, plain_mean(range(5), plain_mean(range(5))))
 
     model = {"w": np.zeros(2, np.float16), "steps": np.array(7)}
     got = api.run(api.grid(5), api.strategy(Twice), model=model)

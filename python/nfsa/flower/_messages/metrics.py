@@ -16,6 +16,7 @@ NORM_BIT = "norm_bit"  # what Flower's adaptive clipping mods report
 
 Metrics = dict[str, float | list[float]]
 
+_NO_ROOM = "(more metrics than there was room for)"  # the core's name for those that were cut
 _NAME = re.compile(r"([^\[]+)(?:\[([0-9]{1,9})\])?")
 
 
@@ -47,5 +48,8 @@ def gather(numbers: Mapping[str, float], omitted: Iterable[str]) -> tuple[Metric
         else:
             lists.setdefault(unquote(match[1]), {})[int(match[2])] = value
     for name, items in lists.items():
-        metrics[name] = [items[i] for i in sorted(items)]
+        if _NO_ROOM in broken or max(items) >= len(items):  # it may lack items
+            broken.add(name)
+        else:
+            metrics[name] = [items[i] for i in range(len(items))]
     return metrics, sorted(broken)
