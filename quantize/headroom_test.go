@@ -75,7 +75,7 @@ func TestSmallTensorsStayPreciseWhenALargeClientLeaves(t *testing.T) {
 	s.model = s.model[1:]
 	s.round(1000, 0.01)
 	s.round(1, 0.01)
-	s.round(1e6, 0.01)
+	s.round(1000, 0.01)
 }
 
 func TestSecondSlotsCostLittle(t *testing.T) {

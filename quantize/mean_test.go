@@ -27,10 +27,11 @@ func TestExtremeWeightsAndSizesNeedNoRange(t *testing.T) {
 						moved(rng, tensor.Zeros("huge", tensor.Float32, []int{n}), start*sizes[1]),
 					}
 					c := Config{Limit: limit32}
-					for range 2 {
+					// After the first round, a tensor that is too large for two slots pays for headroom.
+					for _, precision := range []float64{1e-6, map[bool]float64{false: 1e-6, true: 1e-5}[n > smallTensor]} {
 						updates := train(rng, model, sizes, weights...)
 						mean := aggregate(t, model, c, updates...)
-						checkMean(t, mean, updates, sizes, 1e-6)
+						checkMean(t, mean, updates, sizes, precision)
 						if want := weights[0] + weights[1] + weights[2]; math.Abs(mean.Weight-want) > 1e-15*want {
 							t.Fatalf("weight %v, want %v", mean.Weight, want)
 						}

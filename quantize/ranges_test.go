@@ -32,11 +32,15 @@ func TestRangesFollowUpdates(t *testing.T) {
 }
 
 // history runs a round for each size of update, and returns the outcomes.
-func history(t *testing.T, sizes []float64) (means []Mean) {
-	model := []tensor.Tensor{fill("w", tensor.Float64, 0)}
+func history(t *testing.T, sizes []float64) (means []Mean) { return historyOf(t, 1, sizes) }
+
+func historyOf(t *testing.T, values int, sizes []float64) (means []Mean) {
+	all := func(x float64) []tensor.Tensor {
+		return []tensor.Tensor{fill("w", tensor.Float64, slices.Repeat([]float64{x}, values)...)}
+	}
 	c := Config{Limit: limit32, MaxMetrics: 1}
 	for _, size := range sizes {
-		mean := aggregate(t, model, c, Update{Tensors: []tensor.Tensor{fill("w", tensor.Float64, size)}, Weight: 1})
+		mean := aggregate(t, all(0), c, Update{Tensors: all(size), Weight: 1})
 		means, c.Ranges = append(means, mean), mean.Ranges
 	}
 	return means
@@ -47,8 +51,11 @@ func TestSuddenChangesAreReportedAndPass(t *testing.T) {
 	if up[1].Limited != 1 || up[6].Limited != 0 {
 		t.Errorf("after a rise, limited goes from %d to %d", up[1].Limited, up[6].Limited)
 	}
-	down := history(t, append([]float64{1}, slices.Repeat([]float64{1e-6}, 15)...))
-	if err := near(down[15].Tensors[0], []float64{1e-6}, 1e-11); err != nil || len(down[1].Coarse) != 1 || len(down[15].Coarse) != 0 {
+	if wild := history(t, []float64{1, 1e30})[1].Ranges["w"].Bound; wild > 1e5 {
+		t.Errorf("one wild round raised the bound to %g", wild)
+	}
+	down := historyOf(t, smallTensor+1, append([]float64{1}, slices.Repeat([]float64{1e-6}, 15)...))
+	if err := near(down[15].Tensors[0], slices.Repeat([]float64{1e-6}, smallTensor+1), 1e-11); err != nil || len(down[1].Coarse) != 1 || len(down[15].Coarse) != 0 {
 		t.Errorf("after a fall, coarse goes from %q to %q: %v", down[1].Coarse, down[15].Coarse, err)
 	}
 }
