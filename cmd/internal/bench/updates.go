@@ -135,7 +135,7 @@ func (u Updates) ranges(survivors int) quantize.Ranges {
 	for client, weight := range u.weights[:survivors] {
 		root = math.Hypot(root, weight*peaks[client%len(peaks)])
 	}
-	return quantize.Ranges{"w": {Bound: max(4*root, 0x1p-100)}}
+	return quantize.Ranges{"w": {Bound: max(4*root, 0x1p-100), Usual: root * min(1, 2/math.Sqrt(float64(survivors)))}}
 }
 
 // maxError returns the largest distance of mean from the survivors' weighted mean in float64.

@@ -49,6 +49,11 @@ def test_replayed_key_sharing_is_a_real_round_and_is_charged(monkeypatch):
     assert replayed.error < 1e-6
 
 
+def test_results_of_version_1_open():
+    results = Results.load(Path(__file__).with_name("testdata") / "results-v1.json")
+    assert {row.system for row in results.rows} == set(NAMES)
+
+
 def test_the_published_table_is_the_published_results():
     page = (PUBLISHED.parents[1] / "benchmarks.md").read_text(encoding="utf-8")
     assert Results.load(PUBLISHED).table() in page
