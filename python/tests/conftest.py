@@ -1,8 +1,10 @@
+import ast
 import os
 import shutil
 import socket
 import subprocess
 import tempfile
+import threading
 
 import pytest
 from loopback import ROOT, Loopback
@@ -17,6 +19,18 @@ os.environ.update(
     RAY_USAGE_STATS_ENABLED="0",
     FLWR_HOME=tempfile.mkdtemp(prefix="flwr-home-"),
 )
+
+
+@pytest.fixture(autouse=True)
+def one_parser_at_a_time(monkeypatch):
+    """Python 3.11.7 may raise SystemError if two threads are in ast.parse, which np.load calls."""
+    lock, parse = threading.RLock(), ast.parse
+
+    def locked(*arguments, **options):
+        with lock:
+            return parse(*arguments, **options)
+
+    monkeypatch.setattr(ast, "parse", locked)
 
 
 def pytest_sessionstart():
