@@ -14,9 +14,6 @@ import (
 // Parameters are a model's named tensors, in order.
 type Parameters = []tensor.Tensor
 
-// unshared reports whether t is a gap that [tensor.MatchSome] left.
-func unshared(t tensor.Tensor) bool { return t.Name == "" }
-
 const maxPlainMetrics = 1024
 
 // maxModelBytes leaves room for the tensors' names in a message.

@@ -142,6 +142,6 @@ func plainUpload(update Update, model Parameters) (wire.Upload, [][]byte, error)
 	if err != nil {
 		return wire.Upload{}, nil, err
 	}
-	body, err := tensor.Encode(slices.DeleteFunc(shared, unshared), nil)
+	body, err := tensor.Encode(slices.DeleteFunc(shared, tensor.Tensor.Absent), nil)
 	return wire.Upload{NumExamples: update.NumExamples, Metrics: usable.Metrics, Omitted: omitted[:min(len(omitted), maxOmitted)]}, body, err
 }

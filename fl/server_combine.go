@@ -21,7 +21,7 @@ func (a Plain) combine(byName map[string]Update, model Parameters) (next Paramet
 	for _, group := range groupBySharers(updates, len(model)) {
 		var sharers []Update
 		for _, u := range updates {
-			if !unshared(u.Parameters[group[0]]) {
+			if !u.Parameters[group[0]].Absent() {
 				u.Parameters = pick(u.Parameters, group)
 				sharers = append(sharers, u)
 			}
@@ -59,7 +59,7 @@ func groupBySharers(updates []Update, tensors int) (groups [][]int) {
 	for place := range tensors {
 		var sharers []byte
 		for _, u := range updates {
-			sharers = strconv.AppendBool(sharers, unshared(u.Parameters[place]))
+			sharers = strconv.AppendBool(sharers, u.Parameters[place].Absent())
 		}
 		if _, ok := index[string(sharers)]; !ok {
 			index[string(sharers)], groups = len(groups), append(groups, nil)

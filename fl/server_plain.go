@@ -41,7 +41,7 @@ func (a Plain) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 		mean.Add(update.Parameters, float64(update.NumExamples), update.Metrics)
 		mean.Omit(header.Omitted[:min(len(header.Omitted), maxOmitted)])
 		for i, each := range update.Parameters {
-			partial[i] = partial[i] || unshared(each)
+			partial[i] = partial[i] || each.Absent()
 		}
 		t.report.NumExamples += int64(update.NumExamples)
 		if combine {

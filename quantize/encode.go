@@ -23,8 +23,9 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 	if err != nil {
 		return dst, err
 	}
+	noted := u.Metrics[l.unshared(local)] == 1
 	for _, i := range l.exact() {
-		if absent(local[i]) && u.Metrics[l.unshared(local)] != 1 {
+		if local[i].Absent() && !noted {
 			return dst, fmt.Errorf("the model's tensor %q is missing, and this server needs every client's integer tensors", model[i].Name)
 		}
 	}
@@ -41,7 +42,7 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 	// vector will want its start there.
 	eachSpan(l.spans, backwards, func(i int, s span) {
 		e := &l.entries[s.tensor]
-		if absent(local[s.tensor]) {
+		if local[s.tensor].Absent() {
 			clear(e.slots(vector, s))
 			return
 		}
@@ -66,7 +67,7 @@ func (l *Layout) encodeWeights(vector []int32, weight float64, local []tensor.Te
 		if e.kind == exact {
 			continue
 		}
-		if absent(local[i]) {
+		if local[i].Absent() {
 			clear(vector[e.weightAt:e.valueAt])
 			continue
 		}

@@ -85,7 +85,7 @@ func (l *Layout) Prepare(u Update) (Update, error) {
 		add(weightNote+name, 1)
 	}
 	maps.Copy(prepared.Metrics, notes)
-	prepared.Tensors = slices.DeleteFunc(local, absent)
+	prepared.Tensors = slices.DeleteFunc(local, tensor.Tensor.Absent)
 	return prepared, nil
 }
 
@@ -114,7 +114,7 @@ func (l *Layout) exact() (indices []int) {
 func (l *Layout) unshared(local []tensor.Tensor) string {
 	var bitmap []byte
 	for bit, i := range l.exact() {
-		if absent(local[i]) {
+		if local[i].Absent() {
 			bitmap = append(bitmap, make([]byte, bit/bitsPerByte+1-len(bitmap))...)
 			bitmap[bit/bitsPerByte] |= 1 << (bit % bitsPerByte)
 		}

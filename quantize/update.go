@@ -86,15 +86,12 @@ func validName(name string) bool {
 	return name != "" && len(name) <= maxMetricName && utf8.ValidString(name)
 }
 
-// absent reports whether t is a gap that [tensor.MatchSome] left.
-func absent(t tensor.Tensor) bool { return t.Name == "" }
-
 // peaks returns the largest |local - global| of each floating-point tensor. It takes the
 // differences in float32 for those tensors that single picks.
 func peaks(local, model []tensor.Tensor, spans []span, single func(tensor int) bool) ([]float64, error) {
 	ofSpan := make([]float64, len(spans))
 	eachSpan(spans, forwards, func(i int, s span) {
-		if absent(local[s.tensor]) {
+		if local[s.tensor].Absent() {
 			return
 		}
 		l, g := s.of(local[s.tensor]), s.of(model[s.tensor])

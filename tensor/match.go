@@ -14,10 +14,7 @@ func Match(tensors, model []Tensor) ([]Tensor, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := renamed(extra, ordered, model); err != nil {
-		return nil, err
-	}
-	if i := slices.IndexFunc(ordered, absent); i >= 0 {
+	if i := slices.IndexFunc(ordered, Tensor.Absent); i >= 0 {
 		return nil, missing(model[i])
 	}
 	if len(extra) > 0 {
@@ -27,14 +24,11 @@ func Match(tensors, model []Tensor) ([]Tensor, error) {
 }
 
 // MatchSome is [Match] for a client's reply. That may leave out some of model's tensors, but not
-// all: their places hold the zero Tensor. It may also hold tied weights under further names, which
+// all: their places are [Tensor.Absent]. It may also hold tied weights under further names, which
 // are dropped: those are tensors that model lacks, and that equal one that it has.
 func MatchSome(tensors, model []Tensor) ([]Tensor, error) {
 	ordered, extra, err := arrange(tensors, model)
 	if err != nil {
-		return nil, err
-	}
-	if err := renamed(extra, ordered, model); err != nil {
 		return nil, err
 	}
 	for _, t := range extra {
@@ -70,7 +64,7 @@ func arrange(tensors, model []Tensor) (ordered, extra []Tensor, err error) {
 			ordered[i] = t
 		}
 	}
-	return ordered, extra, nil
+	return ordered, extra, renamed(extra, ordered, model)
 }
 
 // unwrap removes what DataParallel and torch.compile add to the names of a model or a part of it.
@@ -84,7 +78,7 @@ func renamed(extra, ordered, model []Tensor) error {
 	name := extra[0].Name
 	for i, t := range model {
 		switch {
-		case !absent(ordered[i]):
+		case !ordered[i].Absent():
 		case unwrap.Replace(name) == unwrap.Replace(t.Name):
 			return fmt.Errorf("tensor %q is not in the model, which has %q: take both from the bare model, without DataParallel or torch.compile",
 				name, t.Name)
@@ -100,7 +94,8 @@ func (t Tensor) tiedTo(u Tensor) bool {
 	return t.DType == u.DType && slices.Equal(t.Shape, u.Shape) && subtle.ConstantTimeCompare(t.Data, u.Data) == 1
 }
 
-func absent(t Tensor) bool { return t.Name == "" }
+// Absent reports whether t is a gap that [MatchSome] left.
+func (t Tensor) Absent() bool { return t.Name == "" }
 
 func missing(t Tensor) error { return fmt.Errorf("the model's tensor %q is missing", t.Name) }
 

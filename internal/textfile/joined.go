@@ -2,7 +2,6 @@ package textfile
 
 import (
 	"bytes"
-	"fmt"
 	"regexp"
 	"strings"
 	"unicode/utf8"
@@ -19,17 +18,7 @@ var markAtLineStart = regexp.MustCompile(`(?m)^[` + byteOrderMark + dosEndOfFile
 
 // ReadJoined is [Read] for a file that people put together with cat or >>, so that its parts may
 // differ in encoding. A part that lacks its last line end still runs into the next.
-func ReadJoined(path string, limit int64) (string, error) {
-	data, err := readBytes(path, limit)
-	if err != nil {
-		return "", err
-	}
-	text, err := decodeJoined(data)
-	if err != nil {
-		return "", fmt.Errorf("%s: %w", path, err)
-	}
-	return text, nil
-}
+func ReadJoined(path string, limit int64) (string, error) { return read(path, limit, decodeJoined) }
 
 func decodeJoined(data []byte) (string, error) {
 	text, err := Decode(data)

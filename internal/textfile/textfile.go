@@ -32,12 +32,14 @@ var newlines = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
 
 // Read returns the decoded text of a file of at most limit bytes. Its errors
 // name the file.
-func Read(path string, limit int64) (string, error) {
+func Read(path string, limit int64) (string, error) { return read(path, limit, Decode) }
+
+func read(path string, limit int64, decode func([]byte) (string, error)) (string, error) {
 	data, err := readBytes(path, limit)
 	if err != nil {
 		return "", err
 	}
-	text, err := Decode(data)
+	text, err := decode(data)
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}

@@ -55,7 +55,7 @@ const batch = 512
 func (m *Mean) Add(tensors []tensor.Tensor, weight float64, metrics map[string]float64) {
 	var local, global [batch]float64
 	for i, changes := range m.changes {
-		if tensors[i].Name == "" {
+		if tensors[i].Absent() {
 			continue
 		}
 		m.weights[i].add(weight)

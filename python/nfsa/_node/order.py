@@ -33,12 +33,11 @@ def numbered(names: Sequence[str]) -> list[str] | None:
 
 def check_names(given: State, model: Sequence[Tensor]) -> list[str]:
     """Return the server's names in the user's order, or refuse names that are not the model's."""
-    wanted = [t.name for t in model]
-    names = list(served_as(given, set(wanted)).values())
-    missing, extra = (
-        [name for name in these if name not in those]
-        for these, those in ((wanted, set(names)), (names, set(wanted)))
-    )
+    wanted = {t.name for t in model}
+    names = list(served_as(given, wanted).values())
+    listed = set(names)
+    missing = [t.name for t in model if t.name not in listed]
+    extra = [name for name in names if name not in wanted]
     if missing:
         instead = f', and has "{extra[0]}", which is not' if extra else ""
         raise Unfit(f'names lacks "{missing[0]}", which is in the server\'s model{instead}')
