@@ -59,6 +59,13 @@ func (c Config) CollusionThreshold() int {
 	return c.Threshold - c.Packing + 1
 }
 
+// Withstands returns the most decryptors that may side with a cheating server, if the others give
+// only locked answers. With one more, it could open two requests, or rebuild part of a client's key.
+func (c Config) Withstands() int {
+	c = c.withDefaults()
+	return min(2*c.Threshold-c.Decryptors-1, c.Threshold-c.Packing)
+}
+
 // check returns the limit of a Config that is complete and safe.
 func (c Config) check() (limit int32, err error) {
 	switch {

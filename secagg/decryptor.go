@@ -57,15 +57,20 @@ func (d *Decryptor) Spent() bool {
 // Answer returns this decryptor's part of the survivors' summed key. The same
 // request gets the same answer again; any other with its label is refused.
 func (d *Decryptor) Answer(q *Request) ([]byte, error) {
+	_, answer, err := d.answer(q)
+	return answer, err
+}
+
+func (d *Decryptor) answer(q *Request) (_ keyring, answer []byte, err error) {
 	if d == nil {
-		return nil, notFrom("NewDecryptor")
+		return keyring{}, nil, notFrom("NewDecryptor")
 	}
 	if q == nil || q.round == nil {
-		return nil, notFrom("ParseRequest")
+		return keyring{}, nil, notFrom("ParseRequest")
 	}
 	keys, seat, err := d.commit(q)
 	if err != nil {
-		return nil, err
+		return keyring{}, nil, err
 	}
 	p := q.round.params
 	total := rns.Borrow(p.basis.Size())
@@ -89,12 +94,12 @@ func (d *Decryptor) Answer(q *Request) ([]byte, error) {
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return keyring{}, nil, err
 	}
-	answer := make([]byte, p.AnswerSize())
+	answer = make([]byte, p.AnswerSize())
 	copy(answer, slices.Concat(kindAnswer.start(nil), q.digest[:], []byte{byte(seat)}))
 	p.basis.Pack(answer[answerHeaderSize:], total.Words)
-	return answer, nil
+	return keys, answer, nil
 }
 
 // commit binds the label to this request for good, before any work is done. It

@@ -13,7 +13,8 @@
 //
 // The guarantee holds against a server that follows the protocol, even together
 // with fewer than [Config.CollusionThreshold] decryptors. The caller must authenticate the
-// committee's keys, and keep uploads and answers private on their way. The code
+// committee's keys, and keep uploads and answers private on their way. Against a server that
+// cheats, use package charter, which builds on [Decryptor.AnswerLocked] and [Stamp]. The code
 // has not been audited; SECURITY.md says what is not protected, and
 // docs/spec/protocol.md specifies every byte.
 package secagg

@@ -83,11 +83,15 @@ func newKeyring(private [32]byte, peers int) (keyring, error) {
 // seed returns what one upload's pad for one decryptor expands from. The
 // keyring belongs to either side of the pair.
 func (k *keyring) seed(p pair, label Label, n nonce) (tlss.Seed, error) {
+	return k.expand(p, padDomain+string(label[:])+string(n[:]))
+}
+
+func (k *keyring) expand(p pair, purpose string) (tlss.Seed, error) {
 	secret, err := k.pairSecret(p)
 	if err != nil {
 		return tlss.Seed{}, err
 	}
-	seed, err := hkdf.Expand(sha256.New, secret[:], padDomain+string(label[:])+string(n[:]), len(tlss.Seed{}))
+	seed, err := hkdf.Expand(sha256.New, secret[:], purpose, len(tlss.Seed{}))
 	if err != nil {
 		return tlss.Seed{}, fmt.Errorf("secagg: %w", err)
 	}

@@ -14,6 +14,7 @@ const (
 	maskDomain  = "nfsa v1 mask"
 	pairDomain  = "nfsa v1 pair"
 	padDomain   = "nfsa v1 pad"
+	lockDomain  = "nfsa v1 lock"
 )
 
 // Every message starts with the version and its kind.
@@ -25,6 +26,7 @@ const (
 	kindRequest
 	kindAnswer
 	kindDecryptor
+	kindLocked
 )
 
 const (
@@ -48,6 +50,8 @@ func (k kind) String() string {
 		return "answer"
 	case kindDecryptor:
 		return "saved decryptor"
+	case kindLocked:
+		return "locked answer"
 	}
 	return fmt.Sprintf("kind %d", byte(k))
 }

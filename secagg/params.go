@@ -41,6 +41,7 @@ type Params struct {
 	basis    rns.Basis  // of corrections and answers
 	prf      *khprf.PRF // nil if short
 	sharing  *tlss.Scheme
+	locks    *tlss.Scheme // never packed
 }
 
 var built = cache.New[blueprint, *Params](64)
@@ -83,6 +84,10 @@ func (p *Params) assemble() (err error) {
 		return err
 	}
 	p.sharing, err = tlss.New(tlss.Config{Primes: primes, Length: p.degree(), Holders: p.Decryptors, Threshold: p.Threshold, Packing: p.Packing})
+	if err != nil {
+		return err
+	}
+	p.locks, err = tlss.New(tlss.Config{Primes: []uint64{lockPrime}, Length: lockLength, Holders: p.Decryptors, Threshold: p.Threshold})
 	return err
 }
 

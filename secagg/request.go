@@ -86,6 +86,15 @@ func (q *Request) Round() *Round { return q.round }
 // Survivors returns the clients whose sum an answer would reveal, in ascending order.
 func (q *Request) Survivors() []PublicKey { return keysOf(q.survivors) }
 
+// Stamps returns those of the survivors' uploads, in the order of [Request.Survivors].
+func (q *Request) Stamps() []Stamp {
+	stamps := make([]Stamp, len(q.survivors))
+	for i, s := range q.survivors {
+		stamps[i] = s.stamp(q.round.label)
+	}
+	return stamps
+}
+
 func keysOf(survivors []survivor) []PublicKey {
 	keys := make([]PublicKey, len(survivors))
 	for i, s := range survivors {

@@ -19,6 +19,7 @@ type Server struct {
 	request []byte              // set once the round is closed
 	digest  [sha256.Size]byte   // of the request
 	answers [][]uint64          // by seat; nil until that decryptor answers
+	locked  []*lockedAnswer     // the same, for answers that came locked
 }
 
 // NewServer returns a server with an empty sum.
@@ -31,6 +32,7 @@ func NewServer(r *Round) (*Server, error) {
 		total:   newTotal(r.params),
 		nonces:  make(map[PublicKey]nonce),
 		answers: make([][]uint64, len(r.committee)),
+		locked:  make([]*lockedAnswer, len(r.committee)),
 	}, nil
 }
 
@@ -39,6 +41,23 @@ func NewServer(r *Round) (*Server, error) {
 func Sender(upload []byte) (PublicKey, error) {
 	_, from, err := readUploadHeader(upload)
 	return from.key, err
+}
+
+// A Stamp names one upload: its label, its client's key and its nonce. That is all that a request
+// says of it, so a client that signs its stamp proves to decryptors that it did upload.
+type Stamp [len(Label{}) + survivorSize]byte
+
+func (s survivor) stamp(label Label) Stamp {
+	return Stamp(slices.Concat(label[:], s.key[:], s.nonce[:]))
+}
+
+// Client returns the key of the upload's client.
+func (s Stamp) Client() PublicKey { return PublicKey(s[len(Label{}):]) }
+
+// StampOf returns the stamp of an upload.
+func StampOf(upload []byte) (Stamp, error) {
+	label, from, err := readUploadHeader(upload)
+	return from.stamp(label), err
 }
 
 func readUploadHeader(upload []byte) (Label, survivor, error) {

@@ -11,7 +11,7 @@ import (
 	"github.com/nfsa-fl/nfsa/secagg/tlss"
 )
 
-// AddAnswer takes the answer of one decryptor, once. The caller vouches for from.
+// AddAnswer takes the answer of one decryptor, locked or not, once. The caller vouches for from.
 func (s *Server) AddAnswer(from PublicKey, answer []byte) error {
 	if err := s.check(); err != nil {
 		return err
@@ -21,16 +21,27 @@ func (s *Server) AddAnswer(from PublicKey, answer []byte) error {
 	if seat < 0 {
 		return fmt.Errorf("secagg: answer from %s, which is not in the committee", from.short())
 	}
-	in, err := kindAnswer.open(answer, answerHeaderSize)
+	kind, size := kindAnswer, p.AnswerSize()
+	if len(answer) >= prefixSize && answer[1] == byte(kindLocked) {
+		kind, size = kindLocked, p.LockedAnswerSize()
+	}
+	in, err := kind.open(answer, answerHeaderSize)
 	if err != nil {
 		return err
 	}
-	if err := kindAnswer.checkSize(answer, p.AnswerSize()); err != nil {
+	if err := kind.checkSize(answer, size); err != nil {
 		return err
 	}
 	digest, claimed := [sha256.Size]byte(in.bytes(sha256.Size)), in.number(1)
-	pad := make([]uint64, p.basis.Size())
-	inRange := p.basis.Unpack(pad, in)
+	var pad []uint64
+	var locked *lockedAnswer
+	var inRange bool
+	if kind == kindLocked {
+		locked, inRange = p.readLocked(in)
+	} else {
+		pad = make([]uint64, p.basis.Size())
+		inRange = p.basis.Unpack(pad, in)
+	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -41,12 +52,14 @@ func (s *Server) AddAnswer(from PublicKey, answer []byte) error {
 		return fmt.Errorf("secagg: answer from decryptor %s, in seat %d, was made by the one in seat %d", from.short(), seat, claimed)
 	case !inRange:
 		return fmt.Errorf("secagg: answer of decryptor %s: %w", from.short(), errOutOfRange)
-	case s.answers[seat] != nil:
+	case s.answered(seat):
 		return fmt.Errorf("secagg: answer of decryptor %s is repeated: its first one counts", from.short())
 	}
-	s.answers[seat] = pad
+	s.answers[seat], s.locked[seat] = pad, locked
 	return nil
 }
+
+func (s *Server) answered(seat int) bool { return s.answers[seat] != nil || s.locked[seat] != nil }
 
 // Sum returns the exact sum of the survivors' values, and the decryptors whose
 // answers it had to correct. After [ErrTooFewAnswers] or [ErrCorrupt], it may be
@@ -62,15 +75,20 @@ func (s *Server) Sum() (sum []int32, wrong []PublicKey, err error) {
 	defer s.mu.Unlock()
 	r, p := s.round, s.round.params
 	answers := 0
-	for _, pad := range s.answers {
-		if pad != nil {
+	for seat := range s.answers {
+		if s.answered(seat) {
 			answers++
 		}
 	}
 	if answers < p.Threshold {
 		return nil, nil, fmt.Errorf("secagg: %w: %d of the %d decryptors, and the threshold is %d", ErrTooFewAnswers, answers, p.Decryptors, p.Threshold)
 	}
-	key, seats, err := p.sharing.Reconstruct(s.answers, s.total.loadCorrections(), func(key []uint64) bool {
+	pads, spoilers := s.unlock()
+	corrupt := fmt.Errorf("secagg: %w (%d answers, threshold %d)", ErrCorrupt, answers, p.Threshold)
+	if opened := slices.DeleteFunc(slices.Clone(pads), func(pad []uint64) bool { return pad == nil }); len(opened) < p.Threshold {
+		return nil, nil, corrupt
+	}
+	key, seats, err := p.sharing.Reconstruct(pads, s.total.loadCorrections(), func(key []uint64) bool {
 		return s.total.unmask(nil, key, r.maskInput, 0, 1) == nil
 	})
 	if err == nil {
@@ -80,13 +98,15 @@ func (s *Server) Sum() (sum []int32, wrong []PublicKey, err error) {
 		})
 	}
 	if errors.Is(err, tlss.ErrInconsistent) || errors.Is(err, ErrCorrupt) {
-		err = fmt.Errorf("secagg: %w (%d answers, threshold %d)", ErrCorrupt, answers, p.Threshold)
+		err = corrupt
 	}
 	if err != nil {
 		return nil, nil, err
 	}
-	for _, seat := range seats {
-		wrong = append(wrong, r.committee[seat])
+	for seat, key := range r.committee {
+		if slices.Contains(seats, seat) || slices.Contains(spoilers, seat) {
+			wrong = append(wrong, key)
+		}
 	}
 	return sum, wrong, nil
 }

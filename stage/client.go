@@ -64,6 +64,9 @@ func (o *Offer) Evaluate() bool { return o.terms.evaluate }
 // Number returns the round's number.
 func (o *Offer) Number() int { return o.terms.round }
 
+// Layout returns where each part of an update lies in the vector, and at what scale.
+func (o *Offer) Layout() *quantize.Layout { return o.layout }
+
 // Upload appends c's upload of u to dst. An evaluation ignores u's tensors, and a metric that
 // cannot be sent is left out. No error holds a value of the update, so the client may show it to
 // the server.

@@ -125,11 +125,17 @@ func cutNames(upload []byte, most int) (names []string, masked []byte, err error
 // Sender returns the key of the client that made upload, so that the caller can hold it against
 // the peer that sent it.
 func Sender(upload []byte) (secagg.PublicKey, error) {
+	stamp, err := StampOf(upload)
+	return stamp.Client(), err
+}
+
+// StampOf returns what names upload in a request.
+func StampOf(upload []byte) (secagg.Stamp, error) {
 	_, masked, err := cutNames(upload, mostNames)
 	if err != nil {
-		return secagg.PublicKey{}, err
+		return secagg.Stamp{}, err
 	}
-	return secagg.Sender(masked)
+	return secagg.StampOf(masked)
 }
 
 func checkVersion(what string, message []byte) error {

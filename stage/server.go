@@ -65,6 +65,9 @@ func newServer(a Attempt, notes bool) (*Server, error) {
 // Offer returns all that a client needs besides the model. The caller must not change it.
 func (s *Server) Offer() []byte { return s.offer }
 
+// Round returns the attempt's parameters and committee.
+func (s *Server) Round() *secagg.Round { return s.round }
+
 // Label returns the attempt's label.
 func (s *Server) Label() secagg.Label { return s.round.Label() }
 

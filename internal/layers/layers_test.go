@@ -18,6 +18,7 @@ var order = [][]string{
 	{"cmd"},
 	{"examples"},
 	{"fl", "models"},
+	{"charter"},
 	{"stage", "datasets"},
 	{"quantize", "secagg"},
 	{"tensor"},
