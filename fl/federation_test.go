@@ -181,6 +181,8 @@ func (j *journal) String() string {
 	return j.text.String()
 }
 
+func (j *journal) has(text string) bool { return strings.Contains(j.String(), text) }
+
 func deadline(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	t.Cleanup(cancel)

@@ -1,6 +1,7 @@
 package fl
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"crypto/rand"
 	"encoding/base64"
@@ -8,18 +9,19 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"runtime"
 	"strings"
-	"unicode"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/nodename"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
 )
 
 const (
 	identityFormat  = "nfsa-identity"
 	maxIdentityFile = 4 << 10
-	publicKeyPrefix = "ed25519:"
 )
 
 var keyEncoding = base64.RawURLEncoding.Strict()
@@ -27,6 +29,7 @@ var keyEncoding = base64.RawURLEncoding.Strict()
 // An Identity is a node's name and long-term Ed25519 key.
 type Identity struct {
 	name string
+	dir  string // of its file, where its ledgers go; empty until it is saved
 	// key is behind a function so that no formatting verb or logger can print it.
 	key func() ed25519.PrivateKey
 }
@@ -39,11 +42,8 @@ func NewIdentity(name string) (*Identity, error) {
 }
 
 func identityFromSeed(name string, seed []byte) (*Identity, error) {
-	if err := wire.CheckName(name); err != nil {
+	if err := nodename.CheckWord(name); err != nil {
 		return nil, err
-	}
-	if strings.ContainsFunc(name, unicode.IsSpace) || strings.Contains(name, "#") {
-		return nil, fmt.Errorf("name %q must be one word, without #", name)
 	}
 	key := ed25519.NewKeyFromSeed(seed)
 	return &Identity{name: name, key: func() ed25519.PrivateKey { return key }}, nil
@@ -66,7 +66,21 @@ func LoadIdentity(path string) (*Identity, error) {
 	if runtime.GOOS != "windows" && info.Mode().Perm()&0o077 != 0 {
 		return nil, fmt.Errorf("identity %s is open to other users (mode %03o): run chmod 600 on it", path, info.Mode().Perm())
 	}
+	identity.dir = folderOf(path)
 	return identity, nil
+}
+
+// folderOf is the same by whichever path or link a file is reached, so that no identity gets a
+// second ledger by accident. It is empty for a pipe.
+func folderOf(path string) string {
+	path, err := filepath.EvalSymlinks(path)
+	if err == nil {
+		path, err = filepath.Abs(path)
+	}
+	if err != nil {
+		return ""
+	}
+	return filepath.Dir(path)
 }
 
 // parseIdentity quotes nothing from text in its errors, since any of it may be the secret.
@@ -103,6 +117,7 @@ func (id *Identity) Save(path string) error {
 	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return errors.Join(fmt.Errorf("identity: %w", err), os.Remove(path))
 	}
+	id.dir = cmp.Or(id.dir, folderOf(path))
 	return nil
 }
 
@@ -119,8 +134,15 @@ func (id *Identity) RosterLine(role Role) string {
 	if id.check() != nil {
 		return ""
 	}
-	public := wire.IdentityOf(id.key())
-	return fmt.Sprintf("%s %s %s%s", role, id.name, publicKeyPrefix, keyEncoding.EncodeToString(public[:]))
+	return fmt.Sprintf("%s %s %v", role, id.name, id.Key())
+}
+
+// Key returns the public half of the identity.
+func (id *Identity) Key() charter.Key {
+	if id.check() != nil {
+		return charter.Key{}
+	}
+	return charter.Key(wire.IdentityOf(id.key()))
 }
 
 func (id *Identity) check() error {

@@ -11,7 +11,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/address"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
 
@@ -64,8 +66,10 @@ type node struct {
 	known  bool // the server has welcomed it before
 	yields bool // it gives its name up if another node has it
 
-	decryptor *secagg.Decryptor // lasts across connections, with its record of answers
-	client    *client           // nil in a decryptor
+	decryptor *secagg.Decryptor       // lasts across connections, with its record of answers
+	client    *client                 // nil in a decryptor
+	party     *charter.Party          // nil without a charter
+	halt      context.CancelCauseFunc // stops the node for good, from any goroutine
 }
 
 func newNode(role Role, config NodeConfig) (n *node, err error) {
@@ -74,7 +78,7 @@ func newNode(role Role, config NodeConfig) (n *node, err error) {
 		return nil, err
 	}
 	n.log = n.config.Logger.With(string(role), n.config.Name)
-	if n.server, err = wire.ParseURL(config.Server); err != nil {
+	if n.server, err = address.Parse(n.config.Server); err != nil {
 		return nil, err
 	}
 	switch encrypted := n.server.Scheme == "wss"; {
@@ -84,15 +88,36 @@ func newNode(role Role, config NodeConfig) (n *node, err error) {
 		if n.tls, err = wire.Pin(config.Certificate, n.server.Hostname()); err != nil {
 			return nil, err
 		}
-	case !encrypted && !wire.IsLoopback(n.server.Hostname()):
+	case !encrypted && !address.IsLoopback(n.server.Hostname()):
 		n.log.Warn("the connection is not encrypted: anyone on the way can read the model and pose as the server", "server", n.server.String())
+	}
+	if config.Charter != nil {
+		if err := n.pinServer(); err != nil {
+			return nil, err
+		}
 	}
 	n.decryptor, err = secagg.NewDecryptor()
 	return n, err
 }
 
-// run connects again and again, until the run is over.
+// run returns when the run is over, or the node's ledger has failed.
 func (n *node) run(ctx context.Context) error {
+	release, err := n.openLedger()
+	if err != nil {
+		return err
+	}
+	defer release()
+	ctx, n.halt = context.WithCancelCause(ctx)
+	defer n.halt(nil)
+	err = n.stayConnected(ctx)
+	if cause := context.Cause(ctx); errors.Is(cause, charter.ErrLedger) {
+		return fmt.Errorf("%s %q stops, because %w", n.role, n.config.Name, cause)
+	}
+	return err
+}
+
+// stayConnected connects again and again, until the run is over.
+func (n *node) stayConnected(ctx context.Context) error {
 	lost, pause, lastReason := time.Now(), firstPause, ""
 	for {
 		s := session{node: n}

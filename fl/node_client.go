@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
@@ -26,6 +27,7 @@ type client struct {
 
 	trained bool
 	warned  string
+	sent    sentUpload
 }
 
 func newClient(n *node, trainer Trainer) (*client, error) {
@@ -45,6 +47,9 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 	if err != nil {
 		return err
 	}
+	if s.party != nil {
+		start = time.Now() // or a slow download would hurry this one trainer
+	}
 	ctx, cancel := context.WithDeadline(ctx, start.Add(timeout(task.TimeoutMillis)))
 	s.client.cancel = cancel
 
@@ -60,6 +65,8 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 		switch {
 		case err == nil:
 			s.log.Info("task done", "task", m.Kind.String(), "round", task.Round, "seconds", seconds(time.Since(start)))
+		case errors.Is(err, charter.ErrLedger):
+			s.decline(ctx, m.ID, err)
 		case errors.Is(ctx.Err(), context.DeadlineExceeded):
 			s.log.Warn("task missed its deadline", "task", m.Kind.String(), "round", task.Round, "timeout", timeout(task.TimeoutMillis), "reason", err)
 		case ctx.Err() == nil:
@@ -102,6 +109,14 @@ func (c *client) awaitTrainer() {
 	case c.busy <- struct{}{}:
 	case <-time.After(trainerGrace):
 	}
+}
+
+// refusal makes an error of the node's own, or nil, into one that the server may read.
+func refusal(err error) error {
+	if err == nil || errors.Is(err, charter.ErrLedger) {
+		return err
+	}
+	return Decline(err.Error())
 }
 
 // forServer returns the part of err that the server may know.

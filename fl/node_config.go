@@ -9,10 +9,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/internal/nodename"
 )
 
-// NodeConfig describes a client or a decryptor. Only Server is required.
+// NodeConfig describes a client or a decryptor. Only Server is required or, with a Charter, Identity.
 type NodeConfig struct {
 	// Server is the server's URL, such as ws://127.0.0.1:8080 or wss://fl.example.org.
 	Server string
@@ -29,6 +30,13 @@ type NodeConfig struct {
 	// PreferredName stands in for the random name, unless it is no valid name or the server says
 	// that another node has it. With a Name or an Identity it has no effect.
 	PreferredName string
+
+	// Charter is what the sites have agreed on. The node holds the server to it, dials only the
+	// server that it names, and takes its Name from it. It makes the pins below needless.
+	Charter *charter.Charter
+	// LedgerDir is the folder of the ledger, in which a node under a Charter records the rounds
+	// that it has spent. The default is that of the Identity's file. It must outlast the process.
+	LedgerDir string
 
 	// Roster pins the other nodes. A client uploads only if the whole committee is on it, and a
 	// decryptor answers only if every survivor is.
@@ -55,13 +63,20 @@ type NodeConfig struct {
 
 // prefersName reports whether the node goes by its PreferredName.
 func (c NodeConfig) prefersName() bool {
-	return c.Name == "" && c.Identity == nil && wire.CheckName(c.PreferredName) == nil
+	return c.Name == "" && c.Identity == nil && nodename.Check(c.PreferredName) == nil
 }
 
 // withDefaults returns c checked, and with its defaults filled in.
 func (c NodeConfig) withDefaults(role Role) (_ NodeConfig, err error) {
 	c.Patience = cmp.Or(c.Patience, time.Hour)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
+	if c.Charter != nil {
+		if c, err = c.underCharter(role); err != nil {
+			return c, err
+		}
+	} else if c.LedgerDir != "" {
+		return c, errors.New("a ledger's folder has no effect without a charter: give --charter too")
+	}
 	if c.Server == "" {
 		return c, errors.New("the server's URL is missing")
 	}
@@ -82,7 +97,7 @@ func (c NodeConfig) withDefaults(role Role) (_ NodeConfig, err error) {
 	}
 	return c, cmp.Or(
 		c.Identity.check(),
-		wire.CheckName(c.Name),
+		nodename.Check(c.Name),
 		within("least threshold", c.MinThreshold, 0, maxCohort),
 		within("least number of survivors", c.MinSurvivors, 0, maxCohort),
 		within("patience", c.Patience, time.Millisecond, 12*maxTimeout),

@@ -47,6 +47,9 @@ func (n *node) answer(header wire.Unmask, body []byte) ([]byte, error) {
 	if !header.Evaluate && n.sitsOut(header.Round) {
 		return nil, errSittingOut
 	}
+	if n.party != nil {
+		return n.party.Answer(n.decryptor, body)
+	}
 	if header.Credentials < 0 || header.Credentials > len(body)/wire.CredentialSize {
 		return nil, fmt.Errorf("the request is too short for %d credentials", header.Credentials)
 	}

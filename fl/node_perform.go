@@ -1,18 +1,24 @@
 package fl
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-var errNothingToEvaluate = declined("it has no examples to evaluate on")
+var (
+	errNothingToEvaluate = declined("it has no examples to evaluate on")
+	errOtherTask         = declined("the server's offer is for another task")
+)
 
 // A sealer turns a trainer's result into an upload.
 type sealer func(Update) (wire.Upload, [][]byte, error)
@@ -38,20 +44,24 @@ func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, 
 	if err != nil {
 		return wire.Upload{}, nil, Decline("the server's model: " + err.Error())
 	}
+	if c.party != nil {
+		return c.performChartered(ctx, kind, header, task, global)
+	}
 	seal, err := c.sealerFor(kind, header, global)
 	if err != nil {
-		return wire.Upload{}, nil, Decline(err.Error())
+		return wire.Upload{}, nil, refusal(err)
 	}
+	return c.train(ctx, kind, task, global, seal)
+}
+
+func (c *client) train(ctx context.Context, kind wire.Kind, task Task, global Parameters, seal sealer) (wire.Upload, [][]byte, error) {
 	task.Parameters = clone(global)
 	result, err := c.callTrainer(ctx, kind, task)
-	if err != nil {
+	if err := cmp.Or(err, ctx.Err()); err != nil { // a trainer that was cut short may have learnt nothing
 		return wire.Upload{}, nil, err
 	}
 	upload, pieces, err := seal(result)
-	if err != nil {
-		return wire.Upload{}, nil, Decline(err.Error())
-	}
-	return upload, pieces, nil
+	return upload, pieces, refusal(err)
 }
 
 func (c *client) callTrainer(ctx context.Context, kind wire.Kind, task Task) (Update, error) {
@@ -91,7 +101,7 @@ func (c *client) secureSealer(kind wire.Kind, task wire.Task, global Parameters)
 		return nil, err
 	}
 	if offer.Number() != task.Round || offer.Evaluate() != (kind == wire.KindEvaluate) {
-		return nil, errors.New("the server's offer is for another task")
+		return nil, errOtherTask
 	}
 	if err := c.config.checkRound(offer.Round(), task.Committee); err != nil {
 		return nil, err
@@ -99,11 +109,16 @@ func (c *client) secureSealer(kind wire.Kind, task wire.Task, global Parameters)
 	if offer.Round().Params().Config().CollusionThreshold() == 1 && c.config.MinThreshold == 0 {
 		c.warnOnce("one decryptor could unmask this client's updates together with the server: --min-threshold refuses that")
 	}
+	return c.masking(offer.Upload, task.Seed), nil
+}
+
+// masking returns the sealer that calls an offer's Upload.
+func (c *client) masking(mask func([]byte, *secagg.Client, quantize.Update) ([]byte, error), seed uint64) sealer {
 	return func(u Update) (wire.Upload, [][]byte, error) {
 		start := time.Now()
-		upload, err := offer.Upload(nil, c.masker, u.quantized(task.Seed))
+		upload, err := mask(nil, c.masker, u.quantized(seed))
 		return wire.Upload{MaskMicros: time.Since(start).Microseconds()}, [][]byte{upload}, err
-	}, nil
+	}
 }
 
 func (c *client) warnOnce(message string) {
@@ -117,6 +132,8 @@ func (c *client) warnOnce(message string) {
 func (c *client) firstModel(ctx context.Context, task Task) ([][]byte, error) {
 	initializer, ok := c.trainer.(Initializer)
 	switch {
+	case c.party != nil:
+		return nil, refusal(charter.Breach{Term: "model.first", Detail: "the server asks this client for a first model"})
 	case !ok:
 		return nil, Decline("its trainer has no initial parameters")
 	case c.trained && !c.config.AllowPlain:

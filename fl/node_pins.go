@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/address"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/stage"
 )
@@ -66,7 +67,7 @@ func (r *Roster) vouch(keys []secagg.PublicKey, credentials []byte, purpose, rol
 func (n *node) checkPlain() error {
 	c := n.config
 	pinned := c.Roster != nil || c.MinThreshold > 0 || c.MinSurvivors > 0 || c.Certificate != ""
-	if c.AllowPlain || !pinned && wire.IsLoopback(n.server.Hostname()) {
+	if c.AllowPlain || !pinned && address.IsLoopback(n.server.Hostname()) {
 		return nil
 	}
 	return errors.New("the server asks for unmasked results, which this client sends only with --allow-plain")

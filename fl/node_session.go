@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
@@ -68,9 +69,12 @@ func (s *session) handshake(ctx context.Context) error {
 	if s.client != nil {
 		hello.Client = wire.SignKey(identity, wire.RoleClient, s.client.masker.PublicKey())
 	}
-	hello.Prove(identity, challenge.Nonce)
 	ctx, cancel := context.WithTimeout(ctx, wire.HandshakeTimeout)
 	defer cancel()
+	if err := s.swear(ctx, challenge, &hello); err != nil {
+		return err
+	}
+	hello.Prove(identity, challenge.Nonce)
 	if _, err := s.conn.Send(ctx, wire.KindHello, 0, hello); err != nil {
 		return err
 	}
@@ -154,7 +158,12 @@ func (s *session) read(ctx context.Context, m *wire.Message, header any) ([]byte
 	return body, s.conn.ReadBody(ctx, body)
 }
 
+// decline tells the server why. If the node's ledger has failed, it says only that, and stops the node.
 func (s *session) decline(ctx context.Context, id uint32, reason error) {
+	if errors.Is(reason, charter.ErrLedger) {
+		defer s.halt(reason)
+		reason = charter.ErrLedger
+	}
 	_, _ = s.conn.Send(ctx, wire.KindDecline, id, wire.Reason{Reason: wire.Clean(reason.Error())}) // serve notices a broken connection
 }
 

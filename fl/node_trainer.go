@@ -29,7 +29,7 @@ type Task struct {
 	Round      int        // counted from 1
 	Parameters Parameters // the global model: the trainer's own copy, which it may change and return
 	Config     Config
-	// Seed follows from the run's seed, the round and the client's name. It is below 2^32, so
+	// Seed follows from the run's seed or charter, the round and the client's name. It is below 2^32, so
 	// that any language's generator takes it.
 	Seed uint64
 }

@@ -7,7 +7,9 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/nodename"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
 )
 
@@ -51,13 +53,17 @@ func LoadRoster(path string) (*Roster, error) {
 	return roster, nil
 }
 
-// ParseRoster reads a roster's text.
-func ParseRoster(text string) (*Roster, error) {
-	r := &Roster{
+func newRoster() *Roster {
+	return &Roster{
 		names:   map[wire.Identity]string{},
 		keys:    map[string]wire.Identity{},
 		members: map[Role]map[wire.Identity]bool{RoleClient: {}, RoleDecryptor: {}},
 	}
+}
+
+// ParseRoster reads a roster's text.
+func ParseRoster(text string) (*Roster, error) {
+	r := newRoster()
 	for i, line := range strings.Split(text, "\n") {
 		if err := r.addLine(line); err != nil {
 			return nil, fmt.Errorf("roster line %d: %w", i+1, err)
@@ -119,23 +125,37 @@ func (r *Roster) add(words []string) error {
 	if role != RoleClient && role != RoleDecryptor {
 		return fmt.Errorf("role %.40q is neither %s nor %s", words[0], RoleClient, RoleDecryptor)
 	}
-	if err := wire.CheckName(name); err != nil {
+	if err := nodename.Check(name); err != nil {
 		return err
 	}
-	encoded, prefixed := strings.CutPrefix(words[2], publicKeyPrefix)
-	decoded, err := keyEncoding.DecodeString(encoded)
-	if !prefixed || err != nil || len(decoded) != len(wire.Identity{}) {
-		return fmt.Errorf("the key of %q must be %q and 43 more characters: copy it again", name, publicKeyPrefix)
+	var public charter.Key
+	if err := public.UnmarshalText([]byte(words[2])); err != nil {
+		return fmt.Errorf("the key of %q %w", name, err)
 	}
-	key := wire.Identity(decoded)
+	key := wire.Identity(public)
 	if other, ok := r.names[key]; ok && other != name {
 		return fmt.Errorf("%q has the same key as %q", name, other)
 	}
 	if other, ok := r.keys[name]; ok && other != key {
 		return fmt.Errorf("%q is listed with two different keys", name)
 	}
-	r.names[key], r.keys[name], r.members[role][key] = name, key, true
+	r.list(role, name, key)
 	return nil
+}
+
+func (r *Roster) list(role Role, name string, key wire.Identity) {
+	r.names[key], r.keys[name], r.members[role][key] = name, key, true
+}
+
+// Keys returns those who have a role, by name, as [charter.Terms] takes them.
+func (r *Roster) Keys(role Role) map[string]charter.Key {
+	keys := map[string]charter.Key{}
+	if r != nil {
+		for key := range r.members[role] {
+			keys[r.names[key]] = charter.Key(key)
+		}
+	}
+	return keys
 }
 
 // admit checks a node that has proved that it holds identity.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"sync/atomic"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
@@ -31,6 +32,9 @@ func NewServer(config ServerConfig) (_ *Server, err error) {
 		Rounds:      config.Rounds,
 		Aggregation: config.Aggregation.name(),
 		Strategy:    config.strategyName(),
+	}
+	if c := config.Charter; c != nil {
+		s.monitor.status.Charter = &CharterStatus{Fingerprint: c.Digest().String(), Guarantee: c.Guarantee()}
 	}
 	return s, nil
 }
@@ -68,7 +72,9 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) (model Paramete
 
 	running, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	r.hub = hub.Serve(listener, hub.Config{Run: r.state.ID, Idle: s.config.IdleTimeout, TempDir: s.config.Dir, Admit: s.admit, Logger: s.config.Logger}, fail)
+	r.hub = hub.Serve(listener, hub.Config{
+		Run: r.state.ID, Idle: s.config.IdleTimeout, Charter: digestOf(s.config.Charter), TempDir: s.config.Dir, Admit: s.admit, Logger: s.config.Logger,
+	}, fail)
 	s.monitor.watch(r.hub)
 	if err = r.play(running); err != nil && ctx.Err() == nil && running.Err() != nil {
 		err = context.Cause(running)
@@ -100,15 +106,18 @@ func ending(ctx context.Context, err error) Phase {
 func (s *Server) checkExposure(address net.Addr) error {
 	tcp, ok := address.(*net.TCPAddr)
 	local := ok && tcp.IP.IsLoopback() || address.Network() == "unix"
+	if c := s.config.Charter; c != nil && !local && !s.config.Insecure && !strings.HasPrefix(c.Terms().Server.URL, "wss://") {
+		return fmt.Errorf("listening on %s, beyond loopback, takes a charter that names the server, or no node would dial it: make the charter with --server", address)
+	}
 	if local || s.config.Insecure || s.config.TLS != nil && s.config.Roster != nil {
 		return nil
 	}
 	return fmt.Errorf("listening on %s, beyond loopback, takes TLS and a roster: add --tls (or --tls-cert) and --roster, or accept the risk with --insecure", address)
 }
 
-func (s *Server) admit(name, role string, identity wire.Identity) error {
-	if s.config.Roster == nil {
-		return nil
+func (s *Server) admit(hello *wire.Hello, identity wire.Identity) error {
+	if err := s.config.checkOath(hello, identity); err != nil || s.config.Roster == nil {
+		return err
 	}
-	return s.config.Roster.admit(name, Role(role), identity)
+	return s.config.Roster.admit(hello.Name, Role(hello.Role), identity)
 }

@@ -21,6 +21,9 @@ func (r *run) sample(kind wire.Kind, round, size int) []*hub.Peer {
 }
 
 func (r *run) taskSeed(round int, p *hub.Peer) uint64 {
+	if r.config.Charter != nil {
+		return r.config.Charter.Seed(round, p.Name)
+	}
 	return draw("task", r.config.Seed, round, p.Name) >> 32
 }
 

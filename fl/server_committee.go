@@ -46,8 +46,14 @@ func shortCommittee(role Role, connected, threshold int) error {
 }
 
 // drawCommittee prefers the nodes that have served best, and otherwise keeps to the same ones,
-// with whom the clients have already agreed on keys.
+// with whom the clients have already agreed on keys. A charter leaves it no choice.
 func (r *run) drawCommittee() (committee, error) {
+	if r.config.Charter != nil {
+		members, err := r.members()
+		c := committee{members, r.seats.Threshold}
+		r.monitor.seat(c)
+		return c, err
+	}
 	rule := r.config.Aggregation.committee()
 	role, threshold := r.committeePool(rule)
 	pool := r.hub.Peers(string(role))

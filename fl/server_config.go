@@ -8,10 +8,17 @@ import (
 	"log/slog"
 	"maps"
 	"time"
+
+	"github.com/nfsa-fl/nfsa/charter"
 )
 
-// ServerConfig describes a run. Only Rounds is required.
+// ServerConfig describes a run. Only Rounds is required or, with a Charter, Parameters.
 type ServerConfig struct {
+	// Charter is what the sites have agreed on, and hold the server to. It fills in Rounds, Config,
+	// Aggregation, Roster and the cohorts, and a field that contradicts it is an error. Task seeds
+	// then follow from it, and not from Seed.
+	Charter *charter.Charter
+
 	// Rounds is the number of rounds, failed ones included.
 	Rounds int
 	// Parameters is the first model. Without it the server asks a client: see [Initializer].
@@ -80,7 +87,12 @@ type ServerConfig struct {
 }
 
 // withDefaults returns c checked, and with its defaults filled in.
-func (c ServerConfig) withDefaults() (ServerConfig, error) {
+func (c ServerConfig) withDefaults() (_ ServerConfig, err error) {
+	if c.Charter != nil {
+		if c, err = c.underCharter(); err != nil {
+			return c, err
+		}
+	}
 	if c.Aggregation == nil {
 		c.Aggregation = NFSA{}
 	}
@@ -122,7 +134,7 @@ func (c ServerConfig) withDefaults() (ServerConfig, error) {
 			return c, fmt.Errorf("the first model: %w", err)
 		}
 	}
-	_, err := c.Config.encode()
+	_, err = c.Config.encode()
 	return c, err
 }
 
@@ -143,7 +155,7 @@ func (c ServerConfig) checkRoster() error {
 		return fmt.Errorf("the roster lists %d clients, and the first round needs %d", listed, needed)
 	}
 	role := c.Roster.committeeRole()
-	if rule := c.Aggregation.committee(); rule != nil && c.Roster.count(role) < rule.threshold {
+	if rule := c.Aggregation.committee(); rule != nil && c.Charter == nil && c.Roster.count(role) < rule.threshold {
 		return fmt.Errorf("the roster lists %d %ss for the committee, and the threshold is %d", c.Roster.count(role), role, rule.threshold)
 	}
 	return nil

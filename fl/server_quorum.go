@@ -93,6 +93,10 @@ func (r *run) shortage(clients int) error {
 	if connected := r.connected(RoleClient); connected < clients {
 		return fmt.Errorf("it needs %s, and has %d", count(clients, "client"), connected)
 	}
+	if r.config.Charter != nil {
+		_, err := r.members()
+		return err
+	}
 	if rule := r.config.Aggregation.committee(); rule != nil {
 		role, threshold := r.committeePool(rule)
 		return shortCommittee(role, r.connected(role), threshold)

@@ -24,6 +24,7 @@ type runState struct {
 	Strategy    string          `json:"strategy"`
 	Config      Config          `json:"config"`
 	Ranges      quantize.Ranges `json:"ranges"`
+	Charter     string          `json:"charter,omitempty"` // its id
 
 	// Threshold is the highest so far, and Separate says that separate decryptors have served.
 	// The committee does not fall back from either.
@@ -52,6 +53,10 @@ func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
 	}()
 	defer contain(&err)
 
+	if config.Charter != nil {
+		terms := config.Charter.Terms()
+		r.state.Charter, r.seats = terms.ID, terms.Committee
+	}
 	var saved *checkpoint.State
 	if config.Dir != "" {
 		if r.folder, saved, err = checkpoint.Open(config.Dir, config.Resume, r.log); err != nil {
@@ -68,6 +73,8 @@ func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
 		if err := r.begin(config.Parameters); err != nil {
 			return nil, err
 		}
+	case config.Charter != nil:
+		return nil, errNoModel
 	}
 	monitor.begin(r.state.ID, r.round)
 	return r, nil
@@ -97,6 +104,12 @@ func (r *run) restore(saved *checkpoint.State) error {
 		return fmt.Errorf("it was started with aggregation %q, not %q", state.Aggregation, r.state.Aggregation)
 	case state.Strategy != r.state.Strategy:
 		return fmt.Errorf("it was started with strategy %q, not %q", state.Strategy, r.state.Strategy)
+	}
+	if err := state.checkStudy(r.state); err != nil {
+		return err
+	}
+	if r.config.Charter != nil {
+		r.begun = r.folder.Begun(saved.Round)
 	}
 	if r.config.Parameters != nil {
 		if _, err := tensor.Match(r.config.Parameters, saved.Model); err != nil {

@@ -37,8 +37,8 @@ func (r *run) playRound(ctx context.Context, round int) (Report, error) {
 		r.monitor.enter(PhaseEvaluate)
 		r.evaluate(ctx, model, &report)
 		// Stopping keeps a round's training rather than have its clients sum it twice, but the
-		// last round must end with an evaluation.
-		if last && ctx.Err() != nil && report.Evaluation.Error != "" {
+		// last round must end with an evaluation, unless a charter forbids playing it again.
+		if last && r.config.Charter == nil && ctx.Err() != nil && report.Evaluation.Error != "" {
 			return report, ctx.Err()
 		}
 	}
@@ -49,6 +49,9 @@ func (r *run) playRound(ctx context.Context, round int) (Report, error) {
 
 // train returns the next model.
 func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
+	if report.Round <= r.begun {
+		return nil, errInterrupted
+	}
 	r.pause(ctx)
 	if err := r.awaitQuorum(ctx, r.config.Aggregation.minSurvivors(), r.config.JoinTimeout); err != nil {
 		return nil, err

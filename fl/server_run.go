@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/stage"
@@ -21,6 +22,9 @@ type run struct {
 	round int        // the last finished one
 	model Parameters // replaced, never changed: tasks on their way out still refer to it
 	state runState
+
+	seats charter.Committee // the charter's, if there is one
+	begun int               // under a charter, the last round that an earlier process sent tasks for
 
 	failures   int // rounds in a row
 	strikes    stage.Strikes
@@ -53,6 +57,8 @@ func (r *run) play(ctx context.Context) (err error) {
 		r.announce(report)
 		if report.Status == RoundOK {
 			r.failures = 0
+		} else if report.Round <= r.begun && r.config.Rounds > 1 {
+			continue // the fault was the last process's
 		} else if r.failures++; r.failures == min(r.config.MaxFailures, r.config.Rounds) {
 			return r.blameFirstModel(fmt.Errorf("%s failed, the last because %s", count(r.failures, "round")+inARow(r.failures), report.Error))
 		}

@@ -9,17 +9,32 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/stage"
 )
 
+// A summer is a [stage.Server] or a [charter.Server].
+type summer interface {
+	Offer() []byte
+	Label() secagg.Label
+	MaxUploadSize() int
+	AnswerSize() int
+	Add(upload []byte) error
+	Survivors() []secagg.PublicKey
+	Request() ([]byte, error)
+	AddAnswer(from secagg.PublicKey, answer []byte) error
+	Finish() (stage.Result, error)
+}
+
 // An attempt is a tally under secure aggregation.
 type attempt struct {
 	*tally
 	committee committee
-	server    *stage.Server
+	server    summer
+	sender    func(upload []byte) (secagg.PublicKey, error)
 
 	mu          sync.Mutex                           // guards these while uploads come in
 	credentials map[secagg.PublicKey]wire.Credential // of the survivors
@@ -65,30 +80,38 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	if t.evaluates() {
 		settings.Bits = 0 // narrow slots would save next to nothing, and may not hold all clients
 	}
-	keys := make([]secagg.PublicKey, len(committee.members))
-	for i, member := range committee.members {
-		keys[i] = member.Decryptor.Key
-		t.task.Committee = append(t.task.Committee, member.Decryptor.Credential[:]...)
-	}
 	reclaim(modelBytes(t.model))
-	server, err := stage.NewServer(stage.Attempt{
-		Run: r.state.ID, Round: t.task.Round, Model: t.model, ModelHash: taskHash(t.model, t.task.Config),
-		Evaluate: t.evaluates(), Clients: len(t.cohort), Committee: keys, Ranges: r.state.Ranges, Settings: settings,
-	})
+	at := &attempt{tally: t, committee: committee, sender: stage.Sender, credentials: map[secagg.PublicKey]wire.Credential{}}
+	begin := beginUnchartered
+	if r.config.Charter != nil {
+		begin, at.sender = r.beginChartered, charter.Sender
+	}
+	at.server, err = begin(t, stage.Attempt{
+		Run: r.state.ID, Round: t.task.Round, Model: t.model, Evaluate: t.evaluates(), Clients: len(t.cohort), Ranges: r.state.Ranges, Settings: settings,
+	}, committee)
 	if err != nil {
 		return nil, fatal{err}
 	}
 
-	label := server.Label()
-	t.task.Offer = server.Offer()
+	label := at.server.Label()
+	t.task.Offer = at.server.Offer()
 	t.report.Label = hex.EncodeToString(label[:])
-	t.report.Committee = &CommitteeReport{Size: len(keys), Threshold: committee.threshold}
+	t.report.Committee = &CommitteeReport{Size: len(committee.members), Threshold: committee.threshold}
 	r.log.Debug("attempt", "round", t.task.Round, "task", t.kind.String(), "label", t.report.Label)
-	return &attempt{tally: t, committee: committee, server: server, credentials: map[secagg.PublicKey]wire.Credential{}}, nil
+	return at, nil
+}
+
+func beginUnchartered(t *tally, a stage.Attempt, c committee) (summer, error) {
+	for _, member := range c.members {
+		a.Committee = append(a.Committee, member.Decryptor.Key)
+		t.task.Committee = append(t.task.Committee, member.Decryptor.Credential[:]...)
+	}
+	a.ModelHash = taskHash(t.model, t.task.Config)
+	return stage.NewServer(a)
 }
 
 func (at *attempt) add(p *hub.Peer, header wire.Upload, upload []byte) error {
-	sender, err := stage.Sender(upload)
+	sender, err := at.sender(upload)
 	if err != nil {
 		return err
 	}

@@ -26,6 +26,8 @@ type Status struct {
 	ModelValues int       `json:"model_values"`
 	ModelBytes  int64     `json:"model_bytes"`
 
+	Charter *CharterStatus `json:"charter,omitempty"` // nil in a run without one
+
 	Phase  Phase  `json:"phase"`
 	Error  string `json:"error,omitempty"` // why the run failed
 	Round  int    `json:"round"`           // the one under way, or the last
@@ -43,6 +45,12 @@ type Status struct {
 	// History has up to 256 rounds in order: the latest are all there, and older ones are thinned
 	// out. Its reports are shared, so do not change them.
 	History []Report `json:"history"`
+}
+
+// CharterStatus describes the charter of a run.
+type CharterStatus struct {
+	Fingerprint string `json:"fingerprint"`
+	Guarantee   string `json:"guarantee"`
 }
 
 // NodeStatus describes one node.

@@ -24,6 +24,7 @@ const (
 type tally struct {
 	kind   wire.Kind
 	model  Parameters
+	config Config
 	cohort []*hub.Peer
 	task   wire.Task // all but the client's seed
 	report *SumReport
@@ -34,7 +35,7 @@ func (r *run) newTally(kind wire.Kind, round int, model Parameters, config Confi
 	if err != nil {
 		return nil, fatal{err}
 	}
-	t := &tally{kind: kind, model: model, cohort: r.sample(kind, round, size), report: report}
+	t := &tally{kind: kind, model: model, config: config, cohort: r.sample(kind, round, size), report: report}
 	t.task = wire.Task{Round: round, TimeoutMillis: r.config.RoundTimeout.Milliseconds(), Config: encoded, Aggregation: r.state.Aggregation}
 	report.Sampled = len(t.cohort)
 	if needed := r.config.Aggregation.minSurvivors(); len(t.cohort) < needed {

@@ -26,10 +26,12 @@ const maxConnections = 100_000
 type Config struct {
 	Run  string
 	Idle time.Duration
+	// Charter is the digest of the run's charter, or nil.
+	Charter []byte
 	// TempDir holds slow replies while they come in. The default is the system's.
 	TempDir string
 	// Admit may refuse a node that has proved its identity.
-	Admit  func(name, role string, identity wire.Identity) error
+	Admit  func(*wire.Hello, wire.Identity) error
 	Logger *slog.Logger
 }
 
@@ -163,6 +165,13 @@ func (h *Hub) Peers(role string) []*Peer {
 	h.mu.Unlock()
 	slices.SortFunc(peers, func(a, b *Peer) int { return strings.Compare(a.Name, b.Name) })
 	return peers
+}
+
+// Peer returns the connected node that has a role and a name, or nil.
+func (h *Hub) Peer(role, name string) *Peer {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.peers[seat{role, name}]
 }
 
 // Count returns the number of connected nodes that have a role.

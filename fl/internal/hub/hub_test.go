@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/address"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
 
@@ -24,8 +25,8 @@ func must[T any](value T, err error) T {
 }
 
 // answerAll is a decryptor that answers every task with size bytes.
-func answerAll(ctx context.Context, address, name string, size int) {
-	conn := must(wire.Dial(ctx, must(wire.ParseURL(address)), nil))
+func answerAll(ctx context.Context, url, name string, size int) {
+	conn := must(wire.Dial(ctx, must(address.Parse(url)), nil))
 	defer conn.Close()
 	_, identity, _ := ed25519.GenerateKey(nil)
 	for m, err := conn.Receive(wire.ServerLimits); err == nil && m.Kind != wire.KindBye; m, err = conn.Receive(wire.ServerLimits) {
@@ -48,7 +49,7 @@ func TestRepliesShareAFewBuffers(t *testing.T) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
-	admit := func(string, string, wire.Identity) error { return nil }
+	admit := func(*wire.Hello, wire.Identity) error { return nil }
 	h := Serve(listener, Config{Idle: time.Minute, Admit: admit, Logger: slog.New(slog.DiscardHandler)}, func(err error) { t.Error(err) })
 	var running sync.WaitGroup
 	defer running.Wait()

@@ -18,6 +18,7 @@ type Peer struct {
 	Since             time.Time
 	Client, Decryptor Key // a decryptor has no Client key
 	WantsCredentials  bool
+	Seat              []byte // on a charter's committee
 
 	identity wire.Identity
 	conn     *wire.Conn
@@ -94,7 +95,7 @@ func (h *Hub) handshake(conn *wire.Conn) (*Peer, error) {
 	defer cancel()
 	nonce := make([]byte, wire.NonceSize)
 	_, _ = rand.Read(nonce) // it never fails
-	if _, err := conn.Send(ctx, wire.KindChallenge, 0, wire.Challenge{Nonce: nonce}); err != nil {
+	if _, err := conn.Send(ctx, wire.KindChallenge, 0, wire.Challenge{Nonce: nonce, Charter: h.config.Charter}); err != nil {
 		return nil, err
 	}
 	m, err := conn.Receive(wire.StrangerLimits)
@@ -131,6 +132,10 @@ func (h *Hub) handshake(conn *wire.Conn) (*Peer, error) {
 }
 
 func (h *Hub) identify(m *wire.Message, nonce []byte) (*Peer, error) {
+	var objection wire.Reason
+	if m.Kind == wire.KindDecline && m.Header(&objection) == nil {
+		return nil, errors.New(Declined + objection.Reason)
+	}
 	if m.Kind != wire.KindHello {
 		return nil, fmt.Errorf("the first message must be a hello, not %s", m.Kind)
 	}
@@ -142,10 +147,10 @@ func (h *Hub) identify(m *wire.Message, nonce []byte) (*Peer, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := h.config.Admit(hello.Name, hello.Role, identity); err != nil {
+	if err := h.config.Admit(&hello, identity); err != nil {
 		return nil, err
 	}
-	p := &Peer{Name: hello.Name, Role: hello.Role, Since: time.Now(), WantsCredentials: hello.Credentials, identity: identity}
+	p := &Peer{Name: hello.Name, Role: hello.Role, Since: time.Now(), WantsCredentials: hello.Credentials, Seat: hello.Seat, identity: identity}
 	p.Decryptor = keyOf(hello.Decryptor)
 	if hello.Client != nil {
 		p.Client = keyOf(hello.Client)

@@ -18,6 +18,8 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
+
+	"github.com/nfsa-fl/nfsa/internal/address"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -37,7 +39,7 @@ func pair(t *testing.T) (ctx context.Context, node, server *Conn) {
 		accepted <- must(Accept(w, r, time.Minute))
 	}))
 	defer listener.Close()
-	node = must(Dial(ctx, must(ParseURL(listener.URL)), nil))
+	node = must(Dial(ctx, must(address.Parse(listener.URL)), nil))
 	server = <-accepted
 	t.Cleanup(func() { cancel(); node.Close(); server.Close() })
 	return ctx, node, server
@@ -82,7 +84,7 @@ func TestKnownAnswersOfVersion1(t *testing.T) {
 		header any
 		body   string
 	}{
-		{KindChallenge, 0, &Challenge{nonce}, ""},
+		{KindChallenge, 0, &Challenge{Nonce: nonce}, ""},
 		{KindHello, 0, &hello, ""},
 		{KindWelcome, 0, &Welcome{"run", 60000}, ""},
 		{KindInit, 258, &task, ""},
@@ -149,20 +151,5 @@ func TestAbandonedBodyIsSkipped(t *testing.T) {
 	}
 	if m := must(server.Receive(NodeLimits)); m.ID != 2 {
 		t.Errorf("the next message is %+v", m)
-	}
-}
-
-func TestParseURL(t *testing.T) {
-	for text, want := range map[string]string{
-		" 127.0.0.1:8080\n":         "ws://127.0.0.1:8080",
-		"https://example.org/fl":    "wss://example.org/fl",
-		"WS://[::1]:80":             "ws://[::1]:80",
-		":8080":                     "",
-		"grpc://example.org":        "",
-		"ws://user:pass@example.fr": "",
-	} {
-		if u, err := ParseURL(text); (err != nil) != (want == "") || err == nil && u.String() != want {
-			t.Errorf("%q gave %v and %v, want %q", text, u, err, want)
-		}
 	}
 }

@@ -2,12 +2,7 @@ package wire
 
 import (
 	"crypto/ed25519"
-	"errors"
-	"fmt"
 	"slices"
-	"strings"
-	"unicode"
-	"unicode/utf8"
 )
 
 // The roles of a node. Each is also the purpose for which a key is signed.
@@ -17,11 +12,10 @@ const (
 )
 
 const (
-	maxName = 128
-
 	// Whatever an identity signs starts with one of these, so no signature serves two ends.
-	keyContext   = "nfsa v1 key\x00"
-	helloContext = "nfsa v1 hello\x00"
+	keyContext          = "nfsa v1 key\x00"
+	helloContext        = "nfsa v1 hello\x00"
+	charterHelloContext = "nfsa v1 charter hello\x00"
 )
 
 // An Identity is a node's long-term Ed25519 public key.
@@ -52,18 +46,4 @@ func (c Credential) Verify(role string, key [32]byte) (Identity, bool) {
 
 func keyStatement(role string, key [32]byte) []byte {
 	return slices.Concat([]byte(keyContext+role+"\x00"), key[:])
-}
-
-// CheckName refuses a name that would not show as itself in a log or a page.
-func CheckName(name string) error {
-	unprintable := func(r rune) bool { return !unicode.IsPrint(r) }
-	switch {
-	case name == "":
-		return errors.New("the name is empty")
-	case len(name) > maxName:
-		return fmt.Errorf("name %.20q... is longer than %d bytes", name, maxName)
-	case !utf8.ValidString(name) || strings.ContainsFunc(name, unprintable):
-		return fmt.Errorf("name %q has a character that cannot be printed", name)
-	}
-	return nil
 }

@@ -2,9 +2,12 @@ package wire
 
 import (
 	"crypto/ed25519"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/nfsa-fl/nfsa/internal/nodename"
 )
 
 // NonceSize is the length of a Challenge's nonce.
@@ -13,6 +16,8 @@ const NonceSize = 32
 // Challenge opens a connection.
 type Challenge struct {
 	Nonce []byte `json:"nonce"`
+	// Charter is the digest of the run's charter, if it has one.
+	Charter []byte `json:"charter,omitempty"`
 }
 
 // Hello answers a Challenge. Every node has a decryptor's key, since clients may be drawn for
@@ -23,8 +28,12 @@ type Hello struct {
 	Client    *SignedKey `json:"client,omitempty"`
 	Decryptor *SignedKey `json:"decryptor"`
 	// Credentials asks for the survivors' credentials with every Unmask.
-	Credentials bool   `json:"credentials,omitempty"`
-	Proof       []byte `json:"proof"`
+	Credentials bool `json:"credentials,omitempty"`
+	// Charter is the digest of the node's charter, if it has one. A member of its committee also
+	// sends its Seat.
+	Charter []byte `json:"charter,omitempty"`
+	Seat    []byte `json:"seat,omitempty"`
+	Proof   []byte `json:"proof"`
 }
 
 // A SignedKey is an X25519 public key and its Credential.
@@ -39,18 +48,21 @@ func SignKey(identity ed25519.PrivateKey, role string, key [32]byte) *SignedKey 
 	return &SignedKey{Key: key[:], Credential: credential[:]}
 }
 
-// Prove signs h for one challenge. It does not name the server, which a proxy would hide.
+// Prove signs h for one challenge and charter. It does not name the server, which a proxy would hide.
 func (h *Hello) Prove(identity ed25519.PrivateKey, nonce []byte) {
 	h.Proof = ed25519.Sign(identity, h.statement(nonce))
 }
 
 // Verify returns the identity that signed h's keys and has proved that it is the sender.
 func (h *Hello) Verify(nonce []byte) (Identity, error) {
-	if err := CheckName(h.Name); err != nil {
+	if err := nodename.Check(h.Name); err != nil {
 		return Identity{}, err
 	}
 	if h.Role != RoleClient && h.Role != RoleDecryptor {
 		return Identity{}, fmt.Errorf("role %.40q is neither %s nor %s", h.Role, RoleClient, RoleDecryptor)
+	}
+	if len(h.Charter) != 0 && len(h.Charter) != sha256.Size {
+		return Identity{}, fmt.Errorf("the charter's digest has %d bytes, not %d", len(h.Charter), sha256.Size)
 	}
 	identity, ok := h.Decryptor.verify(RoleDecryptor)
 	if h.Role == RoleClient {
@@ -78,7 +90,11 @@ func (k *SignedKey) verify(role string) (Identity, bool) {
 // statement is unambiguous because neither role nor name holds a zero byte, and the role fixes
 // the number of keys.
 func (h *Hello) statement(nonce []byte) []byte {
-	statement := slices.Concat([]byte(helloContext), nonce, []byte(h.Role+"\x00"+h.Name+"\x00"), h.Decryptor.Key)
+	context := helloContext
+	if len(h.Charter) > 0 {
+		context = charterHelloContext
+	}
+	statement := slices.Concat([]byte(context), h.Charter, nonce, []byte(h.Role+"\x00"+h.Name+"\x00"), h.Decryptor.Key)
 	if h.Client != nil {
 		statement = append(statement, h.Client.Key...)
 	}

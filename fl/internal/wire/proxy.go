@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"golang.org/x/net/http/httpproxy"
+
+	"github.com/nfsa-fl/nfsa/internal/address"
 )
 
 // proxyPorts has each kind of proxy that a node can use, with its usual port.
@@ -75,7 +77,7 @@ func parseProxy(text string) (*proxy, error) {
 		return nil, fmt.Errorf("%.20s://%s is of a kind that nfsa cannot use: start it with http://, https://, socks5:// or socks5h://", Clean(p.scheme), u.Host)
 	}
 	p.host, p.address = u.Hostname(), net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), proxyPorts[p.scheme]))
-	return p, checkPort(u)
+	return p, address.CheckPort(u)
 }
 
 func unescape(text string) string {

@@ -1,4 +1,5 @@
-package wire
+// Package address reads where a server is.
+package address
 
 import (
 	"errors"
@@ -10,8 +11,8 @@ import (
 	"strings"
 )
 
-// ParseURL reads a server's address. It takes http and https for ws and wss, and no scheme for ws.
-func ParseURL(server string) (*url.URL, error) {
+// Parse reads a server's address. It takes http and https for ws and wss, and no scheme for ws.
+func Parse(server string) (*url.URL, error) {
 	text := strings.TrimSpace(server)
 	if !strings.Contains(text, "://") {
 		text = "ws://" + text
@@ -23,14 +24,15 @@ func ParseURL(server string) (*url.URL, error) {
 	case err != nil || u.Hostname() == "" || !slices.Contains([]string{"ws", "wss", "http", "https"}, u.Scheme):
 		return nil, fmt.Errorf("server %q is not a URL like ws://127.0.0.1:8080 or wss://fl.example.org", server)
 	}
-	if err := checkPort(u); err != nil {
+	if err := CheckPort(u); err != nil {
 		return nil, fmt.Errorf("server %w", err)
 	}
 	u.Scheme = strings.Replace(u.Scheme, "http", "ws", 1)
 	return u, nil
 }
 
-func checkPort(u *url.URL) error {
+// CheckPort refuses a port that cannot be dialled.
+func CheckPort(u *url.URL) error {
 	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
 		return fmt.Errorf("%s has no such port: use 1 to 65535", u.Host)
 	}
@@ -39,6 +41,6 @@ func checkPort(u *url.URL) error {
 
 // IsLoopback reports whether host can only mean this machine.
 func IsLoopback(host string) bool {
-	address, err := netip.ParseAddr(host)
-	return strings.EqualFold(host, "localhost") || err == nil && address.IsLoopback()
+	ip, err := netip.ParseAddr(host)
+	return strings.EqualFold(host, "localhost") || err == nil && ip.IsLoopback()
 }

@@ -1,0 +1,152 @@
+package charter
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+)
+
+const lineWidth = 100
+
+// Guarantee says in one sentence what the charter promises, and on what condition.
+func (c *Charter) Guarantee() string {
+	if c.check() != nil {
+		return ""
+	}
+	t := c.terms
+	return fmt.Sprintf("Whatever the server does, it opens at most one sum of updates and one of evaluations in each of %s, "+
+		"and each holds the uploads of at least %d honest sites, provided that %s and %s of the committee's %d side with it.",
+		count(t.Rounds, "round"), t.MinSurvivors-*t.CorruptClients, atMost(*t.CorruptClients, "site"), atMost(t.Committee.Withstands, "member"), len(t.Committee.Members))
+}
+
+func atMost(n int, noun string) string {
+	if n == 0 {
+		return "no " + noun
+	}
+	return "at most " + count(n, noun)
+}
+
+// Explain says in plain words all that a site agrees to, and ends with the fingerprint.
+func (c *Charter) Explain() string {
+	if c.check() != nil {
+		return ""
+	}
+	t := c.terms
+	var page page
+	page.section("The promise", c.Guarantee())
+	page.section("What it does not cover",
+		"A sum is not anonymous noise: it can say much about one site. After round 1 the server chooses the model, and could repeat one, "+
+			"or craft one that draws data out. It can also "+t.bounds()+"subtract what stays constant across rounds, and read a value that few sites send. "+
+			"It sees who takes part and when, the names of metrics, and why a site declines.")
+	page.section("The study", t.explainStudy()...)
+	page.section("The committee", t.explainCommittee()...)
+	page.section("The roster")
+	page.list(RoleClient, t.Clients)
+	page.list(RoleDecryptor, t.Decryptors)
+	page.section("Fingerprint", c.digest.String(),
+		"Check that the roster has your own key. Then compare the fingerprint with every other site and decryptor, by some way that the server's operator does not control.")
+	return strings.TrimPrefix(page.String(), "\n")
+}
+
+func (t Terms) bounds() string {
+	if t.Aggregation.FixedRange != 0 {
+		return ""
+	}
+	return "choose bounds that drown the small sites, "
+}
+
+func (t Terms) explainStudy() []string {
+	lines := []string{
+		t.Server.explain(),
+		fmt.Sprintf("The model has %d values. Round 1 starts from %s.", t.Model.Values, t.Model.First),
+		fmt.Sprintf("A sum takes at least %d of the %d sites, and %d bits a value. A site uploads once a round, and keeps a ledger to be sure of it.",
+			t.MinSurvivors, len(t.Clients), t.Aggregation.Bits),
+	}
+	if r := t.Aggregation.FixedRange; r != 0 {
+		lines = append(lines, fmt.Sprintf("A site's examples times its change to a value are bounded by %g.", r))
+	}
+	if len(t.Config) == 0 {
+		lines = append(lines, "Trainers are given no settings, and keep to their own.")
+	} else {
+		lines = append(lines, "Trainers are told: "+assignments(t.Config)+".")
+	}
+	if len(t.FreeConfig) > 0 {
+		lines = append(lines, fmt.Sprintf("The server may set these as it likes, for all sites alike: %q.", t.FreeConfig))
+	}
+	if len(t.ClearReplies) > 0 {
+		lines = append(lines, fmt.Sprintf("In Flower, a site's replies to these messages reach the server UNMASKED, as often as it asks: %q.", t.ClearReplies))
+	}
+	if p := t.Plan; p.Strategy != "" {
+		strategy := show(p.Strategy)
+		if len(p.Options) > 0 {
+			strategy += " with " + assignments(p.Options)
+		}
+		lines = append(lines, "The server says that it uses the strategy "+strategy+". No site can check that, or how it draws cohorts.")
+	}
+	return lines
+}
+
+func (a Address) explain() string {
+	switch {
+	case a.URL == "":
+		return "It names no server, so fl-client joins only one on its own machine. Flower has its own connections."
+	case a.Certificate != "":
+		return fmt.Sprintf("The server is %s, and must show the certificate %s.", show(a.URL), a.Certificate)
+	}
+	return fmt.Sprintf("The server is %s, and nodes dial no other.", show(a.URL))
+}
+
+func (t Terms) explainCommittee() []string {
+	c := t.Committee
+	lines := []string{
+		fmt.Sprintf("Its members are %s. It takes %d of them to open a sum, so %s may be absent, and nobody stands in.",
+			strings.Join(c.Members, ", "), c.Threshold, atMost(c.MayBeAbsent, "member")),
+		fmt.Sprintf("If more than %d side with the server, it may read single updates.", c.Withstands),
+	}
+	if slices.ContainsFunc(c.Members, func(name string) bool { _, site := t.Clients[name]; return site }) {
+		lines = append(lines, "A member that is a site and sides with the server counts twice: as such a site, and as such a member.")
+	}
+	if len(t.Decryptors) == 0 {
+		lines = append(lines, fmt.Sprintf("Rounds stop while %s away. Where sites come and go, put separate, steady decryptors on the roster.",
+			map[bool]string{true: "any member is", false: fmt.Sprintf("%d members are", c.MayBeAbsent+1)}[c.MayBeAbsent == 0]))
+	}
+	return lines
+}
+
+// assignments quotes every text in full, since a site must see all that it agrees to.
+func assignments[V any](values map[string]V) string {
+	var all []string
+	for _, key := range slices.Sorted(maps.Keys(values)) {
+		value := show(values[key])
+		if text, ok := any(values[key]).(string); ok {
+			value = fmt.Sprintf("%q", text)
+		}
+		all = append(all, fmt.Sprintf("%q = %s", key, value))
+	}
+	return strings.Join(all, ", ")
+}
+
+// A page is headings, and paragraphs that are wrapped and indented under them.
+type page struct{ strings.Builder }
+
+func (p *page) section(heading string, paragraphs ...string) {
+	p.WriteString("\n" + heading + "\n")
+	for _, paragraph := range paragraphs {
+		line := " "
+		for word := range strings.SplitSeq(paragraph, " ") {
+			if len(line)+len(word) >= lineWidth && line != " " {
+				p.WriteString(line + "\n")
+				line = " "
+			}
+			line += " " + word
+		}
+		p.WriteString(line + "\n")
+	}
+}
+
+func (p *page) list(role Role, keys map[string]Key) {
+	for _, name := range slices.Sorted(maps.Keys(keys)) {
+		fmt.Fprintf(p, "  %-9s %s %v\n", role, name, keys[name])
+	}
+}

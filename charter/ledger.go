@@ -1,0 +1,126 @@
+package charter
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+)
+
+// ErrLedger is wrapped by the errors of a ledger that cannot be read or written. The node must
+// stop, and should tell the server no more than this error's own text.
+var ErrLedger = errors.New("its ledger failed")
+
+const ledgerFormat = "nfsa-ledger"
+
+// The columns of a ledger. Each has a mark for training, and one for evaluation.
+const (
+	uploads = iota
+	answers
+)
+
+// A mark is the last round that a node has spent on one kind of thing. Rounds only go forward, so
+// that is all it needs to do nothing twice.
+type mark struct {
+	round, count int
+	request      [sha256.Size]byte // the one that it answered, and may answer again
+}
+
+// A ledger is a node's durable record of the rounds that it has spent.
+type ledger struct {
+	owner string // the lines that say whose it is
+	save  func(text string) error
+
+	mu    sync.Mutex
+	marks [2][2]mark
+	err   error // once a write has failed
+}
+
+var markNames = [2][2]string{uploads: {"fit-uploads", "evaluate-uploads"}, answers: {"fit-answers", "evaluate-answers"}}
+
+func (l *ledger) text() string {
+	text := fmt.Sprintf("%s v%d\n%s", ledgerFormat, version, l.owner)
+	for column, names := range markNames {
+		for kind, name := range names {
+			m := l.marks[column][kind]
+			text += fmt.Sprintf("%s %d last-round %d", name, m.count, m.round)
+			if column == answers {
+				text += fmt.Sprintf(" request %x", m.request)
+			}
+			text += "\n"
+		}
+	}
+	return text + fmt.Sprintf("checksum %x\n", sha256.Sum256([]byte(text)))
+}
+
+// read takes the marks from text, which must be exactly what they would be written as.
+func (l *ledger) read(text string) error {
+	if format, _, _ := strings.Cut(text, "\n"); strings.HasPrefix(format, ledgerFormat+" v") && format != fmt.Sprintf("%s v%d", ledgerFormat, version) {
+		return fmt.Errorf("it is %.30q, and this nfsa reads version %d: upgrade nfsa", format, version)
+	}
+	for column, names := range markNames {
+		for kind, name := range names {
+			m := &l.marks[column][kind]
+			_, line, _ := strings.Cut(text, "\n"+name+" ")
+			var request []byte
+			_, _ = fmt.Sscanf(line, "%d last-round %d request %x", &m.count, &m.round, &request) // the comparison below finds any fault
+			copy(m.request[:], request)
+		}
+	}
+	if strings.TrimSpace(text) != strings.TrimSpace(l.text()) {
+		return errors.New("it is damaged, or another node's. Without it this node could take part in a round twice, " +
+			"so do not delete it or go back to a copy: go on under a new charter")
+	}
+	return nil
+}
+
+func (l *ledger) mark(column int, t turn) *mark {
+	if t.evaluate {
+		return &l.marks[column][1]
+	}
+	return &l.marks[column][0]
+}
+
+// allows needs l.mu.
+func (l *ledger) allows(column int, t turn) error {
+	if l.err != nil {
+		return l.err
+	}
+	if last := l.mark(column, t).round; t.round <= last {
+		did := [...]string{uploads: "taken part in", answers: "answered for"}[column]
+		task := map[bool]string{false: "training", true: "evaluation"}[t.evaluate]
+		return breach("rounds", "this is round %d, and this node's ledger says that it has %s the %s of round %d. "+
+			"Each round is played once: resume the run, or start a new study under a new charter", t.round, did, task, last)
+	}
+	return nil
+}
+
+func (l *ledger) check(column int, t turn) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.allows(column, t)
+}
+
+// spend returns nil only once the turn is on record for good. It allows an answer to the last
+// request again.
+func (l *ledger) spend(column int, t turn, request [sha256.Size]byte) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	m := l.mark(column, t)
+	if column == answers && m.round == t.round && m.request == request {
+		return l.err
+	}
+	if err := l.allows(column, t); err != nil {
+		return err
+	}
+	*m = mark{round: t.round, count: m.count + 1, request: request}
+	return l.write()
+}
+
+func (l *ledger) write() error {
+	if err := l.save(l.text()); err != nil {
+		l.err = fmt.Errorf("%w: %w", ErrLedger, err)
+	}
+	return l.err
+}

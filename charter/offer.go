@@ -1,0 +1,128 @@
+package charter
+
+import (
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
+)
+
+// An Offer is an invitation to one sum that keeps to the charter, and to the site's ledger.
+type Offer struct {
+	party    *Party
+	offer    *stage.Offer
+	spend    func() error
+	uploaded atomic.Bool
+}
+
+// Accept holds an offer and its task, which need not be trusted, against every term. A site calls
+// it before it trains. As with [stage.ParseOffer], the model must not change until the upload.
+func (p *Party) Accept(offer []byte, t Task) (*Offer, error) {
+	if p == nil || p.charter == nil {
+		return nil, errNoParty
+	}
+	if p.role != RoleClient {
+		return nil, breach("clients", "%q has joined as a decryptor, and does not train", p.name)
+	}
+	b, err := kindOffer.open(offer, 2)
+	if err != nil {
+		return nil, err
+	}
+	proofs, inner, err := kindOffer.cutSigned(b)
+	if err != nil {
+		return nil, err
+	}
+	c := p.charter
+	o, err := stage.ParseHashedOffer(inner, t.Model, c.bind(t.Hash))
+	if err != nil {
+		return nil, err
+	}
+	if err := c.CheckTask(o.Number(), o.Evaluate(), t); err != nil {
+		return nil, err
+	}
+	if err := p.checkCommittee(o.Round().Committee(), proofs); err != nil {
+		return nil, err
+	}
+	if err := c.checkOffer(o, t.Model); err != nil {
+		return nil, err
+	}
+	accepted := &Offer{party: p, offer: o}
+	accepted.spend = sync.OnceValue(func() error { return p.ledger.spend(uploads, accepted.turn(), [32]byte{}) })
+	if err := p.ledger.check(uploads, accepted.turn()); err != nil {
+		return nil, err
+	}
+	return accepted, nil
+}
+
+// checkCommittee accepts the charter's members in their order, less any that are absent.
+func (p *Party) checkCommittee(keys []secagg.PublicKey, proofs []signed) error {
+	if len(proofs) != len(keys) {
+		return breach("committee.members", "%s came with %s", count(len(keys), "key"), count(len(proofs), "signature"))
+	}
+	var known []Seat
+	if last := p.committee.Load(); last != nil {
+		known = *last
+	}
+	seats, before := make([]Seat, len(keys)), -1
+	for i, key := range keys {
+		if seats[i] = (Seat{key, proofs[i]}); !slices.Contains(known, seats[i]) {
+			if err := p.charter.checkSeat(seats[i]); err != nil {
+				return err
+			}
+		}
+		place := p.charter.seats[seats[i].Identity()]
+		if place <= before {
+			return breach("committee.members", "%q sits twice, or out of order", p.charter.terms.Committee.Members[place])
+		}
+		before = place
+	}
+	p.committee.Store(&seats)
+	return nil
+}
+
+func (o *Offer) turn() turn { return turn{o.Number(), o.Evaluate()} }
+
+// Number returns the round's number.
+func (o *Offer) Number() int { return o.offer.Number() }
+
+// Evaluate reports whether the sum is of a weight and metrics alone.
+func (o *Offer) Evaluate() bool { return o.offer.Evaluate() }
+
+// Round returns the sum's parameters and committee.
+func (o *Offer) Round() *secagg.Round { return o.offer.Round() }
+
+// Spend writes the offer's round into the ledger, after which no other offer for it is accepted.
+// [Offer.Upload] does so by itself. Call it before telling the server that training has failed:
+// otherwise the server could try model after model, and learn from which of them fail.
+func (o *Offer) Spend() error { return o.spend() }
+
+// Upload spends the round, and appends c's signed upload of u to dst. It works once. The caller may
+// send the same bytes again, but two uploads for one round would reveal their difference.
+func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error) {
+	if err := o.Spend(); err != nil {
+		return dst, err
+	}
+	if o.uploaded.Swap(true) {
+		return dst, errors.New("this offer has had its upload")
+	}
+	upload, err := o.offer.Upload(append(kindUpload.start(dst), make([]byte, signedSize)...), c, u)
+	if err != nil {
+		return dst, err
+	}
+	_, _, stamp, err := cutUpload(upload[len(dst):])
+	if err != nil {
+		return dst, err
+	}
+	receipt := o.party.sign(o.party.charter.receipt(o.turn(), stamp))
+	copy(upload[len(dst)+prefixSize:], receipt[:])
+	return upload, nil
+}
+
+// Vector is [stage.Offer.Vector].
+func (o *Offer) Vector(dst []int32, u quantize.Update) ([]int32, error) {
+	return o.offer.Vector(dst, u)
+}

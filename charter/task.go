@@ -1,0 +1,155 @@
+package charter
+
+import (
+	"crypto/sha256"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/stage"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// roundKeys are the names under which Flower's strategies and examples tell trainers the round.
+var roundKeys = []string{"server-round", "server_round", "current-round", "current_round", "round"}
+
+// A Task is what a server asks of a site.
+type Task struct {
+	Model []tensor.Tensor
+	// Configs are the tables of settings that the trainer will see. Each must be the charter's.
+	Configs []map[string]any
+	// Hash covers the model, the configs and all else that the trainer will be told. The label
+	// binds it, so sites that were told different things are never in one sum.
+	Hash [32]byte
+}
+
+// bind returns what stands for the model's hash in a label.
+func (c *Charter) bind(task [32]byte) [32]byte {
+	return sha256.Sum256(c.statement(taskContext, task[:]))
+}
+
+// CheckTask reports the term that a task's round, model or configs break. [Party.Accept] calls it,
+// and a server should, so as to learn of a mistake before it costs a round.
+func (c *Charter) CheckTask(round int, evaluate bool, t Task) error {
+	if err := c.check(); err != nil {
+		return err
+	}
+	if err := c.checkRound(round); err != nil {
+		return err
+	}
+	if err := c.CheckModel(t.Model, round == 1 && !evaluate); err != nil {
+		return err
+	}
+	if len(t.Configs) == 0 {
+		return c.checkConfig(round, nil)
+	}
+	for _, config := range t.Configs {
+		if err := c.checkConfig(round, config); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Charter) checkRound(round int) error {
+	if round < 1 || round > c.terms.Rounds {
+		return breach("rounds", "this is round %d, and the charter has 1 to %d", round, c.terms.Rounds)
+	}
+	return nil
+}
+
+// CheckModel refuses a model of other shapes than the charter's or, if it is the first, of other
+// values.
+func (c *Charter) CheckModel(model []tensor.Tensor, first bool) error {
+	want, got := c.terms.Model, shapesOf(model)
+	if got.Shapes != want.Shapes || got.Values != want.Values {
+		return breach("model.shapes", "the model has %d values in shapes %s, and the charter has %d in %s: its tensors' names count too",
+			got.Values, got.Shapes, want.Values, want.Shapes)
+	}
+	if !first {
+		return nil
+	}
+	if got = ModelOf(model); got.First != want.First {
+		return breach("model.first", "the first model is %s, and the charter has %s", got.First, want.First)
+	}
+	return nil
+}
+
+func (c *Charter) checkConfig(round int, config map[string]any) error {
+	for _, key := range slices.Sorted(maps.Keys(c.terms.Config)) {
+		if _, given := config[key]; !given {
+			return breach("config", "%s is not given, and the charter has %s", show(key), show(c.terms.Config[key]))
+		}
+	}
+	for _, key := range slices.Sorted(maps.Keys(config)) {
+		_, fixed := c.terms.Config[key]
+		// It may lag, since Flower counts from 1 again when it takes up a study.
+		number, _ := widen(config[key]).(int64)
+		isRound := slices.Contains(roundKeys, key) && number >= 1 && number <= int64(round)
+		if !fixed && !isRound && !slices.Contains(c.terms.FreeConfig, key) {
+			return breach("config", "%s is %s, and the charter neither fixes it nor lists it in free-config", show(key), show(config[key]))
+		}
+	}
+	return c.CheckSettings(config)
+}
+
+// CheckSettings refuses a table in which a key of the charter's config has another value. It is for
+// settings that reach a trainer beside its config, such as Flower's run config.
+func (c *Charter) CheckSettings(settings map[string]any) error {
+	for _, key := range slices.Sorted(maps.Keys(c.terms.Config)) {
+		// The charter's values are comparable, so no value of another type can make this panic.
+		if got, given := settings[key]; given && widen(got) != c.terms.Config[key] {
+			return breach("config", "%s is %s, and the charter has %s", show(key), show(got), show(c.terms.Config[key]))
+		}
+	}
+	return nil
+}
+
+func widen(value any) any {
+	switch v := value.(type) {
+	case int:
+		return int64(v)
+	case float32:
+		return float64(v)
+	}
+	return value
+}
+
+// CheckClearReply refuses to answer a type of message without a mask, unless the charter lists it.
+// "query" covers "query.columns" too.
+func (c *Charter) CheckClearReply(messageType string) error {
+	category, _, _ := strings.Cut(messageType, ".")
+	if listed := c.terms.ClearReplies; !slices.Contains(listed, messageType) && !slices.Contains(listed, category) {
+		return breach("clear-replies", "the server asks for a reply to %s without secure aggregation", show(messageType))
+	}
+	return nil
+}
+
+// checkOffer holds an offer's parameters against the charter's.
+func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
+	t, got, layout := c.terms, o.Round().Params().Config(), o.Layout()
+	want := t.Aggregation
+	const differs = "the round has %d, and the charter has %d"
+	switch {
+	case got.Threshold != t.Committee.Threshold:
+		return breach("committee.threshold", differs, got.Threshold, t.Committee.Threshold)
+	case got.Packing != want.Packing:
+		return breach("aggregation.packing", differs, got.Packing, want.Packing)
+	case got.MinSurvivors != t.MinSurvivors:
+		return breach("min-survivors", differs, got.MinSurvivors, t.MinSurvivors)
+	case got.Clients > len(t.Clients):
+		return breach("clients", differs, got.Clients, len(t.Clients))
+	case got.Bits != want.Bits && got.Bits != widestBits: // as in an evaluation, or while ranges are unknown
+		return breach("aggregation.bits", differs, got.Bits, want.Bits)
+	case want.MaxMetrics != 0 && layout.MaxMetrics() != want.MaxMetrics:
+		return breach("aggregation.max-metrics", differs, layout.MaxMetrics(), want.MaxMetrics)
+	case want.FixedRange == 0 || o.Evaluate():
+		return nil
+	}
+	fixed, err := quantize.NewLayout(model, quantize.Config{Limit: layout.Limit(), FixedRange: want.FixedRange, MaxMetrics: layout.MaxMetrics()})
+	if err != nil || !slices.Equal(fixed.Bytes(), layout.Bytes()) {
+		return breach("aggregation.fixed-range", "the round has other bounds than the charter's %g", want.FixedRange)
+	}
+	return nil
+}

@@ -1,0 +1,153 @@
+package fl
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/address"
+)
+
+// loopbackServer is where a node looks for the server of a charter that names none.
+const loopbackServer = "ws://127.0.0.1:8080"
+
+// underCharter returns c with the charter's name and server, or the setting that contradicts it.
+func (c NodeConfig) underCharter(role Role) (_ NodeConfig, err error) {
+	if c.Identity == nil {
+		return c, errors.New("a charter needs this node's identity: give --identity")
+	}
+	name, err := c.Charter.NameOf(c.Identity.Key(), charter.Role(role))
+	if err != nil {
+		return c, fmt.Errorf("%q: %w", c.Identity.Name(), err)
+	}
+	terms := c.Charter.Terms()
+	if c.Name, err = agree("the node's name", c.Name, name); err != nil {
+		return c, err
+	}
+	if _, err := rosterUnder(terms, c.Roster); err != nil {
+		return c, err
+	}
+	switch collude := terms.Committee.Threshold - terms.Aggregation.Packing + 1; {
+	case c.AllowPlain:
+		return c, errors.New("under a charter nothing is sent unmasked: leave out --allow-plain")
+	case c.MinThreshold > collude:
+		return c, fmt.Errorf("this node accepts no threshold below %d, but the charter has %d", c.MinThreshold, collude)
+	case c.MinSurvivors > terms.MinSurvivors:
+		return c, fmt.Errorf("this node accepts no sum of fewer than %d, but the charter has %d", c.MinSurvivors, terms.MinSurvivors)
+	}
+	c.Roster, c.Server = nil, cmp.Or(c.Server, terms.Server.URL, loopbackServer)
+	return c, nil
+}
+
+// pinServer makes n dial none but the charter's server, which no other can then relay a hello to.
+// A certificate names it at any address, as through a tunnel.
+func (n *node) pinServer() error {
+	named := n.config.Charter.Terms().Server
+	if named.Certificate != "" && n.server.Scheme == "wss" {
+		pinned, err := wire.Pin(named.Certificate, n.server.Hostname())
+		if own := n.tls; err == nil && own != nil {
+			chartered := pinned.VerifyConnection
+			pinned.VerifyConnection = func(s tls.ConnectionState) error { return cmp.Or(chartered(s), own.VerifyConnection(s)) }
+		}
+		n.tls = pinned
+		return err
+	}
+	if named.URL == "" {
+		if address.IsLoopback(n.server.Hostname()) {
+			return nil
+		}
+		return fmt.Errorf("the charter names no server, so this node joins only one on loopback, and not %s: make the charter with --server", n.server)
+	}
+	u, err := address.Parse(named.URL)
+	if err == nil && (u.Scheme != n.server.Scheme || !strings.EqualFold(u.Host, n.server.Host) || strings.Trim(u.Path, "/") != strings.Trim(n.server.Path, "/")) {
+		return fmt.Errorf("the server is %s, but the charter has %s, and nodes dial no other", n.server, u)
+	}
+	return err
+}
+
+// openLedger returns what closes it again. Without a charter there is nothing to do.
+func (n *node) openLedger() (release func(), err error) {
+	c := n.config
+	if c.Charter == nil {
+		return func() {}, nil
+	}
+	party, ledger, err := OpenParty(c.Charter, c.Identity, n.role, c.LedgerDir)
+	if err != nil {
+		return nil, err
+	}
+	n.party = party
+	n.log.Info("under a charter", "fingerprint", c.Charter.Digest().String(), "last_round_in_ledger", party.LastRound())
+	return func() { _ = ledger.Close() }, nil // all of it is on disk already
+}
+
+// swear binds a hello to the node's charter, if it has one. A server with another gets no hello.
+func (s *session) swear(ctx context.Context, challenge wire.Challenge, hello *wire.Hello) error {
+	if s.party == nil {
+		return nil
+	}
+	if hello.Charter = digestOf(s.config.Charter); !bytes.Equal(challenge.Charter, hello.Charter) {
+		err := fmt.Errorf("the server has %s, and %s %q has %s", fingerprintOf(challenge.Charter), s.role, s.config.Name, fingerprintOf(hello.Charter))
+		s.decline(ctx, 0, err)
+		return wire.Refuse(err)
+	}
+	if !s.party.IsMember() {
+		return nil
+	}
+	seat, err := s.party.Seat(s.decryptor.PublicKey())
+	hello.Seat = seat.Bytes()
+	return err
+}
+
+// A sentUpload is a client's last one under a charter. If the connection is lost it may go again,
+// since it must never be made anew.
+type sentUpload struct {
+	offer  []byte
+	header wire.Upload
+	body   [][]byte
+}
+
+// performChartered is the rest of perform, under a charter.
+func (c *client) performChartered(ctx context.Context, kind wire.Kind, header wire.Task, task Task, global Parameters) (_ wire.Upload, _ [][]byte, err error) {
+	if c.sent.body != nil && bytes.Equal(header.Offer, c.sent.offer) {
+		return c.sent.header, c.sent.body, nil
+	}
+	offer, err := c.accept(kind, header, charterTask(header, global, task.Config))
+	if err != nil {
+		return wire.Upload{}, nil, refusal(err)
+	}
+	c.sent = sentUpload{}
+	// Whatever the server hears of the training, even that it failed, costs it the round.
+	defer func() {
+		if ctx.Err() == nil {
+			err = cmp.Or(refusal(offer.Spend()), err)
+		}
+	}()
+	upload, body, err := c.train(ctx, kind, task, global, c.masking(offer.Upload, task.Seed))
+	if err == nil {
+		c.sent = sentUpload{header.Offer, upload, body}
+	}
+	return upload, body, err
+}
+
+func (c *client) accept(kind wire.Kind, header wire.Task, task charter.Task) (*charter.Offer, error) {
+	if header.Aggregation != (NFSA{}).name() {
+		return nil, charter.Breach{Term: "aggregation", Detail: "the server asks for a result without secure aggregation"}
+	}
+	offer, err := c.party.Accept(header.Offer, task)
+	if err != nil {
+		return nil, err
+	}
+	if offer.Number() != header.Round || offer.Evaluate() != (kind == wire.KindEvaluate) {
+		return nil, errOtherTask
+	}
+	if seed := c.config.Charter.Seed(header.Round, c.config.Name); header.Seed != seed {
+		return nil, charter.Breach{Term: "id", Detail: fmt.Sprintf("the task's seed is %d, and the one that follows from the charter is %d", header.Seed, seed)}
+	}
+	return offer, nil
+}

@@ -1,0 +1,173 @@
+package fl
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/fl/internal/hub"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
+)
+
+var (
+	errInterrupted = errors.New("it was interrupted, and under a charter no round is played twice")
+	errNoModel     = errors.New("under a charter no client is asked for a first model: give the server the charter's, with --init or --data")
+)
+
+// underCharter returns c with the charter's terms filled in, or the setting that contradicts one.
+func (c ServerConfig) underCharter() (_ ServerConfig, err error) {
+	t := c.Charter.Terms()
+	if t.Rounds == 0 {
+		return c, errors.New("the charter is empty: use charter.New or LoadCharter")
+	}
+	a, secure := cmp.Or[Aggregation](c.Aggregation, NFSA{}).(NFSA)
+	if !secure {
+		return c, fmt.Errorf("the aggregation is %q, but the charter has %q", c.Aggregation.name(), a.name())
+	}
+	var errs []error
+	fix := func(what string, given *int, chartered int) {
+		if chartered != 0 {
+			*given, err = agree(what, *given, chartered)
+			errs = append(errs, err)
+		}
+	}
+	fix("the number of rounds", &c.Rounds, t.Rounds)
+	fix("the number of clients per round", &c.ClientsPerRound, t.Plan.ClientsPerRound)
+	fix("the number of clients per evaluation", &c.EvaluateClients, t.Plan.EvaluateClients)
+	fix("the number of rounds between evaluations", &c.EvaluateEvery, t.Plan.EvaluateEvery)
+	fix("the number of bits", &a.Bits, t.Aggregation.Bits)
+	fix("the packing", &a.Packing, t.Aggregation.Packing)
+	fix("the room for metrics", &a.MaxMetrics, t.Aggregation.MaxMetrics)
+	fix("the number of decryptors", &a.Decryptors, len(t.Committee.Members))
+	fix("the threshold", &a.Threshold, t.Committee.Threshold)
+	fix("the least number of survivors", &a.MinSurvivors, t.MinSurvivors)
+	a.FixedRange, err = agree("the fixed range", a.FixedRange, t.Aggregation.FixedRange)
+	if err := cmp.Or(append(errs, err, c.checkPlan(t.Plan), c.checkCertificate(t.Server))...); err != nil {
+		return c, err
+	}
+	if c.Aggregation = a; len(c.Buffers) == 0 {
+		c.Buffers = t.Plan.Buffers
+	}
+	if c.Roster, err = rosterUnder(t, c.Roster); err != nil {
+		return c, err
+	}
+
+	config := Config{}
+	maps.Copy(config, t.Config)
+	maps.Copy(config, c.Config)
+	c.Config = config
+	switch {
+	case c.Parameters != nil:
+		return c, c.checkTask(wire.Task{Round: 1}, false, charter.Task{Model: c.Parameters, Configs: []map[string]any{config}})
+	case !c.Resume:
+		return c, errNoModel
+	}
+	return c, nil
+}
+
+func (c ServerConfig) checkPlan(plan charter.Plan) error {
+	if plan.Strategy != "" && plan.Strategy != c.strategyName() {
+		return fmt.Errorf("the strategy is %q, but the charter has %q", c.strategyName(), plan.Strategy)
+	}
+	if len(c.Buffers) > 0 && len(plan.Buffers) > 0 && !slices.Equal(c.Buffers, plan.Buffers) {
+		return fmt.Errorf("the buffers are %q, but the charter has %q", c.Buffers, plan.Buffers)
+	}
+	return nil
+}
+
+// checkCertificate lets a server without TLS pass, since a proxy may hold the certificate.
+func (c ServerConfig) checkCertificate(named charter.Address) error {
+	if c.TLS == nil || named.Certificate == "" || len(c.TLS.Certificates) != 1 || len(c.TLS.Certificates[0].Certificate) == 0 {
+		return nil
+	}
+	_, err := agree("the certificate", Fingerprint(c.TLS.Certificates[0].Certificate[0]), named.Certificate)
+	return err
+}
+
+// checkTask keeps the server from sending what every site would refuse.
+func (c ServerConfig) checkTask(header wire.Task, evaluate bool, task charter.Task) error {
+	if err := c.Charter.CheckTask(header.Round, evaluate, task); err != nil {
+		return fmt.Errorf("no site would train, because %w", err)
+	}
+	return nil
+}
+
+// checkOath admits a node only if it has the server's charter, or like the server has none.
+func (c ServerConfig) checkOath(hello *wire.Hello, identity wire.Identity) error {
+	own := digestOf(c.Charter)
+	switch {
+	case own != nil && len(hello.Charter) == 0:
+		return fmt.Errorf("this run has %s: give the node its file with --charter, and upgrade nfsa if it has no such flag", fingerprintOf(own))
+	case !bytes.Equal(hello.Charter, own):
+		return fmt.Errorf("the server has %s, and this node has %s", fingerprintOf(own), fingerprintOf(hello.Charter))
+	case own == nil:
+		return nil
+	}
+	if role, member := c.Charter.SeatRole(hello.Name); !member || string(role) != hello.Role {
+		return nil
+	}
+	seat, err := c.Charter.ParseSeat(hello.Seat)
+	if err == nil && (seat.Identity() != charter.Key(identity) || seat.Key() != secagg.PublicKey(hello.Decryptor.Key)) {
+		return fmt.Errorf("the seat of %q is not for the key with which it joins", hello.Name)
+	}
+	return err
+}
+
+// members returns those of the charter's committee who are connected, or why they are too few.
+func (r *run) members() (present []*hub.Peer, err error) {
+	var absent []string
+	for _, name := range r.seats.Members {
+		role, _ := r.config.Charter.SeatRole(name)
+		if p := r.hub.Peer(string(role), name); p != nil {
+			present = append(present, p)
+		} else {
+			absent = append(absent, name)
+		}
+	}
+	if len(present) < r.seats.Threshold {
+		return present, fmt.Errorf("the committee needs %s, and has %d: it lacks %q", count(r.seats.Threshold, "member"), len(present), absent[:min(len(absent), maxNamed)])
+	}
+	return present, nil
+}
+
+// beginChartered starts a sum under the charter. From here on its round is spent, even if the
+// server is killed.
+func (r *run) beginChartered(t *tally, a stage.Attempt, c committee) (summer, error) {
+	task := charterTask(t.task, t.model, t.config)
+	if err := r.config.checkTask(t.task, t.evaluates(), task); err != nil {
+		return nil, err
+	}
+	seats := make([]charter.Seat, len(c.members))
+	for i, member := range c.members {
+		var err error
+		if seats[i], err = r.config.Charter.ParseSeat(member.Seat); err != nil {
+			return nil, err
+		}
+	}
+	a.ModelHash = task.Hash
+	server, err := r.config.Charter.NewServer(a, seats)
+	if err == nil && r.folder != nil && !t.evaluates() {
+		err = r.folder.Begin(a.Round)
+	}
+	return server, err
+}
+
+// checkStudy refuses to resume another study. An amended charter, which keeps its id, is the same one.
+func (s runState) checkStudy(next runState) error {
+	word := func(id string) string {
+		if id == "" {
+			return "no charter"
+		}
+		return fmt.Sprintf("the charter whose id is %q", id)
+	}
+	if s.Charter != next.Charter {
+		return fmt.Errorf("it was started under %s, not under %s", word(s.Charter), word(next.Charter))
+	}
+	return nil
+}
