@@ -17,7 +17,7 @@ func decryptCommand() *cli.Command {
 		Description: `A decryptor needs no data, and never sees a model or an update.
 It exits when the run is over.
 
-   fl-client decrypt --server wss://fl.example.org --identity auditor.key --roster roster.txt`,
+   fl-client decrypt --charter study.charter --identity auditor.key`,
 		Flags: command.DecryptorFlags(),
 		Action: func(c *cli.Context) error {
 			config, err := command.NodeConfig(c)

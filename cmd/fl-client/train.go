@@ -23,7 +23,7 @@ of your own. It may start before the server, reconnects by itself, and exits whe
 the run is over.
 
    fl-client train --shard 0
-   fl-client train --server wss://fl.example.org --identity site-a.key --data data/site-a
+   fl-client train --charter study.charter --identity site-a.key --data data/site-a
    fl-client train --name site-a --exec "python trainer.py"`,
 		Flags: slices.Concat(
 			command.ClientFlags(),

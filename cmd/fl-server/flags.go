@@ -6,6 +6,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/models"
@@ -14,15 +15,17 @@ import (
 const (
 	headingTraining = "Model and training"
 	headingRounds   = "Rounds"
+	headingSecure   = "Secure aggregation"
 )
 
-// defaults holds what differs between serve and simulate in the flags that they share. Apart from
+// defaults holds what differs between charter, serve and simulate in the flags that they share. Apart from
 // logLevel, the fields are text for --help.
 type defaults struct {
-	data, clientsPerRound, evaluateEvery, evaluateClients, decryptors, roundTimeout, logLevel string
+	data, clientsPerRound, evaluateEvery, evaluateClients, decryptors, threshold, minSurvivors, roundTimeout, logLevel string
 }
 
-func runFlags(d defaults) []cli.Flag {
+// studyFlags say what is trained and how, which is what a charter can fix.
+func studyFlags(d defaults) []cli.Flag {
 	return slices.Concat(
 		command.Under(trainers.DataCategory,
 			command.Path("data", d.data, "read the data in `DIR`: LEAF JSON, IDX, CIFAR-10 or text files"),
@@ -43,15 +46,13 @@ func runFlags(d defaults) []cli.Flag {
 			command.Count("clients-per-round", d.clientsPerRound, "train `N` clients in each round"),
 			command.Count("evaluate-every", d.evaluateEvery, "evaluate every `N` rounds, and after the last"),
 			command.Count("evaluate-clients", d.evaluateClients, "evaluate on `N` clients"),
-			command.Count("max-failures", "5", "end the run after `N` failed rounds in a row"),
-			command.Duration("round-timeout", d.roundTimeout, "give nodes the `TIME` for one task"),
 		),
-		command.Under("Secure aggregation",
+		command.Under(headingSecure,
 			command.Choice("secagg", "nfsa", "add the updates up by `STAGE`", "nfsa", "none"),
 			command.Count("bits", "32", "sum each value in `N` bits, from 4 to 32: fewer mean smaller uploads and less precision"),
 			command.Count("decryptors", d.decryptors, "form a committee of `N`"),
-			command.Count("threshold", "a majority", "unmask a sum with `N` answers; as many decryptors must collude to unmask a client"),
-			command.Count("min-survivors", "3, or 1 with --secagg none", "fail a round that has fewer than `N` uploads"),
+			command.Count("threshold", d.threshold, "unmask a sum with `N` answers; as many decryptors must collude to unmask a client"),
+			command.Count("min-survivors", d.minSurvivors, "fail a round that has fewer than `N` uploads"),
 			command.Count("packing", "none", "cut the traffic of 20 or more --decryptors `N` times, at the price of a higher threshold: 2, 4, 8, 16 or 32"),
 			command.Count("max-metrics", "64, growing as needed", "leave room for `N` metrics in an upload"),
 			command.Positive("fixed-range", "bounds follow the updates", "use the one bound `X` for every round and tensor"),
@@ -59,6 +60,18 @@ func runFlags(d defaults) []cli.Flag {
 		command.Under("Strategy", append(command.StrategyFlags(),
 			&cli.StringSliceFlag{Name: "buffers", Usage: "only average the tensors whose names match `PATTERN`, as with BatchNorm's statistics; * is any text"},
 		)...),
+	)
+}
+
+// runFlags are all that serve and simulate share.
+func runFlags(d defaults) []cli.Flag {
+	d.threshold, d.minSurvivors = "a majority", "3, or 1 with --secagg none"
+	return slices.Concat(
+		studyFlags(d),
+		command.Under(headingRounds,
+			command.Count("max-failures", "5", "end the run after `N` failed rounds in a row"),
+			command.Duration("round-timeout", d.roundTimeout, "give nodes the `TIME` for one task"),
+		),
 		command.Under(command.Output,
 			command.Path("out", "a new folder under runs/", "keep the model, history, report and checkpoints in `DIR`"),
 			command.Switch("resume", "go on from the last checkpoint in --out, with that run's flags for those left out"),
@@ -67,4 +80,14 @@ func runFlags(d defaults) []cli.Flag {
 		),
 		command.Under(command.Output, command.LogFlags(d.logLevel)...),
 	)
+}
+
+func setFlag() []cli.Flag {
+	return command.Under(headingTraining,
+		&cli.GenericFlag{Name: "set", Value: settings.Table{}, Usage: "pass `KEY=VALUE` on to trainers in their config; repeat it for more"},
+	)
+}
+
+func corruptClientsFlag() cli.Flag {
+	return &cli.IntFlag{Name: "corrupt-clients", Value: 1, Usage: "keep the charter's promise even if `N` clients side with the server"}
 }

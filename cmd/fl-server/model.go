@@ -2,19 +2,42 @@ package main
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 	"github.com/nfsa-fl/nfsa/cmd/internal/display"
-	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/datasets"
+	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/models"
 )
 
+// useDataShape gives the run the built-in model for --data, if that is set. It reads no samples.
+func useDataShape(c *cli.Context, screen *display.Console, config *fl.ServerConfig) error {
+	if !c.IsSet("data") {
+		if name := c.String("model"); name != "" && !slices.Contains(models.Names(), name) {
+			return fmt.Errorf("--model is %q: use %s, or --set model=%[1]s to tell trainers of your own", name, command.List(models.Names(), "or"))
+		}
+		return command.Unused(c, "on a server without --data", settings.Names(trainers.DataFlags())...)
+	}
+	options, err := trainers.DataOptions(c)
+	if err != nil {
+		return err
+	}
+	data, err := datasets.Describe(c.String("data"), options)
+	if err != nil {
+		return err
+	}
+	screen.Field("Data", "%s", data.Schema)
+	showNotes(screen, data)
+	return useBuiltinModel(c, screen, config, data.Schema)
+}
+
 // useBuiltinModel gives the run the built-in model for schema, and checks its training options.
-func useBuiltinModel(c *cli.Context, h *host.Host, schema datasets.Schema) error {
-	config := &h.Config
+func useBuiltinModel(c *cli.Context, screen *display.Console, config *fl.ServerConfig, schema datasets.Schema) error {
 	name, err := config.Config.String(trainers.KeyModel, "")
 	if err != nil {
 		return err
@@ -47,7 +70,7 @@ func useBuiltinModel(c *cli.Context, h *host.Host, schema datasets.Schema) error
 	for _, t := range config.Parameters {
 		values += t.Len()
 	}
-	h.Console.Field("Training", "%s of %s values; local-epochs %d, batch-size %d, lr %g, momentum %g", model.Name(),
+	screen.Field("Training", "%s of %s values; local-epochs %d, batch-size %d, lr %g, momentum %g", model.Name(),
 		display.Count(values), options.Epochs, options.BatchSize, options.LearningRate, options.Momentum)
 	return nil
 }

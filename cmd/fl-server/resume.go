@@ -24,8 +24,8 @@ func keptFlags(c *cli.Context) settings.Values {
 	return settings.Given(c, "out", "resume", "insecure")
 }
 
-func keepFlags(c *cli.Context, dir string) error {
-	return keptFlags(c).Save(filepath.Join(dir, resumeFile), "The flags of this run. With --resume, they stand in for those that you leave out.")
+func keepFlags(kept settings.Values, dir string) error {
+	return kept.Save(filepath.Join(dir, resumeFile), "The flags of this run. With --resume, they stand in for those that you leave out.")
 }
 
 // restoreFlags fills in the flags that a resumed run lacks, and returns them.

@@ -30,7 +30,8 @@ func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) 
 		if len(restored) > 0 {
 			screen.Field("Settings", "as before, from %s: %s", filepath.Join(c.String("out"), resumeFile), strings.Join(restored, " "))
 		}
-		config, err := serverConfig(c)
+		kept := keptFlags(c)
+		config, err := runConfig(c, kept)
 		if err != nil {
 			return err
 		}
@@ -48,7 +49,7 @@ func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) 
 
 		h := host.Host{
 			Config: config, Status: c.String("status"), Console: screen, Resume: resumeLine(c, config.Dir),
-			OnOpen: func() error { return keepFlags(c, config.Dir) },
+			OnOpen: func() error { return keepFlags(kept, config.Dir) },
 		}
 		if err := prepare(c, &h); err != nil {
 			return err
@@ -56,6 +57,14 @@ func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) 
 		return command.Interruptibly(c.Context, h.Run)
 	}
 	return settings.Enable(cmd)
+}
+
+// runConfig returns what the flags say or, if there is one, the charter.
+func runConfig(c *cli.Context, kept settings.Values) (fl.ServerConfig, error) {
+	if c.IsSet("charter") {
+		return charteredConfig(c, kept)
+	}
+	return serverConfig(c)
 }
 
 func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
@@ -121,13 +130,16 @@ func warnIfUnmasked(c *cli.Context, log *slog.Logger, flags ...string) {
 	}
 }
 
+// trainerFlags go into the trainers' config under their own names.
+var trainerFlags = []string{trainers.KeyModel, trainers.KeyEpochs, trainers.KeyBatchSize, trainers.KeyLR, trainers.KeyMomentum, trainers.KeyClipNorm}
+
 // trainerConfig holds only what the user set, so that each trainer's own defaults apply.
 func trainerConfig(c *cli.Context) (fl.Config, error) {
 	config := fl.Config{}
 	if own, ok := c.Generic("set").(settings.Table); ok {
 		maps.Copy(config, own)
 	}
-	for _, key := range []string{trainers.KeyModel, trainers.KeyEpochs, trainers.KeyBatchSize, trainers.KeyLR, trainers.KeyMomentum, trainers.KeyClipNorm} {
+	for _, key := range trainerFlags {
 		if !c.IsSet(key) {
 			continue
 		}

@@ -3,17 +3,15 @@ package main
 import (
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
-	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
-	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
-	"github.com/nfsa-fl/nfsa/datasets"
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/models"
+	"github.com/nfsa-fl/nfsa/internal/address"
 )
 
 const defaultListen = "127.0.0.1:8080"
@@ -24,10 +22,14 @@ func serveCommand() *cli.Command {
 		Usage: "run the server, for clients and decryptors that connect to it",
 		Description: `The first model comes from --init, or is the built-in one for --data. With
 neither, a client is asked for it. Of --data the server reads only the shape.
+A charter supplies all that it fixes, and no flag may contradict it.
 
    fl-server serve --min-clients 3
-   fl-server serve --listen :8443 --tls --roster roster.txt --init model.safetensors`,
+   fl-server serve --charter study.charter --init first.safetensors --listen :8443 --out runs/study`,
 		Flags: slices.Concat(
+			command.Under("Charter",
+				command.Path("charter", "", "run the study whose terms are in `FILE`, from fl-server charter"),
+			),
 			command.Under("Connections",
 				command.Address("listen", defaultListen, defaultListen, "accept nodes at `ADDRESS`: HOST:PORT, or :PORT for every address; port 0 is any free one"),
 				command.Path("roster", "", "admit only the identities in `FILE`, each in its role"),
@@ -47,9 +49,7 @@ neither, a client is asked for it. Of --data the server reads only the shape.
 				command.Duration("join-timeout", "1h", "wait for the `TIME` for enough nodes"),
 				command.Duration("retry-pause", "2s", "pause for the `TIME` after a failed round, and three times as long after each further one"),
 			),
-			command.Under(headingTraining,
-				&cli.GenericFlag{Name: "set", Value: settings.Table{}, Usage: "pass `KEY=VALUE` on to trainers in their config; repeat it for more"},
-			),
+			setFlag(),
 		),
 	}, prepareServer)
 }
@@ -79,33 +79,39 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 			return err
 		}
 	}
+	if h.Certificate, err = serverCertificate(c, h.Config); err != nil {
+		return err
+	}
+	if err := useDataShape(c, h.Console, &h.Config); err != nil {
+		return err
+	}
+	return checkFirstModel(c, h.Config)
+}
+
+// serverCertificate returns nil for a server without TLS.
+func serverCertificate(c *cli.Context, config fl.ServerConfig) (certificate *host.Certificate, err error) {
+	var pin string
+	if config.Charter != nil {
+		pin = config.Charter.Terms().Server.Certificate
+	}
+	source := "--out"
 	switch {
 	case c.IsSet("tls-cert") != c.IsSet("tls-key"):
-		err = errors.New("--tls-cert and --tls-key go together: give both, or --tls for a generated certificate")
+		return nil, errors.New("--tls-cert and --tls-key go together: give both, or --tls for a generated certificate")
 	case c.IsSet("tls-cert"):
-		h.Certificate, err = host.LoadCertificate(c.String("tls-cert"), c.String("tls-key"))
-	case c.Bool("tls"):
-		h.Certificate, err = host.RunCertificate(h.Config.Dir)
-	}
-	if err != nil {
-		return err
-	}
-
-	if !c.IsSet("data") {
-		if name := c.String("model"); name != "" && !slices.Contains(models.Names(), name) {
-			return fmt.Errorf("--model is %q: use %s, or --set model=%[1]s to tell trainers of your own", name, command.List(models.Names(), "or"))
+		source = "--tls-cert"
+		certificate, err = host.LoadCertificate(c.String("tls-cert"), c.String("tls-key"))
+	case c.IsSet("tls") && !c.Bool("tls"):
+	case pin != "" && !host.HasCertificate(config.Dir):
+		if listen, _, _ := net.SplitHostPort(c.String("listen")); c.Bool("tls") || !address.IsLoopback(listen) && !config.Insecure {
+			return nil, fmt.Errorf("the charter has the certificate %s, which no new one can match, and --out holds none: "+
+				"give the --out that fl-server charter had, or --tls-cert and --tls-key", pin)
 		}
-		return command.Unused(c, "on a server without --data", settings.Names(trainers.DataFlags())...)
+	case pin != "" || c.Bool("tls"):
+		certificate, err = host.RunCertificate(config.Dir)
 	}
-	options, err := trainers.DataOptions(c)
-	if err != nil {
-		return err
+	if certificate != nil && pin != "" && certificate.Fingerprint() != pin {
+		return nil, fmt.Errorf("%s holds the certificate %s, but the charter has %s: give that one, or amend the charter", source, certificate.Fingerprint(), pin)
 	}
-	data, err := datasets.Describe(c.String("data"), options)
-	if err != nil {
-		return err
-	}
-	h.Console.Field("Data", "%s", data.Schema)
-	showNotes(h.Console, data)
-	return useBuiltinModel(c, h, data.Schema)
+	return certificate, err
 }

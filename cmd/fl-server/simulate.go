@@ -40,7 +40,7 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 	if err != nil {
 		return err
 	}
-	if err := useBuiltinModel(c, h, data.Schema); err != nil {
+	if err := useBuiltinModel(c, h.Console, &h.Config, data.Schema); err != nil {
 		return err
 	}
 	nodes := host.Simulation{

@@ -42,13 +42,9 @@ func parseCommand(in commandIn) (out commandOut, _ error) {
 	app := &cli.App{
 		Name: "nfsa", HelpName: "nfsa", Version: in.Version, Writer: &stdout, ErrWriter: &stderr,
 		Usage:    "take part in federated learning from Python, without showing the server your update",
-		Commands: []*cli.Command{out.joinCommand(), out.decryptCommand(), command.Keygen("nfsa")},
+		Commands: []*cli.Command{out.joinCommand(), out.decryptCommand(), command.Keygen("nfsa"), command.Charter("nfsa")},
 	}
-	args := in.Arguments
-	if len(args) > 1 && args[0] == "join" && !strings.HasPrefix(args[1], "-") {
-		args = slices.Concat(args[:1], args[2:], args[1:2]) // cli reads no flags after an argument
-	}
-	if err := command.Run(app, append([]string{app.Name}, args...)); err != nil {
+	if err := command.Run(app, append([]string{app.Name}, in.Arguments...)); err != nil {
 		out.Error = err.Error()
 	}
 	out.Stdout, out.Stderr = stdout.String(), stderr.String()
@@ -65,7 +61,7 @@ func (out *commandOut) joinCommand() *cli.Command {
 evaluate. A class is called with no arguments. MODULE may also be the path of a .py file.
 
    nfsa join client_app:app --node-config partition-id=0
-   nfsa join train.py:Trainer --arrays torch --server wss://fl.example.org --identity site-a.key`,
+   nfsa join train.py:Trainer --arrays torch --charter study.charter --identity site-a.key`,
 		Flags: slices.Concat(command.ClientFlags(), command.Under("Your client",
 			command.Choice("arrays", "numpy", "give a plain object the arrays of `LIBRARY`", "numpy", "torch"),
 			command.Text("names", "", "take the order of a Flower client's arrays from `MODULE:ATTRIBUTE`: a list of names, a PyTorch module, or what makes one"),

@@ -9,6 +9,8 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"slices"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -36,7 +38,17 @@ func Run(app *cli.App, args []string) error {
 	app.OnUsageError = usageError
 	app.ExitErrHandler = func(*cli.Context, error) {}
 	adopt(app.Commands)
-	return app.Run(inDecimal(args, app.Commands))
+	return app.Run(inDecimal(argumentLast(args, app.Commands), app.Commands))
+}
+
+// argumentLast moves an argument that follows its command's name behind the flags, since cli reads
+// none after it.
+func argumentLast(args []string, commands []*cli.Command) []string {
+	takesOne := func(cmd *cli.Command) bool { return cmd.Name == args[1] && cmd.ArgsUsage != "" }
+	if len(args) < 3 || strings.HasPrefix(args[2], "-") || !slices.ContainsFunc(commands, takesOne) {
+		return args
+	}
+	return slices.Concat(args[:2], args[3:], args[2:3])
 }
 
 // adopt makes every command refuse what it does not understand.

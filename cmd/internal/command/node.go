@@ -10,7 +10,7 @@ import (
 
 const (
 	defaultServer = "ws://127.0.0.1:8080"
-	headingPins   = "Pins, which keep a server from weakening a round"
+	headingPins   = "Pins, for a run without a charter"
 )
 
 // ClientFlags returns new flags for a command that calls [fl.Join].
@@ -28,8 +28,12 @@ func DecryptorFlags() []cli.Flag {
 
 func nodeFlags(rosterUsage string) []cli.Flag {
 	return slices.Concat(
+		Under("Charter",
+			Path("charter", "", "hold the server to the terms in `FILE`, which also name the server and this node"),
+			Path("ledger-dir", "that of --identity", "record the rounds spent under the charter in `DIR`, which must last"),
+		),
 		Under("Connection",
-			&cli.StringFlag{Name: "server", Value: defaultServer, DefaultText: defaultServer, Usage: "join the server at `URL`"},
+			&cli.StringFlag{Name: "server", Value: defaultServer, DefaultText: "the charter's, else " + defaultServer, Usage: "join the server at `URL`"},
 			Text("certificate", "any that the system trusts",
 				"accept only the certificate `PIN`: a fingerprint (sha256:...), or a PEM file with the server's or its CA's"),
 			Path("identity", "a throwaway one", "prove who this node is with the `FILE` from keygen"),
@@ -50,11 +54,20 @@ func NodeConfig(c *cli.Context) (config fl.NodeConfig, err error) {
 		Server:       c.String("server"),
 		Certificate:  c.String("certificate"),
 		Name:         c.String("name"),
+		LedgerDir:    c.String("ledger-dir"),
 		MinThreshold: c.Int("min-threshold"),
 		MinSurvivors: c.Int("min-survivors"),
 		AllowPlain:   c.Bool("allow-plain"),
 		Patience:     c.Duration("patience"),
 		Logger:       Logger(c, c.App.ErrWriter),
+	}
+	if c.IsSet("charter") {
+		if config.Charter, err = fl.LoadCharter(c.String("charter")); err != nil {
+			return config, err
+		}
+		if !c.IsSet("server") {
+			config.Server = ""
+		}
 	}
 	if c.IsSet("identity") {
 		if config.Identity, err = fl.LoadIdentity(c.String("identity")); err != nil {

@@ -70,6 +70,14 @@ func ChooseStrategy(c *cli.Context) (strategy fl.Strategy, updateStrategy fl.Upd
 	return strategy, updateStrategy, nil
 }
 
+// StrategyOptions returns the names of the flags that tune a strategy which needs only the mean.
+func StrategyOptions() (names []string) {
+	for _, o := range strategyOptions {
+		names = append(names, o.name)
+	}
+	return names
+}
+
 func chosenOptions(c *cli.Context) (chosen []fedavg.Option) {
 	for _, o := range strategyOptions {
 		if c.IsSet(o.name) {
@@ -88,9 +96,7 @@ func foreignFlags(strategy string) (flags []string) {
 		flags = append(flags, "num-malicious-nodes")
 	}
 	if optimizers[strategy] == nil {
-		for _, o := range strategyOptions {
-			flags = append(flags, o.name)
-		}
+		flags = append(flags, StrategyOptions()...)
 	}
 	return flags
 }

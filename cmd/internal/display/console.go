@@ -12,6 +12,7 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -34,6 +35,21 @@ func NewConsole(out, logs io.Writer) *Console {
 // Field prints one labelled fact.
 func (c *Console) Field(label, format string, args ...any) {
 	c.print(c.out, fmt.Sprintf("%-12s %s\n", label, fmt.Sprintf(format, args...)))
+}
+
+// Charter prints a charter's fingerprint, and what it guarantees.
+func (c *Console) Charter(study *charter.Charter) {
+	const width = 96
+	c.Field("Charter", "%s", study.Digest())
+	label, line := "Guarantee", ""
+	for word := range strings.FieldsSeq(study.Guarantee()) {
+		if len(line)+len(word) > width {
+			c.Field(label, "%s", strings.TrimSpace(line))
+			label, line = "", ""
+		}
+		line += word + " "
+	}
+	c.Field(label, "%s", strings.TrimSpace(line))
 }
 
 // print ignores errors, as do the other methods: a run does not depend on being watched.

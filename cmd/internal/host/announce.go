@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl"
 )
@@ -24,8 +25,15 @@ func (h Host) announce(url, pageURL string, s fl.Status) {
 	switch {
 	case h.Certificate != nil:
 		h.Console.Field("Certificate", "%s", h.Certificate.Fingerprint())
+	case h.Config.Charter != nil:
+		if named := h.Config.Charter.Terms().Server; strings.HasPrefix(named.URL, "wss:") {
+			h.Console.Field("Certificate", "none here, so a proxy must end TLS at %s", strings.TrimSuffix(named.URL+" with "+named.Certificate, " with "))
+		}
 	case h.Join != "" && h.Config.Roster == nil:
 		h.Console.Field("Join", "fl-client train --server %s %s", url, h.Join)
+	}
+	if h.Config.Charter != nil {
+		h.Console.Charter(h.Config.Charter)
 	}
 	if pageURL != "" {
 		h.Console.Field("Status", "%s", pageURL)

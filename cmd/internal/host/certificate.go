@@ -66,10 +66,16 @@ func readPEM(path string) (text []byte, err error) {
 	return text, err
 }
 
+// HasCertificate reports whether [RunCertificate] would read one, and not make one.
+func HasCertificate(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, certificateFile))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 // RunCertificate returns the certificate in a run's folder, or a new one if it has none. It writes nothing:
 // call [Certificate.Save] once the folder is known to be this server's.
 func RunCertificate(dir string) (*Certificate, error) {
-	if _, err := os.Stat(filepath.Join(dir, certificateFile)); !errors.Is(err, fs.ErrNotExist) {
+	if HasCertificate(dir) {
 		return LoadCertificate(filepath.Join(dir, certificateFile), filepath.Join(dir, keyFile))
 	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)

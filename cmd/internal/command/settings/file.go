@@ -19,19 +19,20 @@ const (
 	maxFileSize = 1 << 20
 )
 
-// ApplyFile gives each flag that is not yet set its value in the TOML file at path.
-func ApplyFile(c *cli.Context, path string) error {
+// ApplyFile gives each flag that is not yet set its value in the TOML file at path. It passes over
+// the keys in others, unless they are flags.
+func ApplyFile(c *cli.Context, path string, others ...string) error {
 	text, err := textfile.ReadJoined(path, maxFileSize)
 	if err != nil {
 		return fmt.Errorf("settings: %w", err)
 	}
-	if err := applyTOML(c, text); err != nil {
+	if err := applyTOML(c, text, others...); err != nil {
 		return fmt.Errorf("settings %s: %w", path, err)
 	}
 	return nil
 }
 
-func applyTOML(c *cli.Context, text string) error {
+func applyTOML(c *cli.Context, text string, others ...string) error {
 	if strings.TrimSpace(text) == "" {
 		return errors.New("the file is empty")
 	}
@@ -48,6 +49,9 @@ func applyTOML(c *cli.Context, text string) error {
 	names := Names(flags)
 	for _, key := range slices.Sorted(maps.Keys(values)) {
 		i := slices.Index(names, key)
+		if i < 0 && slices.Contains(others, key) {
+			continue
+		}
 		if i < 0 {
 			return unknownKey(key, values[key], names, c.Command.HelpName)
 		}

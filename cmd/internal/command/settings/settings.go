@@ -13,8 +13,8 @@ import (
 const fileFlag = "config"
 
 // Enable gives cmd the flag --config, and makes it read the environment and that file before its
-// own Before.
-func Enable(cmd *cli.Command) *cli.Command {
+// own Before. The file may also have the keys in others, which are for another command.
+func Enable(cmd *cli.Command, others ...string) *cli.Command {
 	cmd.Flags = append(cmd.Flags, &cli.StringFlag{
 		Name: fileFlag, TakesFile: true, Category: "Settings",
 		Usage: "read flags from the TOML `FILE`; the environment (--log-level is NFSA_LOG_LEVEL) overrides it, and the command line both",
@@ -28,7 +28,7 @@ func Enable(cmd *cli.Command) *cli.Command {
 		switch path := c.String(fileFlag); {
 		case err != nil:
 		case path != "":
-			err = ApplyFile(c, path)
+			err = ApplyFile(c, path, others...)
 		case c.IsSet(fileFlag):
 			err = fmt.Errorf("--%s is empty: use a value, or leave the flag out", fileFlag)
 		}

@@ -1,0 +1,222 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
+	"github.com/nfsa-fl/nfsa/cmd/internal/host"
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+func charterCommand() *cli.Command {
+	return settings.Enable(&cli.Command{
+		Name:  "charter",
+		Usage: "print the terms of a study, to which every site will hold the server",
+		Description: `The first model comes from --init, or is the built-in one for --data. Each call starts
+a new study: to amend one, edit its file. --config may be serve's settings file.
+
+   fl-server charter --roster roster.txt --init first.safetensors --rounds 20 > study.charter
+   fl-server charter --roster roster.txt --data data --server wss://fl.example.org:8443 --tls --out runs/study > study.charter`,
+		Flags: slices.Concat(
+			command.Under("Who takes part",
+				command.Path("roster", "", "admit the identities in `FILE`, each in its role"),
+				corruptClientsFlag(),
+				&cli.StringSliceFlag{Name: "committee", Usage: "seat the roster's `NAME` on the committee; repeat it for more"},
+			),
+			command.Under("The server",
+				command.Text("server", "any on loopback", "have nodes dial `URL`, and no other"),
+				command.Text("certificate", "any that is valid for --server", "have nodes accept only the certificate `PIN`: a fingerprint (sha256:...), or a PEM file"),
+				command.Switch("tls", "generate the run's certificate in --out, and have nodes accept only that"),
+				command.Path("out", "", "keep that certificate in `DIR`, which will be serve's --out"),
+			),
+			studyFlags(defaults{
+				clientsPerRound: "left to serve", evaluateEvery: "left to serve", evaluateClients: "left to serve",
+				decryptors: "the roster's decryptors, or else its first 5 clients", threshold: "more than two thirds",
+				minSurvivors: "3, or 2 more than --corrupt-clients",
+			}),
+			setFlag(),
+			command.Under(headingTraining,
+				&cli.StringSliceFlag{Name: "free-config", Usage: "let the server set `KEY` of the trainers' config as it likes; repeat it for more"},
+			),
+			command.Under("Flower",
+				&cli.StringSliceFlag{Name: "clear-replies", Usage: "let nodes answer messages of `TYPE`, such as query, unmasked; repeat it for more"},
+			),
+		),
+		Action: makeCharter,
+	}, settings.Names(serveCommand().Flags)...)
+}
+
+func makeCharter(c *cli.Context) error {
+	screen := display.NewConsole(c.App.ErrWriter, c.App.ErrWriter)
+	if err := checkCharterable(c); err != nil {
+		return err
+	}
+	if !c.IsSet("roster") {
+		return errors.New("a charter needs --roster, the file of the lines that fl-client keygen prints")
+	}
+	if !c.IsSet("init") && !c.IsSet("data") {
+		return errors.New("a charter needs the first model: give --init, or --data for a built-in one")
+	}
+	config, err := serverConfig(c)
+	if err != nil {
+		return err
+	}
+	roster, err := fl.LoadRoster(c.String("roster"))
+	if err != nil {
+		return err
+	}
+	if err := useDataShape(c, screen, &config); err != nil {
+		return err
+	}
+	terms := termsOf(c, config)
+	terms.Clients, terms.Decryptors = roster.Keys(fl.RoleClient), roster.Keys(fl.RoleDecryptor)
+	if terms.Committee.Members, err = chooseCommittee(c, terms); err != nil {
+		return err
+	}
+	generated, err := nameServer(c, screen, &terms.Server)
+	if err != nil {
+		return err
+	}
+	study, err := charter.New(terms)
+	if err != nil {
+		return err
+	}
+	if err := checkServable(config, study); err != nil {
+		return err
+	}
+	if generated != nil {
+		if err := errors.Join(os.MkdirAll(config.Dir, 0o777), generated.Save()); err != nil {
+			return fmt.Errorf("--out: %w", err)
+		}
+		screen.Field("Certificate", "%s, in %s: give serve the same --out", generated.Fingerprint(), config.Dir)
+	}
+	if _, err := io.WriteString(c.App.Writer, study.Text()); err != nil {
+		return err
+	}
+	advise(screen, study)
+	return nil
+}
+
+// checkCharterable comes before serverConfig, whose advice would be to turn masking off.
+func checkCharterable(c *cli.Context) error {
+	if c.String("secagg") == "none" {
+		return errors.New("--secagg is none, but under a charter every update is masked: leave it out")
+	}
+	if _, needsUpdates, _ := command.ChooseStrategy(c); needsUpdates != nil {
+		return fmt.Errorf("strategy %q needs each client's update, which a charter hides: use a strategy such as fedavg", c.String("strategy"))
+	}
+	return nil
+}
+
+// checkServable finds now what serve would refuse once the sites have agreed, such as a tensor's name in --buffers.
+func checkServable(config fl.ServerConfig, study *charter.Charter) error {
+	config.Charter = study
+	_, err := fl.NewServer(config)
+	return err
+}
+
+// termsOf returns the terms of a secure run, but for its roster, its committee's members and its server.
+func termsOf(c *cli.Context, config fl.ServerConfig) charter.Terms {
+	secure, _ := config.Aggregation.(fl.NFSA)
+	options := map[string]float64{}
+	for _, name := range command.StrategyOptions() {
+		if c.IsSet(name) {
+			options[name] = c.Float64(name)
+		}
+	}
+	return charter.Terms{
+		Rounds:         config.Rounds,
+		MinSurvivors:   secure.MinSurvivors,
+		CorruptClients: new(c.Int("corrupt-clients")),
+		FreeConfig:     c.StringSlice("free-config"),
+		ClearReplies:   c.StringSlice("clear-replies"),
+		Model:          charter.ModelOf(config.Parameters),
+		Committee:      charter.Committee{Threshold: secure.Threshold},
+		Aggregation:    charter.Aggregation{Bits: secure.Bits, Packing: secure.Packing, MaxMetrics: secure.MaxMetrics, FixedRange: secure.FixedRange},
+		Config:         toldTrainers(config),
+		Plan: charter.Plan{
+			Strategy: config.Strategy.Name(), Options: options, Buffers: config.Buffers,
+			ClientsPerRound: config.ClientsPerRound, EvaluateEvery: config.EvaluateEvery, EvaluateClients: config.EvaluateClients,
+		},
+	}
+}
+
+// toldTrainers returns the trainers' config with what the strategy adds to it.
+func toldTrainers(config fl.ServerConfig) fl.Config {
+	told := maps.Clone(config.Config)
+	if strategy, ok := config.Strategy.(fl.Configurer); ok {
+		strategy.Configure(1, told)
+	}
+	return told
+}
+
+// chooseCommittee returns no names for the charter's default.
+func chooseCommittee(c *cli.Context, terms charter.Terms) ([]string, error) {
+	named, size := c.StringSlice("committee"), c.Int("decryptors")
+	switch {
+	case size == 0 || size == len(named):
+		return named, nil
+	case len(named) > 0:
+		return nil, fmt.Errorf("--decryptors is %d, but --committee names %d: leave one out", size, len(named))
+	}
+	eligible := terms.Decryptors
+	if len(eligible) == 0 {
+		eligible = terms.Clients
+	}
+	if size > len(eligible) {
+		return nil, fmt.Errorf("--decryptors is %d, but the roster has only %d who may serve", size, len(eligible))
+	}
+	return slices.Sorted(maps.Keys(eligible))[:size], nil
+}
+
+// nameServer fills in named. It returns the run's certificate if --tls asks for one, which is yet to be saved.
+func nameServer(c *cli.Context, screen *display.Console, named *charter.Address) (generated *host.Certificate, err error) {
+	named.URL = c.String("server")
+	if !c.Bool("tls") && c.IsSet("out") {
+		screen.Field("Note", "--out has no effect without --tls, and the charter is only printed")
+	}
+	switch {
+	case (c.Bool("tls") || c.IsSet("certificate")) && named.URL == "":
+		return nil, errors.New("a certificate needs --server, the URL that nodes dial, as in wss://fl.example.org:8443")
+	case c.Bool("tls") && c.IsSet("certificate"):
+		return nil, errors.New("--tls generates a certificate, and --certificate names one: leave one out")
+	case c.Bool("tls") && !c.IsSet("out"):
+		return nil, errors.New("--tls needs --out, the run's folder, in which serve will find the certificate")
+	case c.Bool("tls"):
+		if generated, err = host.RunCertificate(c.String("out")); err == nil {
+			named.Certificate = generated.Fingerprint()
+		}
+	case c.IsSet("certificate"):
+		var authority bool
+		if named.Certificate, authority, err = host.ReadPin(c.String("certificate")); err != nil {
+			return nil, fmt.Errorf("--certificate: %w", err)
+		}
+		if authority {
+			screen.Field("Note", "the server must show that very certificate. If it is your CA's, leave it out here, and give it to each node as --certificate")
+		}
+	}
+	return generated, err
+}
+
+func advise(screen *display.Console, study *charter.Charter) {
+	t := study.Terms()
+	screen.Charter(study)
+	screen.Field("Committee", "%d of %d must answer, so %d may be absent", t.Committee.Threshold, len(t.Committee.Members), t.Committee.MayBeAbsent)
+	if len(t.Decryptors) == 0 {
+		screen.Field("", "Its members are sites. If those come and go, put separate, steady decryptors on the roster.")
+	}
+	if t.Server.URL == "" {
+		screen.Field("Server", "not named, so nodes join only one on their own machine, or through Flower: see --server")
+	}
+	screen.Field("Next", "give the charter to every node, to read with: fl-client charter FILE")
+}

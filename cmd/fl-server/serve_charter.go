@@ -1,0 +1,161 @@
+package main
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
+	"github.com/nfsa-fl/nfsa/fl"
+)
+
+// charteredConfig is serverConfig under --charter. It takes all that the charter fixes out of kept,
+// which would otherwise contradict an amended one on --resume.
+func charteredConfig(c *cli.Context, kept settings.Values) (config fl.ServerConfig, err error) {
+	study, err := fl.LoadCharter(c.String("charter"))
+	if err != nil {
+		return config, err
+	}
+	terms := study.Terms()
+	fixed, err := fixedFlags(terms)
+	if err != nil {
+		return config, err
+	}
+	for _, name := range slices.Sorted(maps.Keys(fixed)) {
+		if err := fixFlag(c, name, fixed[name]); err != nil {
+			return config, err
+		}
+		delete(kept, name)
+	}
+	delete(kept, "roster")
+	if err := checkCharterable(c); err != nil {
+		return config, err
+	}
+	if config, err = serverConfig(c); err != nil {
+		return config, err
+	}
+	if err := checkTrainerConfig(c, config.Config, terms); err != nil {
+		return config, err
+	}
+	for key, value := range terms.Config {
+		config.Config[key] = value
+		if set, ok := kept["set"].(settings.Table); ok {
+			delete(set, key)
+		}
+		if slices.Contains(trainerFlags, key) {
+			delete(kept, key)
+		}
+	}
+	if err := study.CheckSettings(toldTrainers(config)); err != nil {
+		return config, fmt.Errorf("the charter's plan does not fit its config, because %w", err)
+	}
+	config.Charter = study
+	return config, nil
+}
+
+// fixedFlags returns the value of each flag that the terms fix, which is nil if it must be left out.
+func fixedFlags(t charter.Terms) (map[string]any, error) {
+	fixed := map[string]any{
+		"rounds": t.Rounds, "secagg": "nfsa", "bits": t.Aggregation.Bits, "packing": t.Aggregation.Packing, "fixed-range": nil,
+		"decryptors": len(t.Committee.Members), "threshold": t.Committee.Threshold, "min-survivors": t.MinSurvivors,
+	}
+	if t.Aggregation.FixedRange != 0 {
+		fixed["fixed-range"] = t.Aggregation.FixedRange
+	}
+	for name, n := range map[string]int{
+		"max-metrics": t.Aggregation.MaxMetrics, "clients-per-round": t.Plan.ClientsPerRound,
+		"evaluate-every": t.Plan.EvaluateEvery, "evaluate-clients": t.Plan.EvaluateClients,
+	} {
+		if n != 0 {
+			fixed[name] = n
+		}
+	}
+	if t.Plan.Strategy != "" {
+		fixed["strategy"], fixed["buffers"] = t.Plan.Strategy, nil
+		for _, name := range command.StrategyOptions() {
+			fixed[name] = nil
+		}
+	}
+	if len(t.Plan.Buffers) > 0 {
+		fixed["buffers"] = t.Plan.Buffers
+	}
+	for _, name := range slices.Sorted(maps.Keys(t.Plan.Options)) {
+		if !slices.Contains(command.StrategyOptions(), name) {
+			return nil, fmt.Errorf("the charter gives its strategy the option %.80q, and fl-server has only %s", name, command.List(command.StrategyOptions(), "and"))
+		}
+		fixed[name] = t.Plan.Options[name]
+	}
+	return fixed, nil
+}
+
+// fixFlag gives a flag the charter's value, unless it was given another.
+func fixFlag(c *cli.Context, name string, chartered any) error {
+	given := c.Value(name)
+	if name == "buffers" {
+		given = c.StringSlice(name)
+	}
+	switch _, isList := chartered.([]string); {
+	case c.IsSet(name) && word(given) != word(chartered):
+		return contradiction("--"+name, given, chartered)
+	case chartered == nil || isList: // the server takes its buffers from the charter
+		return nil
+	}
+	return c.Set(name, fmt.Sprint(chartered))
+}
+
+func checkTrainerConfig(c *cli.Context, given fl.Config, terms charter.Terms) error {
+	for _, key := range slices.Sorted(maps.Keys(given)) {
+		flag := "--set " + key
+		if slices.Contains(trainerFlags, key) && c.IsSet(key) {
+			flag = "--" + key
+		}
+		if word(given[key]) != word(terms.Config[key]) && !slices.Contains(terms.FreeConfig, key) {
+			return contradiction(flag, given[key], terms.Config[key])
+		}
+	}
+	return nil
+}
+
+func contradiction(flag string, given, chartered any) error {
+	return fmt.Errorf("%s is %s, but the charter has %s: leave it out, or amend the charter", flag, word(given), word(chartered))
+}
+
+// word writes values alike only if they are equal. Trainers tell 1 from 1.0, and so does a charter.
+func word(value any) string {
+	switch v := value.(type) {
+	case nil:
+		return "none"
+	case string, []string:
+		return fmt.Sprintf("%q", v)
+	case float64:
+		if text := strconv.FormatFloat(v, 'g', -1, 64); !strings.ContainsAny(text, ".eIN") {
+			return text + ".0"
+		}
+	}
+	return fmt.Sprint(value)
+}
+
+// checkFirstModel says what to give, which the server's own check cannot know.
+func checkFirstModel(c *cli.Context, config fl.ServerConfig) error {
+	const advice = "give the --init, or the --data and --seed, that the charter was made with"
+	switch {
+	case config.Charter == nil || config.Parameters == nil && config.Resume:
+		return nil
+	case config.Parameters == nil:
+		return fmt.Errorf("under a charter no client is asked for the first model: %s", advice)
+	}
+	source := fmt.Sprintf("the model for --data and --seed %d", config.Seed)
+	if c.IsSet("init") {
+		source = "--init " + c.String("init")
+	}
+	if err := config.Charter.CheckModel(config.Parameters, true); err != nil {
+		return fmt.Errorf("%s cannot be the first, because %w: %s", source, err, advice)
+	}
+	return nil
+}

@@ -1,0 +1,41 @@
+package host
+
+import (
+	"crypto/x509"
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/textfile"
+	"github.com/nfsa-fl/nfsa/internal/typedpath"
+)
+
+// typedFingerprint matches what the server and openssl print.
+var typedFingerprint = regexp.MustCompile(`^(?:(?:certificate\s+)?sha256:|sha256 fingerprint=)((?s:.*))`)
+
+// ReadPin returns a fingerprint as a charter has it, given one or the path of a PEM file, whose first
+// certificate counts. authority says that this one could also be a CA's.
+func ReadPin(typed string) (fingerprint string, authority bool, err error) {
+	if match := typedFingerprint.FindStringSubmatch(strings.ToLower(typedpath.Unquote(typed))); match != nil {
+		return "sha256:" + strings.Join(strings.Fields(strings.ReplaceAll(match[1], ":", "")), ""), false, nil
+	}
+	path, err := typedpath.Resolve(typed)
+	if err != nil {
+		return "", false, err
+	}
+	blocks, err := textfile.ReadPEM(path, maxPEMSize)
+	if err != nil {
+		return "", false, err
+	}
+	for _, block := range blocks {
+		if block.Type == "CERTIFICATE" {
+			certificate, err := x509.ParseCertificate(block.Bytes)
+			if err != nil {
+				return "", false, fmt.Errorf("%s: %w", path, err)
+			}
+			return fl.Fingerprint(certificate.Raw), certificate.IsCA, nil
+		}
+	}
+	return "", false, fmt.Errorf("%s has no PEM block that starts with BEGIN CERTIFICATE", path)
+}
