@@ -168,11 +168,19 @@ type impostor struct {
 	t     *testing.T
 	url   string
 	conns chan *wire.Conn
+
+	nonce, charter []byte // of its challenge
 }
 
-func newImpostor(t *testing.T) *impostor {
-	s := &impostor{t: t, conns: make(chan *wire.Conn, 16)}
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+func newImpostor(t *testing.T) *impostor { return newImpostorOver(t, false) }
+
+func newImpostorOver(t *testing.T, tls bool) *impostor {
+	s := &impostor{t: t, conns: make(chan *wire.Conn, 16), nonce: make([]byte, wire.NonceSize)}
+	start := httptest.NewServer
+	if tls {
+		start = httptest.NewTLSServer
+	}
+	server := start(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if conn, err := wire.Accept(w, r, patience); err == nil {
 			s.conns <- conn
 		}
@@ -197,7 +205,7 @@ func (s *impostor) welcome() guest {
 		s.t.Fatal("no node came")
 	}
 	s.t.Cleanup(g.conn.Close)
-	g.send(wire.KindChallenge, 0, wire.Challenge{Nonce: make([]byte, wire.NonceSize)})
+	g.send(wire.KindChallenge, 0, wire.Challenge{Nonce: s.nonce, Charter: s.charter})
 	g.expect(wire.KindHello, &g.hello)
 	g.send(wire.KindWelcome, 0, wire.Welcome{Run: "run", IdleMillis: patience.Milliseconds()})
 	return g

@@ -147,7 +147,7 @@ func TestNoVerbPrintsASecret(t *testing.T) {
 }
 
 func TestDomainsArePrefixFree(t *testing.T) {
-	domains := []string{labelDomain, maskDomain, pairDomain, padDomain}
+	domains := []string{labelDomain, maskDomain, pairDomain, padDomain, lockDomain}
 	for i, a := range domains {
 		for j, b := range domains {
 			if i != j && strings.HasPrefix(a, b) {
