@@ -47,8 +47,8 @@ func pair(t *testing.T) (ctx context.Context, node, server *Conn) {
 
 func knownAnswers() map[string][]byte {
 	var text map[string]string
-	if err := json.Unmarshal(must(os.ReadFile("testdata/v1.json")), &text); err != nil {
-		panic(err)
+	for _, path := range []string{"testdata/v1.json", "testdata/v1-charter.json"} {
+		must(0, json.Unmarshal(must(os.ReadFile(path)), &text))
 	}
 	answers := map[string][]byte{}
 	for name, digits := range text {
@@ -112,6 +112,23 @@ func TestKnownAnswersOfVersion1(t *testing.T) {
 			if err := m.Header(got); !reflect.DeepEqual(got, c.header) {
 				t.Errorf("the header of %s came in as %+v (%v)", c.kind, got, err)
 			}
+		}
+	}
+}
+
+func TestCharteredHelloOfVersion1BindsItsCharter(t *testing.T) {
+	var challenge Challenge
+	var hello Hello
+	for name, header := range map[string]any{"chartered challenge": &challenge, "chartered hello": &hello} {
+		must(0, must(chunked([][]byte{knownAnswers()[name]}).receive(ServerLimits)).Header(header))
+	}
+	if _, err := hello.Verify(challenge.Nonce); err != nil || !bytes.Equal(hello.Charter, challenge.Charter) || string(hello.Seat) != "seat" {
+		t.Errorf("got %+v and the error %v", hello, err)
+	}
+	for _, other := range [][]byte{nil, make([]byte, 32), challenge.Charter[:31]} {
+		hello.Charter = other
+		if _, err := hello.Verify(challenge.Nonce); err == nil {
+			t.Errorf("the proof holds for the charter %x too", other)
 		}
 	}
 }
