@@ -99,6 +99,13 @@ func (t Terms) settings() stage.Settings {
 // Terms returns a copy of the terms, with their defaults filled in.
 func (c *Charter) Terms() Terms { return c.terms.clone() }
 
+// TermsWithoutRoster is [Charter.Terms] less its Clients and Decryptors, which may be many.
+func (c *Charter) TermsWithoutRoster() Terms {
+	t := c.terms
+	t.Clients, t.Decryptors = nil, nil
+	return t.clone()
+}
+
 // Text returns the charter's file, which [Parse] reads.
 func (c *Charter) Text() string { return c.text }
 

@@ -26,12 +26,14 @@ func (c NodeConfig) underCharter(role Role) (_ NodeConfig, err error) {
 	if err != nil {
 		return c, fmt.Errorf("%q: %w", c.Identity.Name(), err)
 	}
-	terms := c.Charter.Terms()
+	terms := c.Charter.TermsWithoutRoster()
 	if c.Name, err = agree("the node's name", c.Name, name); err != nil {
 		return c, err
 	}
-	if _, err := rosterUnder(terms, c.Roster); err != nil {
-		return c, err
+	if c.Roster != nil {
+		if _, err := rosterUnder(c.Charter.Terms(), c.Roster); err != nil {
+			return c, err
+		}
 	}
 	switch collude := terms.Committee.Threshold - terms.Aggregation.Packing + 1; {
 	case c.AllowPlain:
@@ -48,7 +50,7 @@ func (c NodeConfig) underCharter(role Role) (_ NodeConfig, err error) {
 // pinServer makes n dial none but the charter's server, which no other can then relay a hello to.
 // A certificate names it at any address, as through a tunnel.
 func (n *node) pinServer() error {
-	named := n.config.Charter.Terms().Server
+	named := n.config.Charter.TermsWithoutRoster().Server
 	if named.Certificate != "" && n.server.Scheme == "wss" {
 		pinned, err := wire.Pin(named.Certificate, n.server.Hostname())
 		if own := n.tls; err == nil && own != nil {

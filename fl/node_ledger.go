@@ -35,7 +35,7 @@ func OpenParty(c *charter.Charter, identity *Identity, role Role, dir string) (_
 	if dir = cmp.Or(dir, identity.dir); dir == "" {
 		return nil, nil, errors.New("a charter needs a ledger, which is kept beside the identity's file: save the identity, or name a folder for the ledger")
 	}
-	file := &ledgerFile{path: filepath.Join(dir, fmt.Sprintf("%s-%x.%s.ledger", c.Terms().ID, key[:4], role))}
+	file := &ledgerFile{path: filepath.Join(dir, fmt.Sprintf("%s-%x.%s.ledger", c.TermsWithoutRoster().ID, key[:4], role))}
 	text, err := file.open()
 	var party *charter.Party
 	if err == nil {
