@@ -62,6 +62,7 @@ func TestTermsThatProtectNobodyOrCannotWorkAreRefused(t *testing.T) {
 		"finite number":                func(t *Terms) { t.Config = map[string]any{"lr": math.NaN()} },
 		`"list" must be`:               func(t *Terms) { t.Config = map[string]any{"list": []int{1}} },
 		"both fixed and in":            func(t *Terms) { t.Config, t.FreeConfig = map[string]any{"lr": 1}, []string{"lr"} },
+		"more than 4096 entries":       func(t *Terms) { t.FreeConfig = make([]string, 4097) },
 		"always masked":                func(t *Terms) { t.ClearReplies = []string{"evaluate.test"} },
 		"give a type of message":       func(t *Terms) { t.ClearReplies = []string{"*"} },
 		"a cohort of 7":                func(t *Terms) { t.Plan.EvaluateClients = 7 },

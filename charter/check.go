@@ -18,6 +18,7 @@ const (
 	widestBits = 32
 	maxRounds  = math.MaxInt32
 	maxClients = math.MaxUint16
+	maxEntries = 4096 // of the config, or of a list
 )
 
 var (
@@ -36,6 +37,8 @@ func (t Terms) check() error {
 		return fmt.Errorf("rounds is %d: use 1 to %d", t.Rounds, maxRounds)
 	case !hashPattern.MatchString(t.Model.First) || !hashPattern.MatchString(t.Model.Shapes) || t.Model.Values < 1:
 		return errors.New("the first model is missing or damaged: a charter needs its hashes and its number of values")
+	case max(len(t.Config), len(t.FreeConfig), len(t.ClearReplies), len(t.Plan.Buffers), len(t.Plan.Options)) > maxEntries:
+		return fmt.Errorf("the config, or a list, has more than %d entries", maxEntries)
 	}
 	for _, check := range []func() error{t.checkRoster, t.checkSurvivors, t.checkCommittee, t.Server.check, t.checkConfig, t.checkReplies, t.checkPlan} {
 		if err := check(); err != nil {

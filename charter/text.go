@@ -139,7 +139,8 @@ const (
 	maxDots     = 20 // on one line
 )
 
-var stringOrComment = regexp.MustCompile(`"""|'''|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*`)
+// A string that is left open matches too, so that no part of a line is read twice.
+var stringOrComment = regexp.MustCompile(`"""|'''|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*`)
 
 func checkDepth(text string) error {
 	brackets, number := 0, 0

@@ -73,6 +73,7 @@ func TestFileMustSayJustWhatHolds(t *testing.T) {
 		"triple quotes":                             edit("lr = 0.5", "x = '''\nlr = 0.5\n'''"),
 		"more tables and lists":                     text + "x = " + strings.Repeat("[\n", 1e5),
 		"more tables and lists than a charter can":  text + strings.Repeat("a.", 1e5) + "a = 1",
+		"strings cannot contain newlines":           text + `x = "` + strings.Repeat(`\"''`, 1e4) + "\n",
 		"larger than the limit":                     strings.Repeat(" ", MaxSize+1),
 		`the committee has "auditor", who is not o`: text[:strings.Index(text, "[decryptors]")],
 	} {
