@@ -83,11 +83,11 @@ func Parse(data []byte) (*Charter, error) {
 	if err != nil {
 		return nil, err
 	}
-	switch stated, ok := content[versionKey]; {
+	switch stated, ok := content[versionKey].(int64); {
 	case !ok:
-		return nil, errNoCharter
-	case stated != int64(version):
-		return nil, fmt.Errorf("its version is %s, and this nfsa reads version %d: upgrade nfsa", show(stated), version)
+		return nil, fmt.Errorf("it does not start with the line %s = %d, so %w", versionKey, version, errNoCharter)
+	case stated != version:
+		return nil, fmt.Errorf("its version is %d, and this nfsa reads version %d: upgrade nfsa", stated, version)
 	}
 	var f file
 	if _, err := toml.Decode(text, &f); err != nil {
