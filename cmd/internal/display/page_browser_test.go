@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -87,9 +88,23 @@ func TestPageInChromium(t *testing.T) {
 	showsOddRun(t, browse(t, "file://"+filepath.ToSlash(report)))
 }
 
+func TestCharterInChromium(t *testing.T) {
+	first := fl.Parameters{tensor.Zeros("w", tensor.Float32, []int{10})}
+	study, err := charter.New(charter.Terms{Rounds: 2, Model: charter.ModelOf(first), Clients: map[string]charter.Key{"a": {1}, "b": {2}, "c": {3}}})
+	must(t, err)
+	server, err := fl.NewServer(fl.ServerConfig{Charter: study, Parameters: first})
+	must(t, err)
+	site := httptest.NewServer(StatusHandler(server.Status))
+	defer site.Close()
+	holds(t, words(browse(t, site.URL)), "under a charter", study.Digest().String(), study.Guarantee())
+}
+
 func showsOddRun(t *testing.T, dom string) {
 	t.Helper()
 	holds(t, words(dom), "Done · nfsa", "Round 2 of 2 Done", "accuracy 50.0%", oddMetric+" 3 fit", oddName+" declined: "+oddReason)
+	if strings.Contains(words(dom), "under a charter") {
+		t.Error("a run without a charter claims one")
+	}
 	for _, element := range []string{"<img", "<iframe", "<script>document"} {
 		if strings.Contains(dom, element) {
 			t.Errorf("a user's text became an element: %s", element)
