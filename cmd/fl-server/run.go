@@ -64,6 +64,11 @@ func runConfig(c *cli.Context, kept settings.Values) (fl.ServerConfig, error) {
 	if c.IsSet("charter") {
 		return charteredConfig(c, kept)
 	}
+	if c.Bool("chartered") {
+		if err := checkCharterable(c); err != nil {
+			return fl.ServerConfig{}, err
+		}
+	}
 	return serverConfig(c)
 }
 

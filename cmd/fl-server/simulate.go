@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"log/slog"
 	"slices"
 
@@ -30,6 +31,10 @@ func simulateCommand() *cli.Command {
 				command.Fraction("dropout", "0", "have this `FRACTION` of each cohort drop out, on average"),
 				command.Fraction("decryptor-dropout", "0", "have this `FRACTION` of the committee drop out in each round"),
 			),
+			command.Under("Charter",
+				command.Switch("chartered", "make identities and a charter in --out, and run under it; --threshold is then more than two thirds by default"),
+				corruptClientsFlag(),
+			),
 		),
 	}, prepareSimulation)
 }
@@ -57,7 +62,12 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 		return err
 	}
 	h.Listen, h.Alongside = "127.0.0.1:0", nodes.Run
-	return nil
+	if !c.Bool("chartered") {
+		return command.Unused(c, "without --chartered", "corrupt-clients")
+	}
+	keepFlags := h.OnOpen
+	h.OnOpen = func() error { return errors.Join(keepFlags(), nodes.Save()) }
+	return nodes.Charter(&h.Config, termsOf(c, h.Config))
 }
 
 func loadData(c *cli.Context, screen *display.Console) (*datasets.Dataset, error) {

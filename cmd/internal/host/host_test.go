@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/fl"
@@ -89,5 +90,19 @@ func TestFreshFoldersDifferAndOnlyEmptyOnesAreRemoved(t *testing.T) {
 	tidyUsed()
 	if left, _ := filepath.Glob(filepath.Join(parent, "*")); len(left) != 1 || left[0] != used {
 		t.Errorf("left %v", left)
+	}
+}
+
+func TestCharteredClientsAreNumberedIfTheirNamesSuitNoRoster(t *testing.T) {
+	for _, odd := range []string{"KING LEAR", "decryptor-1"} {
+		nodes := host.Simulation{Clients: []host.SimulatedClient{{Name: "a"}, {Name: odd}, {Name: "c"}}, Decryptors: 1}
+		config := fl.ServerConfig{Dir: t.TempDir()}
+		model := charter.ModelOf(fl.Parameters{tensor.New("w", []int{1}, []float32{1})})
+		if err := nodes.Charter(&config, charter.Terms{Rounds: 1, Model: model}); err != nil {
+			t.Fatal(err)
+		}
+		if _, listed := config.Charter.Terms().Clients["client-1"]; !listed || nodes.Clients[1].Name != "client-1" {
+			t.Errorf("%q became %q, under:\n%s", odd, nodes.Clients[1].Name, config.Charter.Text())
+		}
 	}
 }

@@ -28,14 +28,26 @@ type Simulation struct {
 	Seed                      uint64
 
 	Logger *slog.Logger
+
+	study *study // nil without a charter
 }
+
+// maxJoining limits the clients that open their ledgers at once: each wait for the disk takes a
+// thread, and two more file descriptors.
+const maxJoining = 64
+
+func decryptorName(i int) string { return fmt.Sprintf("decryptor-%d", i+1) }
 
 // Run connects the nodes to server at url. It returns once they have all left, or one has failed.
 func (n *Simulation) Run(ctx context.Context, url string, server *fl.Server) error {
 	group, ctx := errgroup.WithContext(ctx)
 	start := func(name string, sitOut func(round int) bool, serve func(context.Context, fl.NodeConfig) error) {
+		config := fl.NodeConfig{Server: url, Name: name, SitOut: sitOut, Logger: n.Logger}
+		if s := n.study; s != nil {
+			config.Charter, config.Identity, config.LedgerDir = s.charter, s.identities[name], s.dir
+		}
 		group.Go(func() error {
-			if err := serve(ctx, fl.NodeConfig{Server: url, Name: name, SitOut: sitOut, Logger: n.Logger}); err != nil {
+			if err := serve(ctx, config); err != nil {
 				return fmt.Errorf("%s: %w", name, err)
 			}
 			return nil
@@ -43,14 +55,17 @@ func (n *Simulation) Run(ctx context.Context, url string, server *fl.Server) err
 	}
 
 	for i := range n.Decryptors {
-		start(fmt.Sprintf("decryptor-%d", i+1), func(round int) bool { return n.decryptorSitsOut(i, round) }, fl.Decrypt)
+		start(decryptorName(i), func(round int) bool { return n.decryptorSitsOut(i, round) }, fl.Decrypt)
 	}
 	// A server that met the clients first would draw its committee from them.
 	for server.Status().Decryptors < n.Decryptors && ctx.Err() == nil {
 		time.Sleep(time.Millisecond)
 	}
 
-	for _, client := range n.Clients {
+	for i, client := range n.Clients {
+		for n.study != nil && i > 0 && i%maxJoining == 0 && server.Status().Clients < i && ctx.Err() == nil {
+			time.Sleep(20 * time.Millisecond) // a status takes time in the number of nodes
+		}
 		start(client.Name, func(round int) bool { return n.clientSitsOut(client.Name, round) },
 			func(ctx context.Context, config fl.NodeConfig) error {
 				return fl.Join(ctx, client.Trainer, config)
