@@ -32,6 +32,7 @@ func benchCommand() *cli.Command {
 			&cli.IntFlag{Name: "threshold", DefaultText: "a majority", Usage: "unmask a sum with `N` answers"},
 			&cli.IntFlag{Name: "packing", Value: 1, Usage: "pack `N` parts of the key into each share, and need N-1 more answers"},
 			&cli.Float64Flag{Name: "dropout", Usage: "have this `FRACTION` of the clients never upload"},
+			&cli.BoolFlag{Name: "chartered", Usage: "compare rounds under a charter with rounds without one, in about a minute"},
 			&cli.BoolFlag{Name: "targets", Usage: "measure the project's targets instead, in two to three minutes"},
 			&cli.BoolFlag{Name: "paper", Usage: "repeat the NFSA paper's evaluation instead, in about three minutes"},
 			&cli.StringFlag{Name: "out", TakesFile: true, Usage: "with --paper, write tables, JSON and plots to a new `DIR`"},
@@ -68,7 +69,7 @@ func checkBenchFlags(c *cli.Context) error {
 	}
 	var mode string
 	var idle []string
-	rounds := []string{"length", "clients", "updates", "bits", "decryptors", "threshold", "packing", "dropout"}
+	rounds := []string{"length", "clients", "updates", "bits", "decryptors", "threshold", "packing", "dropout", "chartered"}
 	switch {
 	case c.Bool("paper"):
 		mode, idle = "--paper, which has its own sizes", append(rounds, "targets")
@@ -93,10 +94,18 @@ func benchRounds(c *cli.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	report, err := bench.Run(c.Context, updates, bench.Config{
+	config := bench.Config{
 		Bits: c.Int("bits"), Decryptors: c.Int("decryptors"), Threshold: c.Int("threshold"),
 		Packing: c.Int("packing"), Dropout: c.Float64("dropout"),
-	})
+	}
+	if c.Bool("chartered") {
+		costs, err := bench.RunChartered(c.Context, updates, config, time.Minute)
+		if err != nil {
+			return err
+		}
+		return printFigures(c, costs)
+	}
+	report, err := bench.Run(c.Context, updates, config)
 	if err != nil {
 		return err
 	}

@@ -62,24 +62,33 @@ type setup struct {
 	timeClient bool
 }
 
-// compare measures the setups in turns, so that a change in the machine's load touches them all.
-// It repeats the turns while the budget lasts.
 func compare(ctx context.Context, budget time.Duration, setups ...setup) ([]Report, error) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	federations, reports := make([]*federation, len(setups)), make([]Report, len(setups))
+	federations := make([]*federation, len(setups))
 	for i, s := range setups {
 		f, err := newFederation(ctx, s.Updates, s.Config)
 		if err != nil {
 			return nil, err
 		}
-		federations[i], reports[i] = f, Report{
-			Version: 1, Length: len(s.global), Clients: len(s.weights), Config: s.Config, Survivors: len(f.survivors),
-			Kernel: cpu.Active().String(), Exact: true, PlainBytes: 4 * len(s.global),
+		federations[i], f.trials = f, s.timeClient
+	}
+	return takeTurns(ctx, 1, 5, budget, federations...)
+}
+
+// takeTurns measures the federations in turns, so that a change in the machine's load touches them
+// all. It repeats the turns while the budget lasts.
+func takeTurns(ctx context.Context, least, most int, budget time.Duration, federations ...*federation) ([]Report, error) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	reports := make([]Report, len(federations))
+	for i, f := range federations {
+		length := len(f.updates.global)
+		reports[i] = Report{
+			Version: 1, Length: length, Clients: len(f.updates.weights), Config: f.config, Survivors: len(f.survivors),
+			Kernel: cpu.Active().String(), Exact: true, PlainBytes: 4 * length,
 		}
 	}
-	err := stopwatch.Repeat(ctx, 1, 5, budget, func() error {
+	err := stopwatch.Repeat(ctx, least, most, budget, func() error {
 		for i, f := range federations {
-			if setups[i].timeClient {
+			if f.trials {
 				if err := f.timeClient(ctx, &reports[i]); err != nil {
 					return err
 				}

@@ -9,6 +9,9 @@ import (
 
 // A federation is everyone who takes part in the rounds.
 type federation struct {
+	config     Config
+	trials     bool // the client is also timed alone
+	rules      rules
 	updates    Updates
 	attempt    stage.Attempt
 	survivors  []*secagg.Client
@@ -22,7 +25,7 @@ func newFederation(ctx context.Context, u Updates, c Config) (*federation, error
 	if err != nil {
 		return nil, err
 	}
-	f := &federation{attempt: stage.Attempt{
+	f := &federation{config: c, rules: unchartered{}, attempt: stage.Attempt{
 		Run: "bench", Round: 2, Clients: len(u.weights), Ranges: u.ranges(survivors),
 		Settings: stage.Settings{Bits: c.Bits, Threshold: c.Threshold, Packing: c.Packing, MinSurvivors: min(3, survivors)},
 	}}
@@ -53,8 +56,8 @@ func newFederation(ctx context.Context, u Updates, c Config) (*federation, error
 func (f *federation) use(u Updates) { f.updates, f.attempt.Model = u, model(u.global) }
 
 // send does all that a client does with an offer, given the model's hash.
-func (f *federation) send(client int, offer []byte, hash [32]byte) (*stage.Offer, error) {
-	o, err := stage.ParseHashedOffer(offer, f.attempt.Model, hash)
+func (f *federation) send(client int, message []byte, hash [32]byte) (offer, error) {
+	o, err := f.rules.accept(client, message, f.attempt.Model, hash)
 	if err != nil {
 		return nil, err
 	}

@@ -25,7 +25,7 @@ type outcome struct {
 func (f *federation) round(ctx context.Context) (o outcome, err error) {
 	runtime.GC() // of what earlier measurements left
 	watch := stopwatch.CPU()
-	server, err := stage.NewServer(f.attempt)
+	server, err := f.rules.begin(f.attempt)
 	o.server += watch.Elapsed()
 	if err != nil {
 		return o, err
@@ -55,7 +55,7 @@ func (f *federation) round(ctx context.Context) (o outcome, err error) {
 
 // collect has the server add every survivor's upload, and returns the sum of their vectors, added
 // in the clear.
-func (f *federation) collect(ctx context.Context, server *stage.Server, o *outcome) (sum []int32, err error) {
+func (f *federation) collect(ctx context.Context, server summer, o *outcome) (sum []int32, err error) {
 	hash := stage.Hash(f.attempt.Model)
 	var vector []int32
 	var sending, adding stopwatch.Milliseconds
@@ -93,20 +93,16 @@ func (f *federation) collect(ctx context.Context, server *stage.Server, o *outco
 }
 
 // ask has every decryptor answer.
-func (f *federation) ask(server *stage.Server, o *outcome) error {
+func (f *federation) ask(server summer, o *outcome) error {
 	watch := stopwatch.CPU()
 	request, err := server.Request()
 	o.server += watch.Elapsed()
 	if err != nil {
 		return err
 	}
-	for _, d := range f.decryptors {
+	for member, d := range f.decryptors {
 		watch = stopwatch.CPU()
-		parsed, err := secagg.ParseRequest(request)
-		if err != nil {
-			return err
-		}
-		answer, err := d.Answer(parsed)
+		answer, err := f.rules.answer(member, d, request)
 		if err != nil {
 			return err
 		}

@@ -88,6 +88,10 @@ func (t *Targets) judge(opaBytes int) {
 		{Name: "client on one thread / on two", Ratio: ratio(base.ClientOneThread, base.ClientTwoThreads), AtLeast: 1.7},
 		{Name: "client on one thread / on two, at ten times the length", Ratio: ratio(longer.ClientOneThread, longer.ClientTwoThreads), AtLeast: 1.7},
 	}
+	t.mark()
+}
+
+func (t *Targets) mark() {
 	for i, each := range t.Targets {
 		most := each.AtMost
 		if most == 0 {
@@ -109,10 +113,14 @@ func (t Targets) WriteText(w io.Writer) error {
 	if err := t.Reports["base"].WriteText(w); err != nil {
 		return err
 	}
+	return t.writeTargets(w, 3)
+}
+
+func (t Targets) writeTargets(w io.Writer, digits int) error {
 	var table strings.Builder
 	table.WriteString("\n| Ratio | Target | Measured |\n| --- | --- | --- |\n")
 	for _, each := range t.Targets {
-		target, measured := fmt.Sprint("at most ", each.AtMost), fmt.Sprintf("%.3g", each.Ratio)
+		target, measured := fmt.Sprint("at most ", each.AtMost), fmt.Sprintf("%.*g", digits, each.Ratio)
 		if each.AtMost == 0 {
 			target = fmt.Sprint("at least ", each.AtLeast)
 		}
