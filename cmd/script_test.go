@@ -44,7 +44,7 @@ func TestScripts(t *testing.T) {
 			"signal": positive(signal), "exits": positive(exits), "fails": positive(fails), "port": positive(port),
 			"snippet": positive(snippet), "documents": positive(documents),
 			"history": positive(history), "agree": positive(agree), "holds": positive(holds),
-			"authority": positive(authority), "get": positive(get),
+			"authority": positive(authority), "get": positive(get), "resave": positive(resave),
 			"python": positive(func(ts *testscript.TestScript, _ []string) {
 				ts.Setenv("PATH", filepath.Dir(python())+":"+ts.Getenv("PATH"))
 			}),

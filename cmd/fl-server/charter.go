@@ -26,7 +26,7 @@ func charterCommand() *cli.Command {
 a new study: to amend one, edit its file. --config may be serve's settings file.
 
    fl-server charter --roster roster.txt --init first.safetensors --rounds 20 > study.charter
-   fl-server charter --roster roster.txt --data data --server wss://fl.example.org:8443 --tls --out runs/study > study.charter`,
+   fl-server charter --roster roster.txt --data data/site-0 --server wss://fl.example.org --tls --out run > study.charter`,
 		Flags: slices.Concat(
 			command.Under("Who takes part",
 				command.Path("roster", "", "admit the identities in `FILE`, each in its role"),
