@@ -98,6 +98,7 @@ func takeTurns(ctx context.Context, least, most int, budget time.Duration, feder
 				return err
 			}
 			reports[i].add(o)
+			f.outcomes = append(f.outcomes, o)
 		}
 		return nil
 	})

@@ -42,33 +42,47 @@ func RunChartered(ctx context.Context, u Updates, c Config, budget time.Duration
 		federations = append(federations, f)
 	}
 	// Only in the first round does a site check the seats, and do members agree on their locks' keys.
-	reports, err := takeTurns(ctx, 2, 25, budget, append(federations, bound)...)
+	federations = append(federations, bound)
+	reports, err := takeTurns(ctx, 3, 25, budget, federations...)
 	if err != nil {
 		return CharterCosts{}, err
 	}
 	if slices.ContainsFunc(reports, func(r Report) bool { return !r.Exact }) {
 		return CharterCosts{}, ErrWrongSum
 	}
-	return judgeCharter(reports), nil
+	return judgeCharter(reports, federations), nil
 }
 
-// judgeCharter takes reports in the order of charterReports.
-func judgeCharter(reports []Report) (t CharterCosts) {
+// judgeCharter takes its arguments in the order of charterReports.
+func judgeCharter(reports []Report, federations []*federation) (t CharterCosts) {
 	t.Reports = map[string]Report{}
 	for i, name := range charterReports {
 		t.Reports[name] = reports[i]
 	}
-	with := t.Reports["chartered"]
-	for _, against := range []struct{ report, words string }{{"same_threshold", "the same"}, {"default_threshold", "its default"}} {
-		without, name := t.Reports[against.report], " with a charter / without, at "+against.words+" threshold"
+	for i, threshold := range slices.Backward([]string{"its default", "the same"}) {
+		compare := func(what string, most float64, cost func(outcome) float64) Target {
+			name := fmt.Sprintf("%s with a charter / without, at %s threshold", what, threshold)
+			return Target{Name: name, Ratio: medianRatio(federations[2].outcomes, federations[i].outcomes, cost), AtMost: most}
+		}
 		t.Targets.Targets = append(t.Targets.Targets,
-			Target{Name: "client" + name, Ratio: ratio(with.ClientMean, without.ClientMean), AtMost: 1.15},
-			Target{Name: "server" + name, Ratio: ratio(with.Server, without.Server), AtMost: 1.15},
-			Target{Name: "upload" + name, Ratio: ratio(with.UploadBytes, without.UploadBytes), AtMost: 1.01},
+			compare("client", 1.15, func(o outcome) float64 { return float64(o.client) }),
+			compare("server", 1.15, func(o outcome) float64 { return float64(o.server) }),
+			compare("upload", 1.01, func(o outcome) float64 { return float64(o.uploadBytes) }),
 		)
 	}
 	t.mark()
 	return t
+}
+
+// medianRatio compares the rounds of each turn. One lucky round would move a ratio of the best
+// times by half of what a charter adds.
+func medianRatio(with, without []outcome, cost func(outcome) float64) float64 {
+	ratios := make([]float64, len(with))
+	for turn := range with {
+		ratios[turn] = cost(with[turn]) / cost(without[turn])
+	}
+	slices.Sort(ratios)
+	return ratios[len(ratios)/2]
 }
 
 // WriteText writes the costs and the targets as Markdown tables.
@@ -86,6 +100,7 @@ func (t CharterCosts) WriteText(w io.Writer) error {
 		fmt.Fprintf(&text, "| %s, %d of %d | %.2f | %.1f | %d | %.2f | %d |\n",
 			kind, r.Threshold, r.Decryptors, r.ClientMean, r.Server, r.UploadBytes, r.Decryptor, r.DecryptorBytes)
 	}
+	text.WriteString("\nEach ratio is the median over the turns.\n")
 	if _, err := io.WriteString(w, text.String()); err != nil {
 		return err
 	}

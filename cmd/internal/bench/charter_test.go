@@ -22,6 +22,9 @@ func TestRunChartered(t *testing.T) {
 	if added := with.UploadBytes - same.UploadBytes; added != 3+32+64 || with.DecryptorBytes <= same.DecryptorBytes {
 		t.Errorf("a charter adds %d bytes to an upload, and %d to a decryptor's traffic", added, with.DecryptorBytes-same.DecryptorBytes)
 	}
+	if got := costs.Targets.Targets[2]; got.Ratio != float64(with.UploadBytes)/float64(same.UploadBytes) || !strings.Contains(got.Name, "the same") {
+		t.Errorf("the upload's target is %+v", got)
+	}
 	var text strings.Builder
 	if err := costs.WriteText(&text); err != nil || !strings.Contains(text.String(), "| charter, 4 of 5 |") {
 		t.Errorf("%v\n%s", err, &text)

@@ -16,6 +16,7 @@ type federation struct {
 	attempt    stage.Attempt
 	survivors  []*secagg.Client
 	decryptors []*secagg.Decryptor
+	outcomes   []outcome // of the rounds that were measured
 
 	upload []byte // reused, as by a client that stays for many rounds
 }
