@@ -16,11 +16,15 @@ type gate struct {
 }
 
 func (g *gate) Accept() (net.Conn, error) {
+	g.open()
+	return g.Listener.Accept()
+}
+
+func (g *gate) open() {
 	g.once.Do(func() {
 		g.opened = true
 		g.first()
 	})
-	return g.Listener.Accept()
 }
 
 // shut reports whether first was called. It is not running afterwards, and never will be.

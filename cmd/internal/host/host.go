@@ -83,6 +83,9 @@ func (h Host) Run(ctx context.Context) error {
 		err = context.Cause(ctx)
 	}
 	ended()
+	if server.Status().Run != "" { // it began, and may have ended before its first Accept
+		gate.open()
+	}
 	if !gate.shut() && err != nil {
 		return err
 	}
