@@ -15,8 +15,8 @@ func (c *Charter) Guarantee() string {
 		return ""
 	}
 	t := c.terms
-	return fmt.Sprintf("Whatever the server does, it opens at most one sum of updates and one of evaluations in each of %s, "+
-		"and each holds the uploads of at least %d honest sites, provided that %s and %s of the committee's %d side with it.",
+	return fmt.Sprintf("Whatever the server does, it opens at most one sum of updates and one of evaluations in a round, for %s at most, "+
+		"and each sum holds the uploads of at least %d honest sites, provided that %s and %s of the committee's %d side with it.",
 		count(t.Rounds, "round"), t.MinSurvivors-*t.CorruptClients, atMost(*t.CorruptClients, "site"), atMost(t.Committee.Withstands, "member"), len(t.Committee.Members))
 }
 

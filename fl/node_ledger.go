@@ -32,10 +32,11 @@ func OpenParty(c *charter.Charter, identity *Identity, role Role, dir string) (_
 	if _, err := c.NameOf(key, charter.Role(role)); err != nil {
 		return nil, nil, fmt.Errorf("%q: %w", identity.name, err)
 	}
-	if dir = cmp.Or(dir, identity.dir); dir == "" {
-		return nil, nil, errors.New("a charter needs a ledger, which is kept beside the identity's file: save the identity, or name a folder for the ledger")
+	path, err := identity.ledgerPath(fmt.Sprintf("%s-%x.%s.ledger", c.TermsWithoutRoster().ID, key[:4], role), dir)
+	if err != nil {
+		return nil, nil, err
 	}
-	file := &ledgerFile{path: filepath.Join(dir, fmt.Sprintf("%s-%x.%s.ledger", c.TermsWithoutRoster().ID, key[:4], role))}
+	file := &ledgerFile{path: path}
 	text, err := file.open()
 	var party *charter.Party
 	if err == nil {
@@ -47,7 +48,21 @@ func OpenParty(c *charter.Charter, identity *Identity, role Role, dir string) (_
 	return party, file, nil
 }
 
-// A ledgerFile is replaced whole, so its lock is a file of its own.
+// ledgerPath refuses a folder that would leave a ledger behind, beside the identity.
+func (id *Identity) ledgerPath(name, dir string) (string, error) {
+	if dir == "" && id.dir == "" {
+		return "", errors.New("a charter needs a ledger, which is kept beside the identity's file: save the identity, or name a folder for the ledger")
+	}
+	usual, path := filepath.Join(id.dir, name), filepath.Join(cmp.Or(dir, id.dir), name)
+	if old, err := os.Stat(usual); err == nil && id.dir != "" {
+		if chosen, err := os.Stat(path); err != nil || !os.SameFile(old, chosen) {
+			return "", fmt.Errorf("%w: there is one in %s, and a second would forget its rounds: move it to %s", charter.ErrLedger, usual, dir)
+		}
+	}
+	return path, nil
+}
+
+// A ledgerFile may be replaced whole, so its lock is a file of its own.
 type ledgerFile struct {
 	path string
 
@@ -88,7 +103,7 @@ func (f *ledgerFile) save(text string) error {
 	if f.lock == nil { // a trainer has outlasted its node
 		return fs.ErrClosed
 	}
-	return atomicfile.Write(f.path, atomicfile.Pieces([]byte(text)))
+	return atomicfile.WriteSmall(f.path, []byte(text))
 }
 
 func (f *ledgerFile) Close() error {

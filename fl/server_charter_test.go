@@ -280,6 +280,8 @@ func TestBadLedgerStopsTheNode(t *testing.T) {
 	wantText(t, join(t, stepper(1), twin).end(), "in use by another process")
 
 	running.kill()
+	twin.LedgerDir = t.TempDir()
+	wantText(t, join(t, stepper(1), twin).end(), "a second would forget its rounds")
 	path := must(filepath.Glob(filepath.Join(s.dir, "*.ledger")))[0]
 	whole := must(os.ReadFile(path))
 	for _, damaged := range [][]byte{nil, whole[:len(whole)/2], slices.Repeat([]byte{0}, len(whole)), slices.Concat(whole[:120], []byte("1"), whole[120:])} {

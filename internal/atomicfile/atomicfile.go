@@ -16,6 +16,7 @@ import (
 const (
 	tempSuffix = ".partial"
 	bufferSize = 64 << 10
+	sectorSize = 512 // the least that a disk writes whole
 )
 
 // Write replaces path with what fill writes. Once it returns nil, the file survives a power cut.
@@ -28,6 +29,21 @@ func Write(path string, fill func(io.Writer) error) error {
 // It is atomic if the process is killed, but not if the machine loses power.
 func WriteUnsynced(path string, fill func(io.Writer) error) error {
 	return replace(path, fill, false)
+}
+
+// WriteSmall is [Write] for a file that changes often. While it keeps its size and fits one sector,
+// it is written in place, at a fraction of the cost. Its readers should have a checksum, in case a disk
+// does tear a sector.
+func WriteSmall(path string, data []byte) error {
+	if info, err := os.Lstat(path); err != nil || !info.Mode().IsRegular() || info.Size() != int64(len(data)) || len(data) > sectorSize {
+		return Write(path, Pieces(data))
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(data)
+	return errors.Join(err, file.Sync(), file.Close())
 }
 
 // Pieces returns a fill function that writes each piece in turn.

@@ -1,6 +1,7 @@
 package atomicfile
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"os"
@@ -34,5 +35,23 @@ func TestReadersNeverSeeAPart(t *testing.T) {
 		if check("after a failure", 1); !errors.Is(err, failure) {
 			t.Errorf("got %v", err)
 		}
+	}
+}
+
+func TestSmallFileIsWrittenInPlaceOnlyWhereThatIsAtomic(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	var before os.FileInfo
+	for i, c := range []struct {
+		size    int
+		inPlace bool
+	}{{9, false}, {9, true}, {8, false}, {sectorSize, false}, {sectorSize, true}, {sectorSize + 1, false}, {sectorSize + 1, false}} {
+		want := bytes.Repeat([]byte{byte(i)}, c.size)
+		err := WriteSmall(path, want)
+		got, _ := os.ReadFile(path)
+		after, _ := os.Stat(path)
+		if err != nil || !bytes.Equal(got, want) || os.SameFile(before, after) != c.inPlace {
+			t.Errorf("write %d, of %d bytes: the file has %d, in place: %v, error %v", i, c.size, len(got), os.SameFile(before, after), err)
+		}
+		before = after
 	}
 }

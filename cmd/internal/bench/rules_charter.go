@@ -109,7 +109,7 @@ func (c *chartered) begin(a stage.Attempt) (_ summer, err error) {
 			return nil, err
 		}
 	}
-	if err := atomicfile.Write(filepath.Join(c.dir, "begun"), atomicfile.Pieces(fmt.Append(nil, a.Round))); err != nil {
+	if err := atomicfile.WriteSmall(filepath.Join(c.dir, "begun"), fmt.Append(nil, a.Round)); err != nil {
 		return nil, err
 	}
 	return c.charter.NewServer(a, seats)

@@ -16,7 +16,7 @@ func (f *Folder) begunPath() string { return filepath.Join(f.dir, checkpointsDir
 
 // Begin notes that a round's tasks are about to go out, for a run that must not send them twice.
 func (f *Folder) Begin(round int) error {
-	return explain(atomicfile.Write(f.begunPath(), atomicfile.Pieces(fmt.Appendf(nil, begunFormat, round))))
+	return explain(atomicfile.WriteSmall(f.begunPath(), fmt.Appendf(nil, begunFormat, round)))
 }
 
 // Begun returns the last round given to Begin, or 0. If that is unreadable, it is taken to be the
