@@ -46,6 +46,13 @@ type beginAttemptIn struct {
 	Settings  attemptSettings `json:"settings"`
 }
 
+func (in beginAttemptIn) attempt() stage.Attempt {
+	return stage.Attempt{
+		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
+		Ranges: in.Ranges, Settings: in.Settings.stage(),
+	}
+}
+
 type beginAttemptOut struct {
 	Attempt handle `json:"attempt"`
 	Offer   []byte `json:"offer"`
@@ -56,10 +63,9 @@ func beginAttempt(in beginAttemptIn) (beginAttemptOut, error) {
 	if err != nil {
 		return beginAttemptOut{}, err
 	}
-	server, err := stage.NewServer(stage.Attempt{
-		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
-		Committee: committee, Ranges: in.Ranges, Settings: in.Settings.stage(),
-	})
+	a := in.attempt()
+	a.Committee = committee
+	server, err := stage.NewServer(a)
 	if err != nil {
 		return beginAttemptOut{}, err
 	}
@@ -81,7 +87,15 @@ type attemptIn struct {
 	Attempt handle `json:"attempt"`
 }
 
-func (in attemptIn) server() (*stage.Server, error) { return lookup[*stage.Server](in.Attempt) }
+// A summer is a [stage.Server], or one under a charter.
+type summer interface {
+	Add(upload []byte) error
+	Request() ([]byte, error)
+	AddAnswer(from secagg.PublicKey, answer []byte) error
+	Finish() (stage.Result, error)
+}
+
+func (in attemptIn) server() (summer, error) { return lookup[summer](in.Attempt) }
 
 type addUploadIn struct {
 	attemptIn

@@ -53,6 +53,11 @@ func parseOffer(in parseOfferIn) (parseOfferOut, error) {
 	return parseOfferOut{hold(offer), offer.Evaluate(), namesRoom + offer.Round().Params().UploadSize()}, nil
 }
 
+// An uploader is a [stage.Offer], or one under a charter.
+type uploader interface {
+	Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error)
+}
+
 type uploadUpdateIn struct {
 	Offer   handle          `json:"offer"`
 	Tensors []tensor.Tensor `json:"tensors"`
@@ -68,7 +73,7 @@ type uploadUpdateOut struct {
 }
 
 func uploadUpdate(in uploadUpdateIn) (uploadUpdateOut, error) {
-	offer, err := lookup[*stage.Offer](in.Offer)
+	offer, err := lookup[uploader](in.Offer)
 	if err != nil {
 		return uploadUpdateOut{}, err
 	}

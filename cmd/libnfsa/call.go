@@ -1,8 +1,11 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"runtime/debug"
+
+	"github.com/nfsa-fl/nfsa/charter"
 )
 
 // calls is filled by init functions, and only read afterwards.
@@ -40,7 +43,21 @@ func dispatch(name string, request packet) (reply packet) {
 	}
 	reply, err := call(request)
 	if err != nil {
-		return failure(header{Error: err.Error()})
+		return failure(header{Error: err.Error(), Told: toldOf(err)})
 	}
 	return reply
+}
+
+// A localError names a node's own files, so a server may hear only told.
+type localError struct {
+	error
+	told string
+}
+
+func toldOf(err error) string {
+	if errors.Is(err, charter.ErrLedger) {
+		return charter.ErrLedger.Error()
+	}
+	local, _ := errors.AsType[localError](err)
+	return local.told
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"reflect"
 	"sync"
 )
 
@@ -30,7 +31,7 @@ func lookup[T any](h handle) (T, error) {
 	defer handles.Unlock()
 	value, ok := handles.values[h].(T)
 	if !ok {
-		return value, fmt.Errorf("handle %d is closed, or is no %T", h, value)
+		return value, fmt.Errorf("handle %d is closed, or is no %v", h, reflect.TypeFor[T]())
 	}
 	return value, nil
 }

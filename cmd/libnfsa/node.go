@@ -30,7 +30,9 @@ type nodeConfigIn struct {
 	Certificate  string  `json:"certificate"`
 	Identity     string  `json:"identity"` // a path
 	Name         string  `json:"name"`
-	Roster       string  `json:"roster"` // a path
+	Roster       string  `json:"roster"`  // a path
+	Charter      string  `json:"charter"` // a path
+	LedgerDir    string  `json:"ledger_dir"`
 	MinThreshold int     `json:"min_threshold"`
 	MinSurvivors int     `json:"min_survivors"`
 	AllowPlain   bool    `json:"allow_plain"`
@@ -55,6 +57,16 @@ func newNodeConfig(in nodeConfigIn) (out nodeConfigRef, err error) {
 	if in.Roster != "" {
 		if config.Roster, err = loadTyped("roster", in.Roster, fl.LoadRoster); err != nil {
 			return out, err
+		}
+	}
+	if in.Charter != "" {
+		if config.Charter, err = loadTyped("charter", in.Charter, fl.LoadCharter); err != nil {
+			return out, err
+		}
+	}
+	if in.LedgerDir != "" {
+		if config.LedgerDir, err = typedpath.Resolve(in.LedgerDir); err != nil {
+			return out, fmt.Errorf("ledger_dir: %w", err)
 		}
 	}
 	return nodeConfigRef{hold(config)}, nil

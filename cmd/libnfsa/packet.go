@@ -25,6 +25,7 @@ type header struct {
 	Tensors map[string][]tensorRef `json:"tensors,omitempty"`
 	Handles map[string]handle      `json:"handles,omitempty"` // in arguments, handles are among the Values
 	Error   string                 `json:"error,omitempty"`
+	Told    string                 `json:"told,omitempty"` // all that a server may hear of Error, if not all of it
 	Panic   string                 `json:"panic,omitempty"`
 }
 
@@ -36,7 +37,7 @@ type tensorRef struct {
 }
 
 func failure(h header) packet {
-	text, _ := json.Marshal(h) // two strings always encode
+	text, _ := json.Marshal(h) // strings always encode
 	return packet{header: text}
 }
 

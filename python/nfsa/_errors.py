@@ -9,6 +9,14 @@ class InternalError(Error):
     """A bug in nfsa: its Go core panicked. The message holds the stack."""
 
 
+class LocalError(Error):
+    """A failure whose message names a node's own files. A server may hear only `told`."""
+
+    def __init__(self, message: str, told: str = "") -> None:
+        super().__init__(message)
+        self.told = told
+
+
 class Decline(Exception):
     """Raise this in a trainer to sit a task out, and to tell the server why.
 

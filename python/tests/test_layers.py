@@ -23,6 +23,7 @@ ORDER = {
         ["__init__"],
         ["_server", "_node"],
         ["_messages"],
+        ["_charter"],
         ["_checks", "_native"],
     ],
 }

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from nfsa._core import library
 from nfsa._core.library import Buffer, Packet
 from nfsa._core.tensor import Tensor
-from nfsa._errors import Error, InternalError
+from nfsa._errors import Error, InternalError, LocalError
 
 _Bytes = NDArray[np.uint8]
 
@@ -110,6 +110,8 @@ def _unpack(reply: list[_Bytes], lent: list[_Bytes]) -> dict[str, Any]:
     header, buffers = json.loads(reply[0].tobytes()), reply[1:]
     if "panic" in header:
         raise InternalError(f"a bug in nfsa, please report it: {header['panic']}")
+    if "told" in header:
+        raise LocalError(header["error"], header["told"])
     if "error" in header:
         raise Error(header["error"])
 

@@ -17,6 +17,7 @@ from nfsa._node.flower_client import Direct, LegacyAdapter, for_flower, legacy_c
 from nfsa._node.flower_numbers import with_plain_numbers
 from nfsa._node.state import State
 from nfsa._node.task import NO_FIRST_MODEL, Adapter, Config, Pins, Result, Task
+from nfsa.flower._node.config import own_keys
 
 _TTL = 365 * 24 * 3600.0  # The server's round timeout is the deadline that counts.
 
@@ -31,6 +32,11 @@ class Configs(NamedTuple):
 
 def adapt(client: Any, names: State | None, configs: Configs) -> Adapter:
     """Adapt a NumPyClient, a Client, a client_fn or a ClientApp."""
+    if keys := own_keys(configs.node):
+        raise Error(
+            f"node_config has {keys[0]!r}, which only a SuperNode's nfsa_mod obeys: here, give "
+            "charter, identity and ledger_dir (--charter, --identity and --ledger-dir) instead"
+        )
     if isinstance(client, Client | NumPyClient) and (configs.node or configs.run):
         raise Error("node_config and run_config are for a client_fn or a ClientApp: leave them out")
     if isinstance(client, NumPyClient):

@@ -25,10 +25,12 @@ _Values = Mapping[str, bool | int | float | str]
 
 def join(
     client: Trainer | NumPyClient | Client | ClientApp | Callable[[Context], Client | NumPyClient],
-    server: str,
+    server: str | None = None,
     *,
     name: str | None = None,
     identity: _Path | None = None,
+    charter: _Path | None = None,
+    ledger_dir: _Path | None = None,
     certificate: _Path | None = None,
     roster: _Path | None = None,
     min_threshold: int | None = None,
@@ -47,9 +49,13 @@ def join(
 
     Args:
         client: A `Trainer`, or Flower's NumPyClient, Client, client_fn or ClientApp.
-        server: The server's URL, such as ws://127.0.0.1:8080 or wss://fl.example.org.
+        server: The server's URL, such as ws://127.0.0.1:8080 or wss://fl.example.org. It may be
+            left out under a charter, which names the server.
         name: The client's name in cohorts and reports. The default is the identity's, or random.
         identity: The file from `nfsa keygen` that proves who this client is.
+        charter: The file from `fl-server charter`. The client holds the server to its terms.
+        ledger_dir: The folder for the record of rounds that a charter needs. The default is the
+            identity's.
         certificate: What a wss:// server must show: a "sha256:..." fingerprint, or a PEM file with
             its certificate or its CA's. The default is any that the system trusts.
         roster: The roster file. The client uploads only if the whole committee is on it.
@@ -70,7 +76,8 @@ def join(
     """
     adapter = adapt(client, arrays, names, node_config, run_config)
     config = _config(
-        _texts(server=server, name=name, identity=identity, certificate=certificate, roster=roster),
+        _texts(server=server, name=name, identity=identity, certificate=certificate, roster=roster)
+        | _texts(charter=charter, ledger_dir=ledger_dir),
         _counts(min_threshold=min_threshold, min_survivors=min_survivors),
         patience,
         allow_plain,
@@ -79,10 +86,12 @@ def join(
 
 
 def decrypt(
-    server: str,
+    server: str | None = None,
     *,
     name: str | None = None,
     identity: _Path | None = None,
+    charter: _Path | None = None,
+    ledger_dir: _Path | None = None,
     certificate: _Path | None = None,
     roster: _Path | None = None,
     min_survivors: int | None = None,
@@ -93,7 +102,8 @@ def decrypt(
     With a roster, the decryptor answers only if every survivor is on it.
     """
     config = _config(
-        _texts(server=server, name=name, identity=identity, certificate=certificate, roster=roster),
+        _texts(server=server, name=name, identity=identity, certificate=certificate, roster=roster)
+        | _texts(charter=charter, ledger_dir=ledger_dir),
         _counts(min_survivors=min_survivors),
         patience,
     )
@@ -109,7 +119,7 @@ def _texts(**settings: object) -> dict[str, str]:
     for key, value in settings.items():
         text = os.fspath(value) if isinstance(value, os.PathLike) else value
         if isinstance(text, str) and text.strip():
-            texts[key] = _expanded(text) if key in ("identity", "certificate", "roster") else text
+            texts[key] = text if key in ("server", "name") else _expanded(text)
         elif value is not None:
             raise Error(f"{key} is {value!r}: use text that is not empty")
     return texts
@@ -133,6 +143,10 @@ def _counts(**settings: object) -> dict[str, int]:
 def _config(
     texts: dict[str, str], counts: dict[str, int], patience: object, allow_plain: object = False
 ) -> _core.Handle:
+    if "charter" not in texts and "server" not in texts:
+        raise Error("server is None: give its URL, or a charter")
+    if "charter" not in texts and "ledger_dir" in texts:
+        raise Error("ledger_dir is for a node with a charter: give that too")
     seconds = min(float(patience), 1e9) if isinstance(patience, Real) else 0.0
     if patience is not None and not seconds > 0:
         raise Error(f"patience is {patience!r}: use a number of seconds above 0")

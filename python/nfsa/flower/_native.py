@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from typing import Any
 
 from nfsa import _core
 from nfsa._core.tensor import Tensor
@@ -79,20 +80,22 @@ class Attempt:
         model: list[Tensor],
         evaluate: bool,
         clients: int,
-        committee: Sequence[bytes],
         ranges: object,
         settings: Settings,
+        call: str = "attempt.begin",
+        **seating: object,
     ) -> None:
+        """Begin the sum. `seating` is the committee's keys, or what a charter has for them."""
         out = _core.call(
-            "attempt.begin",
+            call,
             run=run,
             round=number,
             model=model,
             evaluate=evaluate,
             clients=clients,
-            committee=b"".join(committee),
             ranges=ranges,
             settings=asdict(settings),
+            **seating,
         )
         self._handle: _core.Handle = out["attempt"]
         self.offer = bytes(out["offer"])
@@ -138,11 +141,18 @@ class Terms:
 class Offer:
     """Go's stage.Offer: an invitation that matches the model and meets the node's terms."""
 
-    def __init__(self, offer: bytes, model: list[Tensor], terms: Terms) -> None:
-        out = _core.call("offer.parse", offer=offer, model=model, terms=asdict(terms))
+    @staticmethod
+    def parse(offer: bytes, model: list[Tensor], terms: Terms) -> "Offer":
+        return Offer(_core.call("offer.parse", offer=offer, model=model, terms=asdict(terms)))
+
+    def __init__(self, out: Mapping[str, Any]) -> None:
         self._handle: _core.Handle = out["offer"]
         self.evaluate: bool = out["evaluate"]
         self._room: int = out["room"]
+
+    def spend(self) -> None:
+        """Write the round into the ledger. Only an offer under a charter has one."""
+        _core.call("offer.spend", offer=self._handle)
 
     def upload(self, tensors: list[Tensor], weight: float, metrics: Mapping[str, float]) -> bytes:
         if not math.isfinite(weight):

@@ -76,17 +76,17 @@ def test_the_server_asks_as_it_did():
 
 def test_a_node_refuses_another_version():
     request = load("upload", "request")
-    request["nfsa"]["version"] = 2
+    request["nfsa"]["version"] = 3
     assert "install the same release" in ask(request).error.reason
 
 
 def test_the_server_refuses_another_version(api):
     def newer(message, context, call_next):
         reply = call_next(message, context)
-        reply.content["nfsa"]["version"] = 2
+        reply.content["nfsa"]["version"] = 3
         return reply
 
-    with pytest.raises(nfsa.Error, match="version 2 of the plugin's format"):
+    with pytest.raises(nfsa.Error, match="version 3 of the plugin's format"):
         api.run(api.grid(3, [newer, nfsa_mod]))
 
 

@@ -11,6 +11,7 @@ from flwr.common.constant import ErrorCode
 from nfsa._errors import Error
 
 VERSION = 1
+CHARTERED = 2  # the version of every message under a charter
 
 # The steps. A reply names the step of its request.
 KEY = "key"
@@ -22,7 +23,7 @@ _PAYLOAD = "nfsa.payload"
 _APP = "nfsa.app."
 _REFUSAL = "nfsa_mod: "
 
-_Field = TypeVar("_Field", str, bool)
+_Field = TypeVar("_Field", str, bool, int, bytes)
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Envelope:
     payload: bytes = field(default=b"", repr=False)
     fields: Mapping[str, object] = field(default_factory=dict)
     app: RecordDict = field(default_factory=RecordDict, repr=False)
+    version: int = VERSION
 
     def get(self, name: str, kind: type[_Field]) -> _Field:
         """Return a field that the step requires."""
@@ -43,9 +45,12 @@ class Envelope:
 
 
 def seal(
-    step: str, payload: bytes = b"", app: RecordDict | None = None, **fields: str | bool
+    step: str,
+    payload: bytes = b"",
+    app: RecordDict | None = None,
+    **fields: str | bool | int | bytes,
 ) -> RecordDict:
-    """Return the content of a message.
+    """Return the content of a message. Under a charter, `fields` has its `version`.
 
     The app's records travel under other names, so that a ClientApp without the mod fails to find
     them instead of training and replying in the clear.
@@ -64,16 +69,17 @@ def unseal(content: RecordDict) -> Envelope | None:
     header = content.get(_HEADER)
     if not isinstance(header, ConfigRecord):
         return None
-    if (version := header.get("version")) != VERSION:
+    if (version := header.get("version")) not in (VERSION, CHARTERED):
         raise Error(
             f"the message is in version {version!r:.20} of the plugin's format, and its receiver "
-            f"reads version {VERSION}: install the same release of nfsa on the server and the nodes"
+            f"reads up to {CHARTERED}: install the same release of nfsa on the server and the nodes"
         )
     record = content.get(_PAYLOAD)
     array = record.get("bytes") if isinstance(record, ArrayRecord) else None
     app = {name.removeprefix(_APP): r for name, r in content.items() if name.startswith(_APP)}
     payload = b"" if array is None else array.data
-    return Envelope(str(header.get("step")), payload, header, RecordDict(app))
+    version = CHARTERED if version == CHARTERED else VERSION
+    return Envelope(str(header.get("step")), payload, header, RecordDict(app), version)
 
 
 def category_of(message: Message) -> str:
@@ -95,7 +101,7 @@ def bypassed_mod(reply: Message) -> bool:
     return reply.error.code in from_app and not (reply.error.reason or "").startswith(_REFUSAL)
 
 
-def open_reply(reply: Message, step: str) -> Envelope:
+def open_reply(reply: Message, step: str, version: int = VERSION) -> Envelope:
     """Return a node's reply to a step, or raise an Error that says why there is none."""
     reason = (reply.error.reason or "") if reply.has_error() else ""
     if bypassed_mod(reply):
@@ -109,4 +115,8 @@ def open_reply(reply: Message, step: str) -> Envelope:
     envelope = unseal(reply.content)
     if envelope is None or envelope.step != step:
         raise Error(f"its reply is not to the {step!r} step")
+    if envelope.version != version:
+        raise Error(
+            f"it replied in version {envelope.version} of the plugin's format, not {version}"
+        )
     return envelope

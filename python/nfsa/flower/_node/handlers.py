@@ -11,6 +11,12 @@ def mods_of(app: ClientApp) -> list[Any]:
     return [mod for each in (app._call, *app._registered_funcs.values()) for mod in unwrap(each)[1]]
 
 
+def mods_for(app: ClientApp, message_type: str) -> list[Any]:
+    """Return the mods that a message would pass, which are none if app has no handler for it."""
+    name = message_type if "." in message_type else f"{message_type}.default"
+    return unwrap(app._call or app._registered_funcs.get(name))[1]
+
+
 def unwrap(handler: Any) -> tuple[Any, list[Any]]:
     """Undo make_ffn."""
     mods = []

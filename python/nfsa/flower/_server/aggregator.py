@@ -1,17 +1,18 @@
 """The server's settings, and what it carries from round to round, for both of Flower's APIs."""
 
-import time
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from logging import WARNING
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from flwr.common import log
-from flwr.serverapp import Grid
 
 from nfsa.flower import _checks, _native
 from nfsa.flower._server.buffers import Buffers
 from nfsa.flower._server.committee import Committee
+from nfsa.flower._server.roll import Roll
+from nfsa.flower._server.study import Study
 
 _MOST_NAMED = 64
 
@@ -19,6 +20,7 @@ _MOST_NAMED = 64
 class Options(TypedDict, total=False):
     """The settings that `SecureStrategy` and `NFSAWorkflow` share. The first describes them."""
 
+    charter: str | os.PathLike[str] | None
     decryptors: int | None
     committee: Sequence[int] | None
     threshold: int | None
@@ -61,12 +63,24 @@ class Aggregator:
         )
         self.settings, size = _native.plan_committee(settings, size)
         self.timeout = _checks.positive("committee_timeout", committee_timeout)
-        self.committee = Committee(size, self.settings.threshold, named)
+        self.committee: Committee | Roll = Committee(size, self.settings.threshold, named)
+        self.study: Study | None = None
         self.buffers = Buffers(buffers or ())
         self.ranges: object = None  # the core's, from the last round of training
         self.proven = False  # a round has succeeded, so the run is set up correctly
         self._room_is_fixed = max_metrics is not None
         self._warned: set[tuple[str, str]] = set()
+
+    @staticmethod
+    def of(options: Options) -> "Aggregator":
+        """Return the aggregator of a new run, under the options' charter if they have one."""
+        given: dict[str, Any] = dict(options)
+        if (path := given.pop("charter", None)) is None:
+            return Aggregator(**given)
+        study = Study(path)
+        aggregator = Aggregator(**study.agree(given))
+        aggregator.study, aggregator.committee = study, study.roll
+        return aggregator
 
     def make_room(self, metrics: int) -> None:
         """Give later rounds room for so many metrics, unless the user has set that."""
@@ -79,25 +93,6 @@ class Aggregator:
         if news:
             self._warned |= news
             log(WARNING, "nfsa: %s: %s", text, names[:_MOST_NAMED])
-
-    def await_nodes(self, grid: Grid) -> None:
-        """Wait for enough nodes: a strategy sizes its cohort by those connected when it begins."""
-        least, threshold = self.settings.min_survivors, self.committee.threshold
-        deadline, warned = time.monotonic() + self.timeout, False
-        while True:
-            nodes = list(grid.get_node_ids())
-            eligible = len(self.committee.eligible(nodes))
-            if (len(nodes) >= least and eligible >= threshold) or time.monotonic() >= deadline:
-                return
-            if nodes and not warned:
-                text = (
-                    f"nfsa: waiting up to {self.timeout:g} s for more nodes: {len(nodes)} are "
-                    f"connected and min_survivors is {least}; {eligible} may be decryptors and "
-                    f"threshold is {threshold}"
-                )
-                log(WARNING, text)
-                warned = True
-            time.sleep(min(1, self.timeout))
 
 
 def _count_or_0(name: str, value: int | None) -> int:

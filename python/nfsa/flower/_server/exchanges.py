@@ -3,13 +3,22 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from logging import WARNING
 
-from flwr.app import Message, RecordDict
+from flwr.app import Message, MessageType, RecordDict
 from flwr.common import log
 from flwr.serverapp import Grid
 
 from nfsa._errors import Error
 from nfsa.flower import _native
-from nfsa.flower._messages.envelope import ANSWER, KEY, Envelope, bypassed_mod, open_reply, seal
+from nfsa.flower._messages.envelope import (
+    ANSWER,
+    CHARTERED,
+    KEY,
+    VERSION,
+    Envelope,
+    bypassed_mod,
+    open_reply,
+    seal,
+)
 from nfsa.flower._server.aggregator import Aggregator
 
 
@@ -18,6 +27,9 @@ class Exchanges:
 
     def __init__(self, aggregator: Aggregator, grid: Grid, cohort: Mapping[int, Message]) -> None:
         self._aggregator, self._grid, self._cohort = aggregator, grid, cohort
+        study = aggregator.study
+        self._version = CHARTERED if study else VERSION
+        self._header = study.header if study else {}
         self.failures: dict[int, str] = {}  # the last reason, by node
         self.modless: set[int] = set()
 
@@ -33,11 +45,19 @@ class Exchanges:
         self.take(self._send(nodes, seal(KEY)), nodes, KEY, accept)
         return keys
 
+    def introductions(
+        self, nodes: Collection[int], accept: Callable[[int, Envelope], None]
+    ) -> list[int]:
+        """Take the key step of a charter, and return the nodes whose replies were accepted."""
+        return self.take(
+            self._send(nodes, seal(KEY, b"", None, **self._header)), nodes, KEY, accept
+        )
+
     def answers(self, attempt: _native.Attempt, silent: set[int]) -> None:
         """Add the committee's answers to the attempt, or raise an Error if they are too few."""
         committee = self._aggregator.committee
         members = dict(committee.keys)
-        request = seal(ANSWER, attempt.request())
+        request = seal(ANSWER, attempt.request(), None, **self._header)
 
         def accept(node: int, reply: Envelope) -> None:
             spent = reply.get("spent", bool)
@@ -63,11 +83,14 @@ class Exchanges:
 
     def _send(self, nodes: Iterable[int], content: RecordDict) -> Iterable[Message]:
         # A Message-API app looks its handler up before any mod runs, so use a type that it has.
-        fallback = next(iter(self._cohort.values()))
+        # A node under a charter needs none, and is asked before there is a cohort.
+        fallback = next(iter(self._cohort.values()), None)
         messages = []
         for node in nodes:
-            like = self._cohort.get(node, fallback).metadata
-            messages.append(Message(content, node, like.message_type, group_id=like.group_id))
+            like = self._cohort.get(node, fallback)
+            kind = like.metadata.message_type if like else MessageType.TRAIN
+            group = like.metadata.group_id if like else ""
+            messages.append(Message(content, node, kind, group_id=group))
         return self._grid.send_and_receive(messages, timeout=self._aggregator.timeout)
 
     def take(
@@ -85,7 +108,7 @@ class Exchanges:
                 log(WARNING, "nfsa: node %d gave no %s: it is gone, or too slow", node, step)
                 continue
             try:
-                accept(node, open_reply(reply, step))
+                accept(node, open_reply(reply, step, self._version))
                 taken.append(node)
             except Error as refusal:
                 log(WARNING, "nfsa: node %d gave no %s: %s", node, step, refusal)
@@ -98,3 +121,8 @@ class Exchanges:
 def sender(reply: Message) -> int:
     """Return the node that a reply came from."""
     return reply.metadata.src_node_id
+
+
+def listed(failures: Mapping[int, str]) -> str:
+    """Return the first few nodes' reasons, each on a new line."""
+    return "".join(f"\n  node {node}: {reason}" for node, reason in list(failures.items())[:5])

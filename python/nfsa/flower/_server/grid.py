@@ -9,6 +9,7 @@ from flwr.serverapp import Grid
 from nfsa._core.tensor import Tensor
 from nfsa.flower._messages.envelope import category_of
 from nfsa.flower._server.aggregator import Aggregator
+from nfsa.flower._server.muster import await_nodes
 from nfsa.flower._server.needs import Needs
 from nfsa.flower._server.round import Round
 
@@ -38,6 +39,13 @@ class MaskingGrid:
     def as_grid(self) -> Grid:
         """Return self. It is no subclass, since Grid's abstract methods vary with the release."""
         return cast(Grid, self)
+
+    def get_node_ids(self) -> Iterable[int]:
+        """Return the nodes to sample from: under a charter, only its sites."""
+        if (study := self._aggregator.study) is None:
+            return self._grid.get_node_ids()
+        await_nodes(self._aggregator, self._grid)
+        return study.roll.sites
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None

@@ -31,6 +31,8 @@ class Needs:
     cohort: int | None = None  # its privacy accountant discards a round of any other size
     completion: float = 0  # it discards a round in which a smaller part of the replies succeeded
     optimizers: tuple[object, ...] = ()  # the layers that take a step from their own model
+    name: str = ""  # of the innermost layer's class, or of the one of Flower's that it extends
+    evaluates: bool = True  # it may ask clients to evaluate
 
 
 def needs_of(strategy: object, vouched: bool) -> Needs:
@@ -52,6 +54,8 @@ def needs_of(strategy: object, vouched: bool) -> Needs:
         cohort=next((getattr(layer, "num_sampled_clients", None) for layer in accounted), None),
         completion=max(getattr(layer, "completion_rate_fit", 0) for layer in layers),
         optimizers=tuple(layer for layer in layers if _flower_names(layer) & _OPTIMIZERS),
+        name=next(filter(_is_flowers, type(layers[-1]).__mro__), type(layers[-1])).__name__,
+        evaluates=getattr(layers[-1], "fraction_evaluate", 1) != 0,
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import closing
 from logging import INFO, WARNING
+from typing import Any
 
 from flwr.app import ArrayRecord, Message
 from flwr.app import Error as ErrorReply
@@ -12,12 +13,16 @@ from flwr.serverapp import Grid
 
 from nfsa._errors import Error
 from nfsa.flower import _native
+from nfsa.flower._charter import Task
 from nfsa.flower._messages import arrays
 from nfsa.flower._messages.envelope import UPLOAD, seal
 from nfsa.flower._messages.report import Form
+from nfsa.flower._messages.task import Fields
 from nfsa.flower._server.aggregator import Aggregator
-from nfsa.flower._server.exchanges import Exchanges, sender
+from nfsa.flower._server.committee import Committee
+from nfsa.flower._server.exchanges import Exchanges, listed, sender
 from nfsa.flower._server.mean import stand_ins
+from nfsa.flower._server.muster import await_nodes
 from nfsa.flower._server.needs import Needs
 
 
@@ -40,6 +45,18 @@ class Round:
         self._form = Form(_model_record(messages, needs.model), needs.weight, evaluate)
         self.model = arrays.tensors_of(messages[0].content.array_records[self._form.model])
         aggregator.buffers.find_in(self.model)
+        self._fields: Fields = {
+            "model": self._form.model,
+            "weight": self._form.weight,
+            "squares": needs.equal_weights and not evaluate,
+        }
+        self._task: Task | None = None
+        if study := aggregator.study:
+            await_nodes(aggregator, grid)
+            self._number += study.spent
+            self._task = study.task_of(messages, self._fields, self.model, self._number, evaluate)
+            sites = set(study.roll.sites)
+            self._cohort = {node: m for node, m in self._cohort.items() if node in sites}
         self._nodes = Exchanges(aggregator, grid, self._cohort)
         self._attempt: _native.Attempt | None = None
         self.messages: list[Message] = []
@@ -48,26 +65,24 @@ class Round:
         except Error as refusal:
             self._give_up(str(refusal), setup=True)
             return
-        for message in messages:
-            message.content = seal(
-                UPLOAD,
-                self._attempt.offer,
-                message.content,
-                model=self._form.model,
-                weight=self._form.weight,
-                squares=needs.equal_weights and not evaluate,
-            )
-        self.messages = messages
+        self.messages = list(self._cohort.values())
+        fields = {**(study.header if study else {}), **self._fields}
+        for message in self.messages:
+            message.content = seal(UPLOAD, self._attempt.offer, message.content, **fields)
 
     def _begin(self) -> _native.Attempt:
         committee, settings = self._aggregator.committee, self._aggregator.settings
+        study = self._aggregator.study
+        if study and (lack := study.roll.lack()):
+            raise Error(lack)
         if len(self._cohort) < settings.min_survivors:
             raise Error(
                 f"the strategy sampled {len(self._cohort)} nodes and min_survivors is "
                 f"{settings.min_survivors}: sample more (min_train_nodes, min_fit_clients or their "
                 "twins for evaluation)"
             )
-        committee.refill(self._grid.get_node_ids(), self._nodes.keys)
+        if isinstance(committee, Committee):
+            committee.refill(self._grid.get_node_ids(), self._nodes.keys)
         if len(committee.keys) < committee.threshold:
             raise Error(
                 f"{len(committee.keys)} nodes can be decryptors and threshold is "
@@ -76,15 +91,18 @@ class Round:
         # Automatic ranges come from the updates without noise, and a limited client shifts weight
         # to the others. Differential privacy allows neither, so it gets a first round's wide range.
         ranges = None if self._needs.private else self._aggregator.ranges
+        seating: dict[str, Any] = {"committee": b"".join(committee.keys.values())}
+        if study and self._task:
+            seating = study.charter.seating(self._task, study.roll.run, study.roll.seats)
         return _native.Attempt(
             run=str(self._grid.run.run_id),
             number=self._number,
             model=self.model,
             evaluate=self._form.evaluate,
             clients=len(self._cohort),
-            committee=list(committee.keys.values()),
             ranges=ranges,
             settings=settings,
+            **seating,
         )
 
     def finish(self, replies: Iterable[Message]) -> list[Message]:
@@ -160,14 +178,16 @@ class Round:
         )
         self._aggregator.make_room(mean.metric_room)
         self._aggregator.proven = True
+        if study := self._aggregator.study:
+            study.roll.end_sum(failed=False)
         if not self._form.evaluate:
             self._aggregator.ranges = mean.ranges
 
     def _give_up(self, reason: str, setup: bool) -> None:
         """Skip the round, or stop a run that is set up so that every round would be skipped."""
-        if self._nodes.failures:
-            shown = list(self._nodes.failures.items())[:5]
-            reason += "".join(f"\n  node {node}: {failure}" for node, failure in shown)
+        reason += listed(self._nodes.failures)
+        if study := self._aggregator.study:
+            study.roll.end_sum(failed=True)
         if setup and not self._aggregator.proven:
             raise Error(f"secure aggregation cannot start: {reason}")
         log(WARNING, "nfsa: round %d is skipped: %s", self._number, reason)

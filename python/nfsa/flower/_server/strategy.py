@@ -16,6 +16,7 @@ from nfsa.flower import _checks
 from nfsa.flower._messages.arrays import in_dtypes_of
 from nfsa.flower._server.aggregator import Aggregator, Options
 from nfsa.flower._server.grid import MaskingGrid
+from nfsa.flower._server.muster import await_nodes, take_up
 from nfsa.flower._server.needs import needs_of
 from nfsa.flower._server.round import Round
 
@@ -32,9 +33,12 @@ class SecureStrategy(Strategy):
         strategy: The strategy to wrap, with any differential privacy wrapper already around it.
         needs_only_mean: Accept a subclass with its own aggregation, on your word that it works
             on one reply that holds the weighted mean and the total weight.
-        mask_evaluation: Mask evaluation too, at the cost of one more exchange a round.
+        mask_evaluation: Mask evaluation too, at the cost of one more exchange a round. Under a
+            charter it is always masked.
 
     Keyword Args:
+        charter: The file from `fl-server charter`, which every node's operator has too. It fixes
+            the committee and the settings below, but for `committee_timeout`.
         decryptors: The size of the committee: 5, or the length of `committee`.
         committee: The ids of the nodes that may be decryptors, best first. By default, any.
         threshold: The answers that unmask a sum: a majority of `decryptors`, or more.
@@ -48,7 +52,8 @@ class SecureStrategy(Strategy):
         committee_timeout: Seconds to wait for nodes to connect, for keys or for answers: 300.
 
     Raises:
-        ValueError: A setting is out of range, or the strategy may need single updates.
+        ValueError: A setting is out of range or contradicts the charter, or the strategy may
+            need single updates.
     """
 
     def __init__(
@@ -67,8 +72,9 @@ class SecureStrategy(Strategy):
             )
         self.strategy = strategy
         self._needs = needs_of(strategy, needs_only_mean)
-        self._mask_evaluation = mask_evaluation
-        self._aggregator = Aggregator(**options)
+        self._options = options
+        self._aggregator = Aggregator.of(options)
+        self._mask_evaluation = mask_evaluation or self._aggregator.study is not None
         self._train: Round | None = None
         self._evaluate: Round | None = None
 
@@ -82,8 +88,14 @@ class SecureStrategy(Strategy):
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
     ) -> Result:
-        """Run the rounds: in Flower's loop, or in the wrapped strategy's own if it has one."""
+        """Run the rounds: in Flower's loop, or in the wrapped strategy's own if it has one.
+
+        Under a charter, the rounds that earlier runs have spent count toward `num_rounds`.
+        """
         _checks.positive("timeout", timeout)
+        if self._aggregator.study:
+            self._aggregator = Aggregator.of(self._options)
+            num_rounds = take_up(self._aggregator, self._needs, grid, initial_arrays, num_rounds)
         arguments: dict[str, Any] = {
             "initial_arrays": initial_arrays,
             "num_rounds": num_rounds,
@@ -94,7 +106,9 @@ class SecureStrategy(Strategy):
         }
         if type(self.strategy).start is Strategy.start:
             return super().start(grid=grid, **arguments)
-        self._aggregator.await_nodes(grid)
+        if study := self._aggregator.study:
+            study.announce("nfsa: ")
+        await_nodes(self._aggregator, grid)
         masked = [MessageType.TRAIN, *([MessageType.EVALUATE] if self._mask_evaluation else [])]
         masking = MaskingGrid(grid, self._aggregator, self._needs, masked, timeout)
         with _keeping_dtypes(self.strategy, masking):
@@ -104,8 +118,8 @@ class SecureStrategy(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Fill the committee, and add the round's offer to the wrapped strategy's messages."""
-        self._aggregator.await_nodes(grid)
-        messages = self.strategy.configure_train(server_round, arrays, config, grid)
+        await_nodes(self._aggregator, grid)
+        messages = self.strategy.configure_train(server_round, arrays, config, self._sites(grid))
         self._train = self._begin(grid, server_round, list(messages), evaluate=False)
         return self._train.messages if self._train else []
 
@@ -123,7 +137,7 @@ class SecureStrategy(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Return the wrapped strategy's messages, with an offer if evaluation is masked."""
-        messages = self.strategy.configure_evaluate(server_round, arrays, config, grid)
+        messages = self.strategy.configure_evaluate(server_round, arrays, config, self._sites(grid))
         if not self._mask_evaluation:
             return messages
         self._evaluate = self._begin(grid, server_round, list(messages), evaluate=True)
@@ -142,10 +156,18 @@ class SecureStrategy(Strategy):
         """Log the settings, and the wrapped strategy's."""
         committee, settings = self._aggregator.committee, self._aggregator.settings
         log(INFO, "\t├──> Secure aggregation around %s:", type(self.strategy).__name__)
+        if study := self._aggregator.study:
+            study.announce("\t│\t├── ")
         log(INFO, "\t│\t├── Decryptors: %d, threshold %d", committee.size, committee.threshold)
         log(INFO, "\t│\t├── Minimum survivors: %d", settings.min_survivors)
         log(INFO, "\t│\t└── Evaluation: %s", "masked" if self._mask_evaluation else "not masked")
         self.strategy.summary()
+
+    def _sites(self, grid: Grid) -> Grid:
+        """Return the grid from which the wrapped strategy samples."""
+        if self._aggregator.study is None:
+            return grid
+        return MaskingGrid(grid, self._aggregator, self._needs, ()).as_grid()
 
     def _begin(
         self, grid: Grid, number: int, messages: list[Message], evaluate: bool

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
+import math
+from logging import INFO
 from typing import TYPE_CHECKING, cast
 
 from flwr.app import Context, MessageType
+from flwr.common import log
 from flwr.server import LegacyContext
 from flwr.server.workflow import DefaultWorkflow
 from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, MAIN_PARAMS_RECORD, Key
@@ -14,6 +18,7 @@ from nfsa.flower import _checks
 from nfsa.flower._messages.arrays import in_dtypes_of
 from nfsa.flower._server.aggregator import Aggregator, Options
 from nfsa.flower._server.grid import MaskingGrid
+from nfsa.flower._server.muster import await_nodes, take_up
 from nfsa.flower._server.needs import needs_of
 
 if TYPE_CHECKING:
@@ -24,6 +29,8 @@ class NFSAWorkflow:
     """A fit workflow that goes where `SecAggPlusWorkflow` does. Nodes need `nfsa_mod`.
 
         DefaultWorkflow(fit_workflow=NFSAWorkflow())(grid, context)
+
+    Under a charter evaluation must be masked too, as in `DefaultWorkflow(nfsa, nfsa.evaluate)`.
 
     Args:
         timeout: Seconds to wait for clients: by default the ServerConfig's `round_timeout`, or
@@ -43,15 +50,22 @@ class NFSAWorkflow:
         self._timeout = None if timeout is None else _checks.positive("timeout", timeout)
         self._vouched = needs_only_mean
         self._options = options
-        self._aggregator = Aggregator(**options)
+        self._aggregator = Aggregator.of(options)
+        self._rounds = math.inf  # that this run may play
 
     def __call__(self, grid: Grid, context: Context) -> None:
         """Run one round of training."""
         number = _round_number(context)
         if number == 1:
-            self._aggregator = Aggregator(**self._options)
+            self._aggregator = Aggregator.of(self._options)
+            if study := self._aggregator.study:
+                study.announce("nfsa: ")
+                self._take_up(grid, cast(LegacyContext, context))
+        if number > self._rounds:
+            log(INFO, "nfsa: the study is over, so nobody is asked to train or to evaluate")
+            return
         masking = self._masking(grid, context, MessageType.TRAIN, number - 1)
-        self._aggregator.await_nodes(grid)
+        self._await_nodes(grid, context)
         DefaultWorkflow().fit_workflow(masking.as_grid(), context)
         if masking.model:
             records = context.state.array_records
@@ -59,8 +73,30 @@ class NFSAWorkflow:
 
     def evaluate(self, grid: Grid, context: Context) -> None:
         """Run one round of masked evaluation: pass this method as the `evaluate_workflow`."""
-        masking = self._masking(grid, context, MessageType.EVALUATE, _round_number(context))
+        if (number := _round_number(context)) > self._rounds:
+            return
+        masking = self._masking(grid, context, MessageType.EVALUATE, number)
         DefaultWorkflow().evaluate_workflow(masking.as_grid(), context)
+
+    def _take_up(self, grid: Grid, context: LegacyContext) -> None:
+        needs = needs_of(context.strategy, self._vouched)
+        if needs.evaluates and _evaluates_in_clear():
+            raise ValueError(
+                "under a charter nodes refuse to evaluate without a mask: write "
+                "DefaultWorkflow(workflow, workflow.evaluate), where workflow = NFSAWorkflow(...), "
+                "or give the strategy fraction_evaluate=0"
+            )
+        model = context.state.array_records[MAIN_PARAMS_RECORD]
+        self._rounds = take_up(self._aggregator, needs, grid, model, context.config.num_rounds)
+
+    def _await_nodes(self, grid: Grid, context: Context) -> None:
+        """Wait for enough nodes, and keep the strategy from sampling a charter's decryptors."""
+        await_nodes(self._aggregator, grid)
+        if study := self._aggregator.study:
+            manager = cast(LegacyContext, context).client_manager
+            for proxy in list(manager.all().values()):
+                if study.roll.only_decrypts(proxy.node_id):
+                    manager.unregister(proxy)
 
     def _masking(self, grid: Grid, context: Context, category: str, trained: int) -> MaskingGrid:
         legacy = cast(LegacyContext, context)
@@ -69,6 +105,18 @@ class NFSAWorkflow:
         masking = MaskingGrid(grid, self._aggregator, needs, [category], timeout)
         masking.number = trained
         return masking
+
+
+def _evaluates_in_clear() -> bool:
+    """Report whether the DefaultWorkflow that has called us kept Flower's own evaluation.
+
+    A fit workflow is given no reference to it, and after the first round it would be too late.
+    """
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not DefaultWorkflow.__call__.__code__:
+        frame = frame.f_back
+    default = DefaultWorkflow().evaluate_workflow
+    return frame is not None and frame.f_locals["self"].evaluate_workflow is default
 
 
 def _round_number(context: Context) -> int:

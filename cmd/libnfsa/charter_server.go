@@ -1,0 +1,194 @@
+package main
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/stage"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// A Flower server under a charter. Its sums go on through the calls of aggregate.go.
+func init() {
+	register("charter.load", loadCharter)
+	register("charter.seat", parseSeat)
+	register("charter.model", checkModel)
+	register("charter.check", checkTask)
+	register("charter.begin", beginChartered)
+}
+
+type loadCharterIn struct {
+	Path string `json:"path"`
+}
+
+type charterRef struct {
+	Charter handle `json:"charter"`
+}
+
+type loadCharterOut struct {
+	charterRef
+	Fingerprint    string             `json:"fingerprint"`
+	Guarantee      string             `json:"guarantee"`
+	Rounds         int                `json:"rounds"`
+	CorruptClients int                `json:"corrupt_clients"`
+	Decryptors     int                `json:"decryptors"`
+	Settings       attemptSettings    `json:"settings"`
+	Config         map[string]any     `json:"config"`
+	Floats         map[string]float64 `json:"floats"` // those of Config that JSON may write as integers
+	Strategy       string             `json:"strategy"`
+	Buffers        []string           `json:"buffers"`
+}
+
+func loadCharter(in loadCharterIn) (loadCharterOut, error) {
+	c, err := loadTyped("charter", in.Path, fl.LoadCharter)
+	if err != nil {
+		return loadCharterOut{}, err
+	}
+	t := c.Terms()
+	floats := map[string]float64{}
+	for key, value := range t.Config {
+		if x, ok := value.(float64); ok {
+			floats[key] = x
+		}
+	}
+	return loadCharterOut{
+		charterRef: charterRef{hold(c)}, Fingerprint: c.Digest().String(), Guarantee: c.Guarantee(),
+		Rounds: t.Rounds, CorruptClients: *t.CorruptClients, Decryptors: len(t.Committee.Members),
+		Settings: attemptSettings{
+			Bits: t.Aggregation.Bits, Threshold: t.Committee.Threshold, MinSurvivors: t.MinSurvivors,
+			MaxMetrics: t.Aggregation.MaxMetrics, FixedRange: t.Aggregation.FixedRange,
+		},
+		Config: t.Config, Floats: floats, Strategy: t.Plan.Strategy, Buffers: t.Plan.Buffers,
+	}, nil
+}
+
+type parseSeatIn struct {
+	charterRef
+	Seat []byte `json:"seat"`
+}
+
+type parseSeatOut struct {
+	Member string `json:"member"` // its identity
+	Key    []byte `json:"key"`
+}
+
+func parseSeat(in parseSeatIn) (parseSeatOut, error) {
+	c, err := lookup[*charter.Charter](in.Charter)
+	if err != nil {
+		return parseSeatOut{}, err
+	}
+	seat, err := c.ParseSeat(in.Seat)
+	key := seat.Key()
+	return parseSeatOut{seat.Identity().String(), key[:]}, err
+}
+
+type checkModelIn struct {
+	charterRef
+	Model []tensor.Tensor `json:"model"`
+}
+
+type checkModelOut struct {
+	First bool `json:"first"`
+}
+
+// checkModel refuses a model of other shapes than the charter's.
+func checkModel(in checkModelIn) (checkModelOut, error) {
+	c, err := lookup[*charter.Charter](in.Charter)
+	if err != nil {
+		return checkModelOut{}, err
+	}
+	model := prefixFor(c, in.Model).add(in.Model)
+	return checkModelOut{c.CheckModel(model, true) == nil}, withRemedy(c.CheckModel(model, false))
+}
+
+type checkTaskIn struct {
+	checkModelIn
+	flowerTask
+	Round    int  `json:"round"`
+	Evaluate bool `json:"evaluate"`
+}
+
+func checkTask(in checkTaskIn) (struct{}, error) {
+	c, err := lookup[*charter.Charter](in.Charter)
+	if err != nil {
+		return struct{}{}, err
+	}
+	task, err := in.under(c, prefixFor(c, in.Model).add(in.Model))
+	if err == nil {
+		err = c.CheckTask(in.Round, in.Evaluate, task)
+	}
+	return struct{}{}, withRemedy(err)
+}
+
+const saveFirstModel = `Start from the very arrays in the charter's --init file. numpy.savez("first.npz", *arrays) saves a list of them, ` +
+	`and numpy.savez("first.npz", **{name: array.numpy() for name, array in record.items()}) an ArrayRecord`
+
+var remedies = map[string]string{
+	"config":       "fl-server charter fixes a value with --set KEY=VALUE, and leaves one to the server with --free-config KEY",
+	"model.shapes": saveFirstModel,
+	"model.first":  saveFirstModel,
+	"rounds":       "Play no more rounds than the charter has left, and evaluate only after a round of training",
+}
+
+func withRemedy(err error) error {
+	if breach, ok := errors.AsType[charter.Breach](err); ok {
+		return fmt.Errorf("no site would take this task, because %w. %s", err, remedies[breach.Term])
+	}
+	return err
+}
+
+type beginCharteredIn struct {
+	beginAttemptIn // without a committee
+	charterRef
+	flowerTask
+	RunHash []byte   `json:"run_hash"` // as the sites report it
+	Seats   []string `json:"seats"`    // in hexadecimal
+}
+
+// A charteredServer gives its result under Flower's names.
+type charteredServer struct {
+	*charter.Server
+	names prefix
+}
+
+func (s charteredServer) Finish() (stage.Result, error) {
+	r, err := s.Server.Finish()
+	for i, t := range r.Tensors {
+		r.Tensors[i].Name = s.names.cut(t.Name)
+	}
+	for _, names := range [][]string{r.PartialTensors, r.Coarse} {
+		for i, name := range names {
+			names[i] = s.names.cut(name)
+		}
+	}
+	return r, err
+}
+
+func beginChartered(in beginCharteredIn) (out beginAttemptOut, err error) {
+	c, err := lookup[*charter.Charter](in.Charter)
+	if err != nil {
+		return out, err
+	}
+	seats := make([]charter.Seat, len(in.Seats))
+	for i, text := range in.Seats {
+		data, err := hex.DecodeString(text)
+		if err == nil {
+			seats[i], err = c.ParseSeat(data)
+		}
+		if err != nil {
+			return out, err
+		}
+	}
+	a, names := in.attempt(), prefixFor(c, in.Model)
+	// A site that has restarted may be listed under two node ids for a while.
+	a.Model, a.ModelHash, a.Clients = names.add(a.Model), in.hash(in.RunHash), min(a.Clients, len(c.Terms().Clients))
+	server, err := c.NewServer(a, seats)
+	if err != nil {
+		return out, err
+	}
+	return beginAttemptOut{hold(charteredServer{server, names}), slices.Clone(server.Offer())}, nil
+}

@@ -1,0 +1,31 @@
+"""The mod's records in context.state."""
+
+from flwr.app import ConfigRecord, Context
+
+# A decryptor belongs to one run and one charter. The mark of training lasts as long as the state
+# does, because so may a trained model that the app keeps there.
+_DECRYPTOR = "nfsa.decryptor"
+_TRAINED = "nfsa.trained"
+
+
+def load_decryptor(context: Context, fingerprint: str = "") -> bytes:
+    record = context.state.config_records.get(_DECRYPTOR)
+    state = record.get(_owner(context, fingerprint)) if record else None
+    return state if isinstance(state, bytes) else b""
+
+
+def save_decryptor(context: Context, state: bytes, fingerprint: str = "") -> None:
+    # The key and the record of answers are one value, so neither can be restored without the other.
+    context.state[_DECRYPTOR] = ConfigRecord({_owner(context, fingerprint): state})
+
+
+def _owner(context: Context, fingerprint: str) -> str:
+    return f"{context.run_id} {fingerprint}".rstrip()
+
+
+def mark_trained(context: Context) -> None:
+    context.state[_TRAINED] = ConfigRecord({"trained": True})
+
+
+def has_trained(context: Context) -> bool:
+    return _TRAINED in context.state

@@ -1,0 +1,77 @@
+"""Running the app on a request to upload, and masking what it returns."""
+
+from collections.abc import Callable
+from logging import WARNING
+
+from flwr.app import Context, Message, MessageType, RecordDict
+from flwr.common import log
+
+from nfsa._core.tensor import Tensor
+from nfsa._errors import Error
+from nfsa.flower import _native
+from nfsa.flower._messages import arrays, metrics
+from nfsa.flower._messages.envelope import Envelope, category_of
+from nfsa.flower._messages.report import Form, Report
+from nfsa.flower._node import state
+
+Next = Callable[[Message, Context], Message]
+
+
+def model_of(envelope: Envelope) -> list[Tensor]:
+    """Return the model in a request to upload."""
+    record = envelope.get("model", str)
+    if record not in envelope.app.array_records:
+        raise Error(f"the message has no ArrayRecord named {record!r}")
+    return arrays.tensors_of(envelope.app.array_records[record])
+
+
+def upload(
+    offer: _native.Offer,
+    model: list[Tensor],
+    envelope: Envelope,
+    message: Message,
+    context: Context,
+    call_next: Next,
+) -> bytes:
+    """Give the app the message with only its own records, and return the masked result."""
+    form = Form(envelope.get("model", str), envelope.get("weight", str), offer.evaluate)
+    category = MessageType.EVALUATE if offer.evaluate else MessageType.TRAIN
+    if category_of(message) != category:
+        raise Error(f"the offer is for {category!r}, and the message is of another type")
+    if not offer.evaluate:
+        state.mark_trained(context)
+    message.content = envelope.app
+    reply = _run_app(message, context, call_next)
+    report = form.read(reply)
+    numbers, unsent = _numbers(report, envelope.get("squares", bool))
+    if unsent := [*unsent, *reply]:
+        log(WARNING, "nfsa_mod: only numbers can be masked, so these are not sent: %s", unsent)
+    update = [] if report.arrays is None else arrays.as_update(report.arrays, model)
+    return offer.upload(update, report.weight, numbers)
+
+
+def call_app(message: Message, context: Context, call_next: Next) -> Message:
+    """Return the app's reply. Its failures must not pass for ours, which are sent."""
+    try:
+        return call_next(message, context)
+    except Error as error:
+        raise RuntimeError("the ClientApp raised an exception") from error
+
+
+def _run_app(message: Message, context: Context, call_next: Next) -> RecordDict:
+    """Return a copy of the content of the app's reply."""
+    reply = call_app(message, context, call_next)
+    if reply.has_error():
+        raise RuntimeError(f"the ClientApp replied with an error: {reply.error.reason}")
+    return RecordDict(dict(reply.content))
+
+
+def _numbers(report: Report, squares: bool) -> tuple[dict[str, float], list[str]]:
+    numbers, unsent = metrics.flatten(report.metrics)
+    if report.loss is not None:
+        numbers[metrics.LOSS] = float(report.loss)
+    if report.arrays is not None and metrics.NORM_BIT in numbers and report.weight:
+        numbers[metrics.CLIPPED] = (numbers[metrics.NORM_BIT] != 0) / report.weight
+    if squares:
+        numbers[metrics.WEIGHT] = float(report.weight)
+    return numbers, unsent
