@@ -3,6 +3,7 @@ package main
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"math"
 	"slices"
 	"strconv"
@@ -80,7 +81,7 @@ type flowerRun struct {
 func (r flowerRun) hashUnder(c *charter.Charter) ([]byte, error) {
 	hash := sha256.Sum256(r.RunConfig.appendTo(binary.LittleEndian.AppendUint64([]byte(runContext), r.RunID)))
 	err := c.CheckSettings(r.RunConfig.table())
-	if breach, ok := err.(charter.Breach); ok {
+	if breach, ok := errors.AsType[charter.Breach](err); ok {
 		breach.Detail = "in the run config, " + breach.Detail
 		err = breach
 	}

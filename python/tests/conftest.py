@@ -7,6 +7,7 @@ import tempfile
 import threading
 
 import pytest
+from charters import Notary
 from loopback import ROOT, Loopback
 
 import build_core
@@ -59,6 +60,11 @@ def net(binaries, tmp_path):
     loopback = Loopback(binaries, tmp_path)
     yield loopback
     loopback.close()
+
+
+@pytest.fixture
+def notary(binaries, tmp_path):
+    return Notary(binaries, tmp_path)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
 import threading
@@ -109,6 +110,12 @@ class Loopback:
         for process in self._processes:
             process.popen.kill()
             process.popen.wait()
+
+
+def free_address():
+    """Return an address on loopback that nothing listened on a moment ago."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"127.0.0.1:{free.getsockname()[1]}"
 
 
 def in_thread(function, *arguments, **settings):

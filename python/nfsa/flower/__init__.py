@@ -9,6 +9,9 @@ On the server, wrap a Message-API strategy, or give a legacy app's workflow an `
     SecureStrategy(FedAvg()).start(grid, arrays)
     DefaultWorkflow(fit_workflow=NFSAWorkflow())(grid, context)
 
+Against a server that may cheat, give either of them `charter=`, and each SuperNode `nfsa-charter`
+and `nfsa-identity` in its node config.
+
 docs/guide/flower.md has the settings, the threat model, and what differs from SecAgg+.
 """
 

@@ -1,6 +1,6 @@
 """A Flower server and its nodes as processes, so that each can import another nfsa.
 
-    python -m flower_peers server API ROUNDS OUT    prints its port, runs, and saves the outcome
+    python -m flower_peers server API ROUNDS OUT [CHARTER]    prints its port, and saves the outcome
     python -m flower_peers node API PORT
 
 The apps, the strategies and the encoding are Flower's. A socket stands in for the SuperLink and
@@ -147,7 +147,9 @@ class Link:
         return reply
 
 
-def serve(api, rounds, out):
+def serve(api, rounds, out, charter=None):
+    if charter:
+        COMMITTEE["charter"] = charter
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.settimeout(DEADLINE)
         print(f"port {listener.getsockname()[1]}", flush=True)

@@ -7,9 +7,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from datetime import datetime, timedelta, timezone
+from ipaddress import ip_address
 from pathlib import Path
 
 import psutil
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 import nfsa
 
@@ -19,8 +25,9 @@ BIN = Path(sys.executable).parent
 class Federation(contextlib.AbstractContextManager):
     """A SuperLink, with either SuperNodes or the simulation engine behind it."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, tls=False):
         self._folder = folder
+        self._certificate = _self_signed(folder) if tls else None
         self._processes = []
         self._ray = tempfile.TemporaryDirectory()  # short, since it holds Unix sockets
         self._env = {
@@ -33,7 +40,7 @@ class Federation(contextlib.AbstractContextManager):
             "FLWR_TELEMETRY_ENABLED": "0",
             "FLWR_DISABLE_UPDATE_CHECK": "1",
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
-            "FLWR_PRIVATE_MAX_ARRAY_CHUNK_SIZE": "20000",
+            "FLWR_PRIVATE_MAX_ARRAY_CHUNK_SIZE": "4000",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray on loopback, on Linux too
             "RAY_TMPDIR": self._ray.name,
@@ -50,27 +57,37 @@ class Federation(contextlib.AbstractContextManager):
         else:
             flags += ("--control-api-address", control, "--fleet-api-address", fleet)
             flags += ("--serverappio-api-address", apps)
-        connection = f'[superlink.test]\naddress = "{control}"\ninsecure = true\n'
+        trust, security = "insecure = true", ["--insecure"]
+        if pem := self._certificate:
+            trust = f'root-certificates = "{pem}"'
+            security = ["--ssl-ca-certfile", pem, "--ssl-certfile", pem]
+            security += ["--ssl-keyfile", pem.with_suffix(".key")]
+        connection = f'[superlink.test]\naddress = "{control}"\n{trust}\n'
         (self._folder / "config.toml").write_text('[superlink]\ndefault = "test"\n' + connection)
         self._fleet = fleet
-        self._await_listener(control, self._start("flower-superlink", "--insecure", *flags))
+        self._await_listener(control, self._start("flower-superlink", *security, *flags))
 
-    def supernodes(self, count):
+    def supernodes(self, node_configs):
         started = {}
-        for i, address in enumerate(_free_addresses(count)):
+        trust = ["--root-certificates", self._certificate] if self._certificate else ["--insecure"]
+        for i, address in enumerate(_free_addresses(len(node_configs))):
             own = _host_and_port(address) if self._http else ("--clientappio-api-address", address)
             home = str(self._folder / f"node{i}")
-            flags = ["--insecure", "--superlink", self._fleet, *own]
+            flags = [*trust, "--superlink", self._fleet, *own]
+            if pairs := [f'{key}="{value}"' for key, value in node_configs[i].items()]:
+                flags += ["--node-config", " ".join(pairs)]
             started[address] = self._start("flower-supernode", *flags, FLWR_HOME=home)
         for address, process in started.items():
             self._await_listener(address, process)
 
-    def run(self, app, *flags):
-        """Run an app to its end, and return the ServerApp's log."""
+    def run(self, app, *flags, until=lambda: False):
+        """Run an app to its end, or until a condition holds, and return the ServerApp's log."""
         log = self._folder / f"{app.name}.log"
         process = self._start("flwr", "run", app, "test", "--stream", *flags, log=log.name)
         deadline = time.monotonic() + 480
         while process.poll() is None:
+            if until():
+                return log.read_text()
             assert time.monotonic() < deadline, log.read_text()
             # Flower would launch such an app again and again, each time on a busier machine.
             late = (self._folder / "processes.log").read_text().count("token authentication failed")
@@ -117,6 +134,23 @@ class Federation(contextlib.AbstractContextManager):
                 return
             time.sleep(0.2)
         raise AssertionError(f"{process.args} does not listen on {address}")
+
+
+def _self_signed(folder):
+    """Return the file of a certificate for 127.0.0.1, whose key is beside it."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(timezone.utc)
+    name = x509.Name.from_rfc4514_string("CN=SuperLink")
+    hosts = [x509.IPAddress(ip_address("127.0.0.1")), x509.DNSName("localhost")]
+    day = timedelta(days=1)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+        .add_extension(x509.SubjectAlternativeName(hosts), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    (folder / "superlink.key").write_bytes(private)
+    (folder / "superlink.pem").write_bytes(certificate.public_bytes(Encoding.PEM))
+    return folder / "superlink.pem"
 
 
 def _free_addresses(count):

@@ -4,6 +4,7 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 from flower_processes import Federation
 
@@ -34,9 +35,29 @@ def test_examples_train_in_the_simulation_engine(tmp_path):
         assert_examples_train(federation, 3, 0.05, "--federation-config", settings)
 
 
-def test_examples_train_on_four_supernodes(tmp_path):
-    """Here each message has a process of its own, and uploads travel in several chunks."""
-    with Federation(tmp_path) as federation:
-        federation.superlink()
-        federation.supernodes(4)
-        assert_examples_train(federation, 1, 0.5)
+def test_a_chartered_study_over_tls_survives_a_kill_of_every_process(notary):
+    """On SuperNodes each message has a process of its own, and uploads travel in several chunks."""
+    app, study = EXAMPLES[0].with_name("flower-charter"), notary.folder
+    notary.charter([np.zeros(10, np.float32)], "--set", "lr=0.05", rounds=2)
+
+    def distance():
+        if not (study / "latest.npz").exists():
+            return 2
+        with np.load(study / "latest.npz") as saved:
+            return np.linalg.norm(saved["arr_0"] - np.linspace(-1, 1, 10))
+
+    def run(name, **until):
+        (study / name).mkdir()
+        with Federation(study / name, tls=True) as federation:  # which ends with SIGKILL
+            federation.superlink()
+            federation.supernodes([notary.node_config(site) for site in "abc"])
+            return federation.run(app, "--run-config", f'rounds=2 study="{study}"', **until)
+
+    log = run("killed", until=lambda: distance() < 1.9)
+    assert "distance from the truth" not in log
+    # Each round leaves 0.6 of the distance, which starts at 2.
+    assert 1 < distance() < 1.5, log
+    log = run("resumed")
+    assert "taking the study up after round 1" in log
+    assert log.count("unmasked the sum of 3 of 3 clients") == 1, log
+    assert distance() < 0.95

@@ -1,9 +1,14 @@
-"""Version 1 of the plugin's messages, as an earlier build wrote them.
+"""The plugin's messages, as an earlier build wrote them: version 1, and 2 under a charter.
 
-To record a round for a new version, run this file with python/ on PYTHONPATH.
+To print a round for a new version, run this file with python/ on PYTHONPATH. For one under a
+charter, give it a folder with study.charter and the identities a.key, b.key and c.key.
 """
 
+import hashlib
 import json
+import shutil
+import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -18,20 +23,33 @@ import nfsa
 from nfsa.flower import nfsa_mod
 from nfsa.flower._messages import envelope
 
-FIXTURE = Path(__file__).with_name("testdata") / f"messages-v{envelope.VERSION}.json"
+TESTDATA = Path(__file__).with_name("testdata")
+STUDY = TESTDATA / "study-v2"
 NODE = 1001
+STEPS = ["key", "upload", "answer"]
 
 
-def record():
+def make_grid(nodes, ledgers=None, study=STUDY):
+    """Return nodes that are under the study's charter if they have a folder for ledgers."""
+    grid = MessageApi().grid(nodes)
+    for context, name in zip(grid.contexts.values(), "abc" if ledgers else "", strict=False):
+        context.run_config.update({"rounds": 1, "note": "zürich"})
+        context.node_config["nfsa-charter"] = str(study / "study.charter")
+        context.node_config["nfsa-identity"] = str(shutil.copy(study / f"{name}.key", ledgers))
+        (ledgers / f"{name}.key").chmod(0o600)
+    return grid
+
+
+def record(ledgers=None, study=STUDY):
     """Return what one node was asked and what it replied, and its state before it answered."""
-    api, saved = MessageApi(), {}
-    grid = api.grid(3)
+    grid, saved = make_grid(3, ledgers, study), {}
 
     def note_state(node, request):
         saved["state"] = encode(grid.contexts[NODE].state)
 
     grid.silent = note_state
-    api.run(grid, model={"w": np.zeros(2, np.float32)}, committee=[NODE], max_metrics=1)
+    terms = {"charter": study / "study.charter"} if ledgers else {"committee": [NODE]}
+    MessageApi().run(grid, model={"w": np.zeros(2, np.float32)}, max_metrics=1, **terms)
     for delivery in (d for exchange in grid.exchanges for d in exchange if d.node == NODE):
         pair = {"request": delivery.request.content, "reply": delivery.reply.content}
         saved[step_of(delivery.request)] = {name: encode(content) for name, content in pair.items()}
@@ -42,36 +60,77 @@ def encode(content):
     return json_format.MessageToDict(serde.recorddict_to_proto(content))
 
 
-def load(*path):
-    saved = json.loads(FIXTURE.read_bytes())
+def load(*path, version=1):
+    saved = json.loads((TESTDATA / f"messages-v{version}.json").read_bytes())
     for name in path:
         saved = saved[name]
     return serde.recorddict_from_proto(json_format.ParseDict(saved, RecordDict()))
 
 
-def ask(content):
-    grid = MessageApi().grid(1)
-    grid.contexts[NODE].state = load("state")
-    (reply,) = grid.send_and_receive([Message(content, NODE, "train")])
+def ask(content, ledgers=None):
+    grid = make_grid(1, ledgers)
+    grid.contexts[NODE].state = load("state", version=2 if ledgers else 1)
+    (reply,) = grid.send_and_receive([Message(content, NODE, "train", ttl=43200)])
     return reply
 
 
-@pytest.mark.parametrize("step", ["key", "upload", "answer"])
-def test_a_node_replies_as_it_did(step):
-    got = envelope.open_reply(ask(load(step, "request")), step)
-    want = envelope.unseal(load(step, "reply"))
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("step", STEPS)
+def test_a_node_replies_as_it_did(step, version, tmp_path):
+    reply = ask(load(step, "request", version=version), tmp_path if version == 2 else None)
+    got = envelope.open_reply(reply, step, version)
+    want = envelope.unseal(load(step, "reply", version=version))
     assert dict(got.fields) == dict(want.fields)
     assert len(got.payload) == len(want.payload)
     assert (got.payload == want.payload) == (step != "upload")  # a mask is never used twice
 
 
-def test_the_server_asks_as_it_did():
-    now = record()
-    for step in ("key", "upload", "answer"):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_server_asks_as_it_did(version, tmp_path):
+    now = record(tmp_path if version == 2 else None)
+    for step in STEPS:
         got = serde.recorddict_from_proto(json_format.ParseDict(now[step]["request"], RecordDict()))
-        want = load(step, "request")
+        want = load(step, "request", version=version)
         assert list(got) == list(want)
         assert dict(got["nfsa"]) == dict(want["nfsa"])
+
+
+def test_the_label_is_as_the_page_specifies():
+    def items(*each):
+        return sized(b"".join(each), len(each))
+
+    def sized(data, size=None):
+        return (len(data) if size is None else size).to_bytes(8, "little") + data
+
+    def item(name, kind, text="", *inner):
+        return b"".join(sized(field.encode()) for field in (name, kind, text)) + items(*inner)
+
+    def sha256(*parts):
+        return hashlib.sha256(b"".join(parts)).digest()
+
+    config = items(item("note", "str", "zürich"), item("rounds", "int", "1"))
+    run = sha256(b"nfsa v2 flower run\0", (7).to_bytes(8, "little"), config)
+    assert load("key", "reply", version=2)["nfsa"]["run"] == run
+
+    request = envelope.unseal(load("upload", "request", version=2))
+    header = items(
+        *(item("type", "str", "train"), item("group", "str")),
+        *(item("ttl", "float", "40e5180000000000"), item("model", "str", "arrays")),
+        *(item("weight", "str", "num-examples"), item("squares", "bool", "0")),
+    )
+    shape = item("shape", "list", "", item("", "int", "2"))
+    about = item("dtype", "str", "float32"), shape, item("stype", "str", "numpy.ndarray")
+    settings = item("server-round", "int", "1"), item("lr", "float", "3fe0000000000000")
+    records = items(
+        item("arrays", "ArrayRecord", "", item("w", "Array", "", *about)),
+        item("config", "ConfigRecord", "", *settings),
+    )
+    data = sized(request.app["arrays"]["w"].data)
+    task = sha256(b"nfsa v2 flower task\0", run, header, records, data)
+    digest = bytes.fromhex(request.fields["charter"].replace("-", ""))
+    bound = sha256(b"nfsa v1 charter task\0", digest, task)
+    terms, round_ = request.payload[5 + 3 * 96 : -178], request.payload[-178:]
+    assert sha256(b"nfsa stage context v1\0", bound, terms) == round_[18:50]
 
 
 def test_a_node_refuses_another_version():
@@ -101,4 +160,6 @@ def test_a_node_refuses_an_incomplete_request(step, lost):
 
 
 if __name__ == "__main__":
-    FIXTURE.write_text(json.dumps(record(), indent=1) + "\n")
+    with tempfile.TemporaryDirectory() as folder:
+        under = (Path(folder), Path(sys.argv[1]).resolve()) if sys.argv[1:] else ()
+        print(json.dumps(record(*under), indent=1))

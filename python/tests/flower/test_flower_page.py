@@ -8,7 +8,7 @@ import pytest
 from flwr.app import Context, RecordDict
 
 from bench.local_grid import LocalGrid
-from nfsa.flower._server.aggregator import Aggregator
+from nfsa.flower._server.aggregator import Aggregator, Options
 
 ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs/guide/flower.md").read_text(encoding="utf-8")
@@ -35,3 +35,4 @@ def test_every_setting_is_listed_with_its_default():
     for name, setting in inspect.signature(Aggregator).parameters.items():
         default = "" if setting.default is None else f"{setting.default} |"
         assert f"| `{name}` | {default}" in PAGE
+    assert all(f"| `{name}` |" in PAGE for name in Options.__annotations__)

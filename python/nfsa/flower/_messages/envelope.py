@@ -93,12 +93,17 @@ def refuse(request: Message, reason: str) -> Message:
     return Message(error, reply_to=request)
 
 
+def from_app(reply: Message) -> bool:
+    """Report whether a ClientApp made the reply, and not Flower for a node that is gone."""
+    codes = (ErrorCode.CLIENT_APP_RAISED_EXCEPTION, ErrorCode.MOD_FAILED_PRECONDITION)
+    return reply.has_content() or reply.error.code in codes
+
+
 def bypassed_mod(reply: Message) -> bool:
     """Report whether a ClientApp made the reply without the mod, which lets no exception out."""
     if reply.has_content():
         return _HEADER not in reply.content
-    from_app = (ErrorCode.CLIENT_APP_RAISED_EXCEPTION, ErrorCode.MOD_FAILED_PRECONDITION)
-    return reply.error.code in from_app and not (reply.error.reason or "").startswith(_REFUSAL)
+    return from_app(reply) and not (reply.error.reason or "").startswith(_REFUSAL)
 
 
 def open_reply(reply: Message, step: str, version: int = VERSION) -> Envelope:

@@ -16,6 +16,7 @@ from nfsa.flower._messages.envelope import (
     VERSION,
     Envelope,
     bypassed_mod,
+    from_app,
     open_reply,
     seal,
 )
@@ -31,6 +32,7 @@ class Exchanges:
         self._version = CHARTERED if study else VERSION
         self._header = study.header if study else {}
         self.failures: dict[int, str] = {}  # the last reason, by node
+        self.refusers: set[int] = set()  # those that failed though they are there
         self.modless: set[int] = set()
 
     def keys(self, nodes: Collection[int]) -> dict[int, bytes]:
@@ -113,6 +115,8 @@ class Exchanges:
             except Error as refusal:
                 log(WARNING, "nfsa: node %d gave no %s: %s", node, step, refusal)
                 self.failures[node] = str(refusal)
+                if from_app(reply):
+                    self.refusers.add(node)
                 if bypassed_mod(reply):
                     self.modless.add(node)
         return taken

@@ -54,7 +54,7 @@ def _await_roster(aggregator: Aggregator, study: Study, grid: Grid) -> None:
             roll.end_call(due, nodes.introductions(due, roll.enter))
         if not (lack := roll.lack()):
             break
-        all_refuse = roll.is_empty() and len(nodes.failures) >= aggregator.settings.min_survivors
+        all_refuse = roll.is_empty() and len(nodes.refusers) >= aggregator.settings.min_survivors
         roll.waited |= time.monotonic() >= deadline
         if not study.begun and (all_refuse or roll.waited):
             raise Error(f"secure aggregation cannot start: {lack}{listed(nodes.failures)}")
