@@ -35,6 +35,7 @@ func TestDefaults(t *testing.T) {
 	terms := leastTerms()
 	terms.CorruptClients, terms.Aggregation.Packing, terms.Committee.Threshold = new(3), 2, 5
 	wantText(t, must(New(terms)).Guarantee(), "at least 2 honest sites", "at most 3 sites and at most 3 members of the committee's 5")
+	wantText(t, first.Guarantee(), "at most 1 site and at most 1 member of") // all members are sites
 }
 
 func TestTermsThatProtectNobodyOrCannotWorkAreRefused(t *testing.T) {
@@ -55,6 +56,7 @@ func TestTermsThatProtectNobodyOrCannotWorkAreRefused(t *testing.T) {
 		"has the same key as":          func(t *Terms) { t.Clients["g"] = t.Clients["a"] },
 		"two different keys":           func(t *Terms) { t.Decryptors = map[string]Key{"a": {1}} },
 		"cannot be printed":            func(t *Terms) { t.Clients["\x1b[2J"] = Key{1} },
+		"count for nothing":            func(t *Terms) { t.Aggregation.FixedRange = 1e-42 },
 		"33 bits":                      func(t *Terms) { t.Aggregation.Bits = 33 },
 		"does not use TLS":             func(t *Terms) { t.Server.URL = "ws://fl.example.org" },
 		"but no URL":                   func(t *Terms) { t.Server.Certificate = "sha256:00" },
@@ -90,7 +92,7 @@ func TestExplanationShowsEveryTermThatMatters(t *testing.T) {
 	c := must(New(terms))
 	text := strings.Join(strings.Fields(c.Explain()), " ")
 	wantText(t, text, c.Guarantee(), c.Digest().String(), terms.Server.URL, terms.Server.Certificate, terms.Model.First, terms.Clients["zürich"].String(),
-		`"decay" = 1.0`, `"epochs" = 2,`, `\x1b[2J\u202exx`, "xend", "clipping_norm", `UNMASKED`, "query.columns", "no member may be absent", "counts twice", "fedadam")
+		`"decay" = 1.0`, `"epochs" = 2,`, `\x1b[2J\u202exx`, "xend", "clipping_norm", `UNMASKED`, "query.columns", "no member may be absent", "counts twice", terms.ID, `weighted by "rows"`, "fedadam")
 	if strings.ContainsAny(text, "\x1b\u202e") {
 		t.Error("the explanation passes control characters on")
 	}

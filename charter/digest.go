@@ -78,7 +78,7 @@ func appendValue(b []byte, value any) []byte {
 // A Model identifies the model of round 1. Make one with [ModelOf].
 type Model struct {
 	First  string `toml:"first"`  // the hash of its tensors
-	Shapes string `toml:"shapes"` // the hash of their names and shapes, which later rounds keep
+	Shapes string `toml:"shapes"` // the hash of their names, types and shapes, which later rounds keep
 	Values int    `toml:"values"`
 }
 
@@ -94,7 +94,7 @@ func shapesOf(model []tensor.Tensor) (m Model) {
 	hollow := byName(model)
 	for i, t := range hollow {
 		m.Values += t.Len()
-		hollow[i] = tensor.Tensor{Name: t.Name, Shape: t.Shape}
+		hollow[i] = tensor.Tensor{Name: t.Name, DType: t.DType, Shape: t.Shape}
 	}
 	m.Shapes = hashText(stage.Hash(hollow))
 	return m

@@ -17,7 +17,22 @@ func (c *Charter) Guarantee() string {
 	t := c.terms
 	return fmt.Sprintf("Whatever the server does, it opens at most one sum of updates and one of evaluations in a round, for %s at most, "+
 		"and each sum holds the uploads of at least %d honest sites, provided that %s and %s of the committee's %d side with it.",
-		count(t.Rounds, "round"), t.MinSurvivors-*t.CorruptClients, atMost(*t.CorruptClients, "site"), atMost(t.Committee.Withstands, "member"), len(t.Committee.Members))
+		count(t.Rounds, "round"), t.MinSurvivors-*t.CorruptClients, atMost(*t.CorruptClients, "site"), atMost(t.corruptMembers(), "member"), len(t.Committee.Members))
+}
+
+// corruptMembers returns how many members may side with the server, given that those who are sites
+// count against the corrupt clients too.
+func (t Terms) corruptMembers() int {
+	return min(t.Committee.Withstands, len(t.Committee.Members)-t.sitesSeated()+*t.CorruptClients)
+}
+
+func (t Terms) sitesSeated() (sites int) {
+	for _, name := range t.Committee.Members {
+		if _, ok := t.Clients[name]; ok {
+			sites++
+		}
+	}
+	return sites
 }
 
 func atMost(n int, noun string) string {
@@ -58,22 +73,25 @@ func (t Terms) bounds() string {
 
 func (t Terms) explainStudy() []string {
 	lines := []string{
+		fmt.Sprintf("Its id is %s. An amendment keeps the id. Another id is a new study, in which every round can be played anew.", t.ID),
 		t.Server.explain(),
 		fmt.Sprintf("The model has %d values. Round 1 starts from %s.", t.Model.Values, t.Model.First),
 		fmt.Sprintf("A sum takes at least %d of the %d sites, and %d bits a value. A site uploads once a round, and keeps a ledger to be sure of it.",
 			t.MinSurvivors, len(t.Clients), t.Aggregation.Bits),
 	}
 	if r := t.Aggregation.FixedRange; r != 0 {
-		lines = append(lines, fmt.Sprintf("A site's examples times its change to a value are bounded by %g.", r))
+		lines = append(lines, fmt.Sprintf("A site's examples times its change to a value are bounded by %g. Updates far below that are rounded away.", r))
 	}
 	if len(t.Config) == 0 {
-		lines = append(lines, "Trainers are given no settings, and keep to their own.")
+		lines = append(lines, "Trainers are given an empty config.")
 	} else {
 		lines = append(lines, "Trainers are told: "+assignments(t.Config)+".")
 	}
 	if len(t.FreeConfig) > 0 {
 		lines = append(lines, fmt.Sprintf("The server may set these as it likes, for all sites alike: %q.", t.FreeConfig))
 	}
+	lines = append(lines, fmt.Sprintf("In Flower, sites are weighted by %s. The server picks among an app's functions to train, "+
+		"and sets the rest of its run config, for all sites alike.", show(t.Weight())))
 	if len(t.ClearReplies) > 0 {
 		lines = append(lines, fmt.Sprintf("In Flower, a site's replies to these messages reach the server UNMASKED, as often as it asks: %q.", t.ClearReplies))
 	}
@@ -102,10 +120,10 @@ func (t Terms) explainCommittee() []string {
 	lines := []string{
 		fmt.Sprintf("Its members are %s. It takes %d of them to open a sum, so %s may be absent, and nobody stands in.",
 			strings.Join(c.Members, ", "), c.Threshold, atMost(c.MayBeAbsent, "member")),
-		fmt.Sprintf("If more than %d side with the server, it may read single updates.", c.Withstands),
+		fmt.Sprintf("Its locks withstand %s on the server's side. With more, the server may read every update.", count(c.Withstands, "member")),
 	}
-	if slices.ContainsFunc(c.Members, func(name string) bool { _, site := t.Clients[name]; return site }) {
-		lines = append(lines, "A member that is a site and sides with the server counts twice: as such a site, and as such a member.")
+	if t.sitesSeated() > 0 {
+		lines = append(lines, fmt.Sprintf("A member that is a site counts twice: there, and among the %s that may side with the server.", count(*t.CorruptClients, "site")))
 	}
 	if len(t.Decryptors) == 0 {
 		lines = append(lines, fmt.Sprintf("Rounds stop while %s away. Where sites come and go, put separate, steady decryptors on the roster.",

@@ -96,8 +96,8 @@ func (o *Offer) Evaluate() bool { return o.offer.Evaluate() }
 func (o *Offer) Round() *secagg.Round { return o.offer.Round() }
 
 // Spend writes the offer's round into the ledger, after which no other offer for it is accepted.
-// [Offer.Upload] does so by itself. Call it before telling the server that training has failed:
-// otherwise the server could try model after model, and learn from which of them fail.
+// [Offer.Upload] does so by itself. Call it before training: otherwise the server could try model
+// after model, and learn from which of them fail, crash or take long.
 func (o *Offer) Spend() error { return o.spend() }
 
 // Upload spends the round, and appends c's signed upload of u to dst. It works once. The caller may
@@ -109,6 +109,7 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 	if o.uploaded.Swap(true) {
 		return dst, errors.New("this offer has had its upload")
 	}
+	u.MustCount = true
 	upload, err := o.offer.Upload(append(kindUpload.start(dst), make([]byte, signedSize)...), c, u)
 	if err != nil {
 		return dst, err

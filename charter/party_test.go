@@ -184,6 +184,19 @@ func TestBoundsAndRoomAreTheCharters(t *testing.T) {
 	}
 }
 
+func TestHonestBoundsNeverFallBelowTheLeast(t *testing.T) {
+	s := newStudy(leastTerms())
+	var seats []Seat
+	for name, d := range s.decryptors {
+		seats = append(seats, must(s.member(name).Seat(d.PublicKey())))
+	}
+	attempt := stage.Attempt{Round: 2, Model: model(0), ModelHash: s.task().Hash, Clients: 4, Ranges: quantize.Ranges{"w": {Bound: 1e-50}}}
+	s.request(must(s.NewServer(attempt, seats)), "a", "b", "c")
+	if attempt.Ranges["w"].Bound != 1e-50 {
+		t.Error("the caller's ranges have changed")
+	}
+}
+
 func TestClearReplies(t *testing.T) {
 	c := must(New(fullTerms()))
 	for kind, allowed := range map[string]bool{"query.columns": true, "get_properties": true, "get_properties.x": true, "query": false, "query.rows": false, "train": false, "": false} {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 
@@ -43,6 +44,11 @@ func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
 	var proofs []signed
 	for _, seat := range slices.SortedFunc(slices.Values(seats), func(a, b Seat) int { return c.seats[a.Identity()] - c.seats[b.Identity()] }) {
 		a.Committee, proofs = append(a.Committee, seat.key), append(proofs, seat.proof)
+	}
+	a.Ranges = maps.Clone(a.Ranges)
+	for name, r := range a.Ranges {
+		r.Bound = max(r.Bound, leastBound)
+		a.Ranges[name] = r
 	}
 	room := a.MaxMetrics
 	a.Settings, a.ModelHash = c.terms.settings(), c.bind(a.ModelHash)

@@ -65,7 +65,7 @@ func leastTerms() Terms {
 func fullTerms() Terms {
 	return Terms{
 		ID: "fixture0of0version01", Rounds: 3, MinSurvivors: 3, CorruptClients: new(1),
-		FreeConfig: []string{"clipping_norm"}, ClearReplies: []string{"query.columns", "get_properties"},
+		FreeConfig: []string{"clipping_norm"}, ClearReplies: []string{"query.columns", "get_properties"}, WeightedBy: "rows",
 		Server:      Address{URL: "wss://fl.example.org:8443", Certificate: "sha256:" + strings.Repeat("ab", 32)},
 		Model:       ModelOf(model(0)),
 		Committee:   Committee{Members: []string{"auditor", "a", "zürich"}, Threshold: 3},

@@ -14,6 +14,10 @@ import (
 // roundKeys are the names under which Flower's strategies and examples tell trainers the round.
 var roundKeys = []string{"server-round", "server_round", "current-round", "current_round", "round"}
 
+// leastBound is far below any honest bound. Under a much smaller one, the lowered weights of all
+// sites but one could round to zero, and leave that one alone in the sum.
+const leastBound = 0x1p-60
+
 // A Task is what a server asks of a site.
 type Task struct {
 	Model []tensor.Tensor
@@ -64,7 +68,7 @@ func (c *Charter) checkRound(round int) error {
 func (c *Charter) CheckModel(model []tensor.Tensor, first bool) error {
 	want, got := c.terms.Model, shapesOf(model)
 	if got.Shapes != want.Shapes || got.Values != want.Values {
-		return breach("model.shapes", "the model has %d values in shapes %s, and the charter has %d in %s: its tensors' names count too",
+		return breach("model.shapes", "the model has %d values in shapes %s, and the charter has %d in %s: its tensors' names and types count too",
 			got.Values, got.Shapes, want.Values, want.Shapes)
 	}
 	if !first {
@@ -144,6 +148,8 @@ func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
 		return breach("aggregation.bits", differs, got.Bits, want.Bits)
 	case want.MaxMetrics != 0 && layout.MaxMetrics() != want.MaxMetrics:
 		return breach("aggregation.max-metrics", differs, layout.MaxMetrics(), want.MaxMetrics)
+	case layout.LeastBound() < leastBound:
+		return breach("min-survivors", "the round has the bound %g, under which an upload may count for nothing", layout.LeastBound())
 	case want.FixedRange == 0 || o.Evaluate():
 		return nil
 	}

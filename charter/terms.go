@@ -1,6 +1,7 @@
 package charter
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"encoding/base64"
 	"fmt"
@@ -27,6 +28,8 @@ type Terms struct {
 	FreeConfig []string `toml:"free-config,omitempty"`
 	// ClearReplies lists the types of Flower message, such as "query", that nodes answer unmasked.
 	ClearReplies []string `toml:"clear-replies,omitempty"`
+	// WeightedBy is the metric of a Flower app's reply that is its weight, if not "num-examples".
+	WeightedBy string `toml:"weighted-by,omitempty"`
 
 	Server      Address     `toml:"server"`
 	Model       Model       `toml:"model"`
@@ -82,6 +85,9 @@ type Plan struct {
 	EvaluateClients int                `toml:"evaluate-clients,omitzero"`
 	Options         map[string]float64 `toml:"options,omitempty"` // the strategy's
 }
+
+// Weight returns the name of the metric that weights a Flower app's reply.
+func (t Terms) Weight() string { return cmp.Or(t.WeightedBy, "num-examples") }
 
 func (t Terms) clone() Terms {
 	if t.CorruptClients != nil {

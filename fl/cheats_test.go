@@ -12,6 +12,7 @@ import (
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -245,6 +246,8 @@ func TestCheatWithModels(t *testing.T) {
 		if c.chartered {
 			wantText(c.t, c.train(p, "c1"), term("model.first"))
 			wantText(c.t, c.train(c.plot(2, func(p *plot) { p.model = zeros(5) }), "c1"), term("model.shapes"))
+			integers := fl.Parameters{tensor.Zeros("w", tensor.Int64, []int{4})}
+			wantText(c.t, c.train(c.plot(2, func(p *plot) { p.model = integers }), "c1"), term("model.shapes"))
 		} else {
 			c.wantSingledOut(p)
 		}
@@ -256,6 +259,26 @@ func TestCheatWithModels(t *testing.T) {
 		p = c.plot(2)
 		p.task.Config = []byte(`{"lr":0.0}`)
 		wantText(c.t, c.train(p, "c1"), "another model, config or layout")
+	})
+}
+
+// Each site lowers its weight to fit the bound, and all but the smallest change round it to zero.
+func TestCheatWithATinyBound(t *testing.T) {
+	cheat(t, func(c *cheater) {
+		const weightStep = 0x1p-133
+		p := c.plot(1, func(p *plot) { p.ranges = quantize.Ranges{"w": {Bound: 1.5 * weightStep}} })
+		if !c.chartered {
+			c.trainAll(p, sites...)
+			sum, _ := c.open(p, sites, committee...)
+			c.wantMean(p, 1, sum, nil) // the update of c1
+			return
+		}
+		wantText(c.t, c.train(p, "c2"), term("min-survivors"), "count for nothing")
+
+		// A crafted model might make the changes huge instead.
+		c.trainers["c3"] = stepper(3).after(func(u *fl.Update) { shift(u.Parameters, func() float64 { return 1e30 }) })
+		p = c.plot(1, func(p *plot) { p.ranges = quantize.Ranges{"w": {Bound: 0x1p-60}} })
+		wantText(c.t, c.train(p, "c3"), "would not count")
 	})
 }
 
@@ -372,6 +395,33 @@ func TestTrainingThatWasCutShortIsNeverUploaded(t *testing.T) {
 		<-started
 		c.hangUp(victim)
 		c.wantSingledOut(p)
+	})
+}
+
+func TestCheatByCancellingToTryAnotherModel(t *testing.T) {
+	cheat(t, func(c *cheater) {
+		started := make(chan struct{})
+		c.trainers[victim] = c.trainers[victim].(trainer).before(func(ctx context.Context, task fl.Task) {
+			if floats(task.Parameters[0])[0] == 0 {
+				started <- struct{}{}
+				<-ctx.Done()
+			}
+		})
+		p := c.plot(2)
+		task := p.task
+		task.Seed = p.seed(victim)
+		for range 2 {
+			c.guest(victim).send(wire.KindFit, 1, task, must(tensor.Encode(p.model, nil))...)
+			<-started
+			c.hangUp(victim)
+		}
+		other := c.plot(2, func(p *plot) { shift(p.model, func() float64 { return 1 }) })
+		if !c.chartered {
+			c.trainAll(other, victim)
+			return
+		}
+		wantText(c.t, c.train(other, victim), term("rounds"), "ledger")
+		wantText(c.t, c.train(p, victim), term("rounds"), "ledger")
 	})
 }
 

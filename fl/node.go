@@ -100,6 +100,15 @@ func newNode(role Role, config NodeConfig) (n *node, err error) {
 	return n, err
 }
 
+// drawKeys gets a node past another that has claimed its X25519 keys. A hello does not prove that
+// its sender holds those, and offers and requests show them to others.
+func (n *node) drawKeys() (err error) {
+	if n.decryptor, err = secagg.NewDecryptor(); err != nil || n.client == nil {
+		return err
+	}
+	return n.client.drawKey()
+}
+
 // run returns when the run is over, or the node's ledger has failed.
 func (n *node) run(ctx context.Context) error {
 	release, err := n.openLedger()
@@ -134,6 +143,10 @@ func (n *node) stayConnected(ctx context.Context) error {
 			n.yields, n.config.Name = false, n.config.Identity.Name()
 			n.log.Warn("another node has this name: taking a random one. To repeat a run exactly, give each its own", "name", n.config.Name)
 			continue
+		case s.welcomed.IsZero() && strings.Contains(err.Error(), wire.KeyTaken):
+			if err := n.drawKeys(); err != nil {
+				return err
+			}
 		case s.wasUseful():
 			lost, pause, lastReason = time.Now(), firstPause, ""
 		}

@@ -19,7 +19,7 @@ const trainerGrace = 5 * time.Second
 type client struct {
 	*node
 	trainer Trainer
-	masker  *secagg.Client
+	masker  atomic.Pointer[secagg.Client]
 	cancel  context.CancelFunc // of the latest task; only the reading goroutine uses it
 
 	busy  chan struct{} // held while a task is worked on; guards the fields below
@@ -27,12 +27,18 @@ type client struct {
 
 	trained bool
 	warned  string
-	sent    sentUpload
+	spent   spentTask
 }
 
 func newClient(n *node, trainer Trainer) (*client, error) {
+	c := &client{node: n, trainer: trainer, cancel: func() {}, busy: make(chan struct{}, 1)}
+	return c, c.drawKey()
+}
+
+func (c *client) drawKey() error {
 	masker, err := secagg.NewClient()
-	return &client{node: n, trainer: trainer, masker: masker, cancel: func() {}, busy: make(chan struct{}, 1)}, err
+	c.masker.Store(masker)
+	return err
 }
 
 // startTask replaces the task under way with m. The task's goroutine ends with its trainer call.

@@ -25,18 +25,10 @@ const maxLedgerFile = 16 << 10
 // The file is in dir or, if that is empty, beside the identity's. No other process can use it until
 // the caller closes ledger.
 func OpenParty(c *charter.Charter, identity *Identity, role Role, dir string) (_ *charter.Party, ledger io.Closer, err error) {
-	if err := identity.check(); err != nil {
-		return nil, nil, err
-	}
-	key := identity.Key()
-	if _, err := c.NameOf(key, charter.Role(role)); err != nil {
-		return nil, nil, fmt.Errorf("%q: %w", identity.name, err)
-	}
-	path, err := identity.ledgerPath(fmt.Sprintf("%s-%x.%s.ledger", c.TermsWithoutRoster().ID, key[:4], role), dir)
+	file, err := ledgerOf(c, identity, role, dir)
 	if err != nil {
 		return nil, nil, err
 	}
-	file := &ledgerFile{path: path}
 	text, err := file.open()
 	var party *charter.Party
 	if err == nil {
@@ -48,18 +40,44 @@ func OpenParty(c *charter.Charter, identity *Identity, role Role, dir string) (_
 	return party, file, nil
 }
 
-// ledgerPath refuses a folder that would leave a ledger behind, beside the identity.
-func (id *Identity) ledgerPath(name, dir string) (string, error) {
-	if dir == "" && id.dir == "" {
-		return "", errors.New("a charter needs a ledger, which is kept beside the identity's file: save the identity, or name a folder for the ledger")
+// LastRound returns the latest round in the ledger that [OpenParty] would use, and whether there is
+// one yet. It changes nothing, and works while the node runs.
+func LastRound(c *charter.Charter, identity *Identity, role Role, dir string) (round int, found bool, err error) {
+	file, err := ledgerOf(c, identity, role, dir)
+	if err != nil {
+		return 0, false, err
 	}
+	text, err := file.read()
+	if err != nil {
+		return 0, false, file.explain(err)
+	}
+	party, err := c.Join(identity.key(), charter.Role(role), text, func(string) error { return nil })
+	if err != nil {
+		return 0, false, file.explain(err)
+	}
+	return party.LastRound(), text != "", nil
+}
+
+// ledgerOf refuses a folder that would leave a ledger behind, beside the identity.
+func ledgerOf(c *charter.Charter, id *Identity, role Role, dir string) (*ledgerFile, error) {
+	if err := id.check(); err != nil {
+		return nil, err
+	}
+	key := id.Key()
+	if _, err := c.NameOf(key, charter.Role(role)); err != nil {
+		return nil, fmt.Errorf("%q: %w", id.name, err)
+	}
+	if dir == "" && id.dir == "" {
+		return nil, errors.New("a charter needs a ledger, which is kept beside the identity's file: save the identity, or name a folder for the ledger")
+	}
+	name := fmt.Sprintf("%s-%x.%s.ledger", c.TermsWithoutRoster().ID, key[:4], role)
 	usual, path := filepath.Join(id.dir, name), filepath.Join(cmp.Or(dir, id.dir), name)
 	if old, err := os.Stat(usual); err == nil && id.dir != "" {
 		if chosen, err := os.Stat(path); err != nil || !os.SameFile(old, chosen) {
-			return "", fmt.Errorf("%w: there is one in %s, and a second would forget its rounds: move it to %s", charter.ErrLedger, usual, dir)
+			return nil, fmt.Errorf("%w: there is one in %s, and a second would forget its rounds: move it to %s", charter.ErrLedger, usual, dir)
 		}
 	}
-	return path, nil
+	return &ledgerFile{path: path}, nil
 }
 
 // A ledgerFile may be replaced whole, so its lock is a file of its own.
@@ -70,7 +88,6 @@ type ledgerFile struct {
 	lock *flock.Flock // nil once closed
 }
 
-// open returns no text for a new ledger.
 func (f *ledgerFile) open() (text string, err error) {
 	if _, err := os.Stat(filepath.Dir(f.path)); err != nil { // a misspelt folder must not pass for a new node
 		return "", fmt.Errorf("%w: %w", charter.ErrLedger, err)
@@ -81,6 +98,11 @@ func (f *ledgerFile) open() (text string, err error) {
 	} else if !locked {
 		return "", fmt.Errorf("%w: it is in use by another process: stop that one", charter.ErrLedger)
 	}
+	return f.read()
+}
+
+// read returns no text for a new ledger.
+func (f *ledgerFile) read() (text string, err error) {
 	switch text, err = textfile.Read(f.path, maxLedgerFile); {
 	case errors.Is(err, fs.ErrNotExist):
 		return "", nil

@@ -116,7 +116,7 @@ func (c *client) secureSealer(kind wire.Kind, task wire.Task, global Parameters)
 func (c *client) masking(mask func([]byte, *secagg.Client, quantize.Update) ([]byte, error), seed uint64) sealer {
 	return func(u Update) (wire.Upload, [][]byte, error) {
 		start := time.Now()
-		upload, err := mask(nil, c.masker, u.quantized(seed))
+		upload, err := mask(nil, c.masker.Load(), u.quantized(seed))
 		return wire.Upload{MaskMicros: time.Since(start).Microseconds()}, [][]byte{upload}, err
 	}
 }

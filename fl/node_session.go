@@ -67,7 +67,7 @@ func (s *session) handshake(ctx context.Context) error {
 		Credentials: s.config.Roster != nil,
 	}
 	if s.client != nil {
-		hello.Client = wire.SignKey(identity, wire.RoleClient, s.client.masker.PublicKey())
+		hello.Client = wire.SignKey(identity, wire.RoleClient, s.client.masker.Load().PublicKey())
 	}
 	ctx, cancel := context.WithTimeout(ctx, wire.HandshakeTimeout)
 	defer cancel()

@@ -1,10 +1,12 @@
 package fl_test
 
 import (
+	"bytes"
 	"context"
 	"crypto/ed25519"
 	"crypto/tls"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -264,6 +266,41 @@ func TestMemberWithoutAGoodSeatIsRefused(t *testing.T) {
 	wantText(t, p.reason(wire.KindBye), "not for the key with which it joins")
 }
 
+// Offers show the members' keys to every site, and a server that restarts takes whoever comes first.
+func TestNodeWhoseKeyIsClaimedDrawsAnother(t *testing.T) {
+	t.Parallel()
+	first := newImpostor(t)
+	member := join(t, stepper(1), fl.NodeConfig{Server: first.url, Name: "member"})
+	honest := first.welcome()
+
+	f := serve(t, fl.ServerConfig{Rounds: 1})
+	thief := f.dial()
+	hello := thief.hello("thief", wire.RoleClient)
+	hello.Client = wire.SignKey(thief.identity, wire.RoleClient, [32]byte(honest.hello.Client.Key))
+	hello.Prove(thief.identity, thief.nonce)
+	thief.send(wire.KindHello, 0, hello)
+	thief.expect(wire.KindWelcome, nil)
+	eventually(t, "the thief", func() bool { return f.joined("thief") })
+
+	// The first server passes the member's hellos on to the second, and that one's reply back.
+	for honest.conn.Close(); !f.joined("member"); {
+		back, relay := line{t, f.ctx, <-first.conns}, f.dial()
+		defer back.conn.Close()
+		back.send(wire.KindChallenge, 0, wire.Challenge{Nonce: relay.nonce})
+		back.expect(wire.KindHello, &hello)
+		relay.send(wire.KindHello, 0, hello)
+		if bytes.Equal(hello.Client.Key, honest.hello.Client.Key) {
+			if member.log.has(wire.KeyTaken) {
+				t.Fatal("the member tries again with the key that is taken")
+			}
+			back.send(wire.KindBye, 0, wire.Bye{Code: wire.ByeRetry, Reason: relay.reason(wire.KindBye)})
+			continue
+		}
+		eventually(t, "the member", func() bool { return f.joined("member") })
+	}
+	wantText(t, member.log, `that \"thief\" uses`)
+}
+
 func TestBadLedgerStopsTheNode(t *testing.T) {
 	t.Parallel()
 	s := newStudy(t, 3, 0)
@@ -295,10 +332,10 @@ func TestBadLedgerStopsTheNode(t *testing.T) {
 	if err := os.WriteFile(path, whole, 0o600); err != nil {
 		t.Fatal(err)
 	}
-	spoiled := join(t, stepper(1).before(func(context.Context, fl.Task) {
-		_ = os.Remove(path)
-		_ = os.Mkdir(path, 0o700)
-	}), s.node("c1", f.url))
+	eventually(t, "c1 to be gone", func() bool { return !f.joined("c1") })
+	spoiled := s.joinSteppers(t, f.url, 1)[0]
+	eventually(t, "c1", func() bool { return f.joined("c1") })
+	must(0, errors.Join(os.Remove(path), os.Mkdir(path, 0o700)))
 	s.joinSteppers(t, f.url, 2, 3)
 	wantText(t, spoiled.end(), "its ledger failed", path)
 	f.await("the round to fail", func(s fl.Status) bool { return s.Totals.Failed > 0 })

@@ -13,6 +13,9 @@ import (
 // on average.
 const stochasticBelow = 1 << 16
 
+// leastWeight is at least 512 steps of a weight's window.
+const leastWeight = 0x1p-110
+
 // Encode appends u's vector to dst: [Layout.Len] integers, none beyond ±[Layout.Limit]. It
 // refuses what [Update.Check] refuses, more than [Layout.MaxMetrics] metrics, and an update that
 // leaves an integer tensor out without [Layout.Prepare]. Apart from that, it takes no branch on
@@ -37,6 +40,11 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 	dst = slices.Grow(dst, l.length)[:len(dst)+l.length]
 	vector := dst[len(dst)-l.length:]
 	weights := l.encodeWeights(vector, u.Weight, local, peak)
+	for i, weight := range weights {
+		if u.MustCount && weight < leastWeight && !local[i].Absent() {
+			return dst[:len(dst)-l.length], fmt.Errorf("the change to tensor %q is so far beyond its bound that it would not count in the sum", model[i].Name)
+		}
+	}
 	l.metrics.encode(vector, u)
 	// Backwards: the search for peaks left the model's end in the cache, and whoever masks the
 	// vector will want its start there.

@@ -251,5 +251,16 @@ func (l *Layout) Len() int { return l.length }
 // Limit returns the largest |integer| in a client's vector.
 func (l *Layout) Limit() int32 { return l.limit }
 
+// LeastBound returns the smallest of the tensors' bounds, or +Inf if none has one.
+func (l *Layout) LeastBound() float64 {
+	least := math.Inf(1)
+	for _, e := range l.entries {
+		if e.kind != exact {
+			least = min(least, e.bound)
+		}
+	}
+	return least
+}
+
 // MaxMetrics returns the most metrics that a client may report.
 func (l *Layout) MaxMetrics() int { return l.metrics.most }

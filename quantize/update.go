@@ -30,6 +30,9 @@ type Update struct {
 	Metrics map[string]float64
 	// Seed drives the stochastic rounding of narrow slots. It should differ between clients.
 	Seed uint64
+	// MustCount refuses to send a tensor whose weight a bound has lowered to next to nothing. The
+	// client would pass for a survivor, and hide none of the others.
+	MustCount bool
 }
 
 // Check reports why [Layout.Encode] would refuse u for model, whatever the layout. No error holds

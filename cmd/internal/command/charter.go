@@ -20,7 +20,10 @@ func Charter(program string) *cli.Command {
 		Description: fmt.Sprintf(`Compare the fingerprint with every other site and decryptor before you join.
 
    %s charter study.charter --identity site-a.key`, program),
-		Flags: []cli.Flag{Path("identity", "", "also confirm that the roster has the identity in `FILE`")},
+		Flags: []cli.Flag{
+			Path("identity", "", "also confirm that the roster has the identity in `FILE`, and say how far its ledger has come"),
+			Path("ledger-dir", "the identity's folder", "look for that ledger in `DIR`"),
+		},
 		Action: func(c *cli.Context) error {
 			if c.NArg() != 1 || c.Args().First() == "" {
 				return fmt.Errorf("charter takes one FILE, before or after all the flags, as in: %s study.charter", c.Command.HelpName)
@@ -41,29 +44,42 @@ func explainCharter(c *cli.Context, typed string) error {
 	}
 	text := study.Explain()
 	if c.IsSet("identity") {
-		places, err := placesOnRoster(study, c.String("identity"))
+		standing, err := standingUnder(study, c.String("identity"), c.String("ledger-dir"))
 		if err != nil {
 			return err
 		}
-		text += fmt.Sprintf("\nYour identity\n  The roster has its key, as %s.\n", List(places, "and"))
+		text += "\nYour identity\n" + standing
+	} else if err := Unused(c, "without --identity", "ledger-dir"); err != nil {
+		return err
 	}
 	_, err = io.WriteString(c.App.Writer, text)
 	return err
 }
 
-// placesOnRoster returns the roles and names under which a charter has the identity at path.
-func placesOnRoster(study *charter.Charter, path string) (places []string, err error) {
+// standingUnder says in which roles a charter has the identity at path, and whether it is new to it.
+// Nothing else tells an amendment from a new study that poses as one, to play its rounds again.
+func standingUnder(study *charter.Charter, path, ledgerDir string) (text string, err error) {
 	identity, err := fl.LoadIdentity(path)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
-	for _, role := range []charter.Role{charter.RoleClient, charter.RoleDecryptor} {
-		if name, err := study.NameOf(identity.Key(), role); err == nil {
-			places = append(places, fmt.Sprintf("%s %q", role, name))
+	for _, role := range []fl.Role{fl.RoleClient, fl.RoleDecryptor} {
+		name, err := study.NameOf(identity.Key(), charter.Role(role))
+		if err != nil {
+			continue
 		}
+		round, found, err := fl.LastRound(study, identity, role, ledgerDir)
+		if err != nil {
+			return "", err
+		}
+		ledger := "It has no ledger for this id, so this is a NEW study, and no amendment."
+		if found {
+			ledger = fmt.Sprintf("Its ledger for this study goes on after round %d.", round)
+		}
+		text += fmt.Sprintf("  The roster has its key, as %s %q. %s\n", role, name, ledger)
 	}
-	if len(places) == 0 {
-		return nil, fmt.Errorf("the charter's roster lacks the key of %q, %v: do not agree to it, and send its author your roster line", identity.Name(), identity.Key())
+	if text == "" {
+		return "", fmt.Errorf("the charter's roster lacks the key of %q, %v: do not agree to it, and send its author your roster line", identity.Name(), identity.Key())
 	}
-	return places, nil
+	return text, nil
 }

@@ -115,7 +115,7 @@ func (h *Hub) vacancy(p *Peer) error {
 	}
 	for _, key := range p.keys() {
 		if owner := h.keys[key]; owner != nil && owner != old {
-			return fmt.Errorf("%q has a key that %q uses", p.Name, owner.Name)
+			return fmt.Errorf("%q %s %q uses", p.Name, wire.KeyTaken, owner.Name)
 		}
 	}
 	return nil

@@ -93,6 +93,9 @@ const (
 	ByeRetry   = "retry"   // connect again
 )
 
+// KeyTaken is part of the reason of a ByeRetry to a node whose key another has joined with.
+const KeyTaken = "has a key that"
+
 const maxReason = 500
 
 // Clean makes a peer's text fit for one line of a log or a terminal.

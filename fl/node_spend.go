@@ -1,0 +1,76 @@
+package fl
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+)
+
+// maxTries lets a task that was cut short by a lost connection be trained again.
+const maxTries = 2
+
+// A spentTask is the last one that a client has written into its ledger. After a lost connection
+// the server may set it again, but no other for its round. Its upload is never made anew.
+type spentTask struct {
+	offer    []byte
+	hash     [32]byte
+	accepted *charter.Offer // nil once the trainer has finished
+	tries    int
+
+	header wire.Upload
+	body   [][]byte // nil until there is an upload
+}
+
+// performChartered is the rest of perform, under a charter.
+func (c *client) performChartered(ctx context.Context, kind wire.Kind, header wire.Task, task Task, global Parameters) (_ wire.Upload, _ [][]byte, err error) {
+	terms, last := charterTask(header, global, task.Config), &c.spent
+	again := bytes.Equal(header.Offer, last.offer) && terms.Hash == last.hash
+	if again && last.body != nil {
+		return last.header, last.body, nil
+	}
+	offer := last.accepted
+	if !again || offer == nil || last.tries == maxTries {
+		if offer, err = c.accept(header, terms); err != nil {
+			return wire.Upload{}, nil, refusal(err)
+		}
+	}
+	if err := cmp.Or(c.checkHeader(kind, header, offer), ctx.Err()); err != nil {
+		return wire.Upload{}, nil, refusal(err)
+	}
+	if err := offer.Spend(); err != nil {
+		return wire.Upload{}, nil, refusal(err)
+	}
+	if !again {
+		*last = spentTask{offer: header.Offer, hash: terms.Hash}
+	}
+	last.accepted, last.tries = nil, last.tries+1
+	last.header, last.body, err = c.train(ctx, kind, task, global, c.masking(offer.Upload, task.Seed))
+	if err != nil {
+		if last.body = nil; ctx.Err() != nil {
+			last.accepted = offer
+		}
+	}
+	return last.header, last.body, err
+}
+
+func (c *client) accept(header wire.Task, task charter.Task) (*charter.Offer, error) {
+	if header.Aggregation != (NFSA{}).name() {
+		return nil, charter.Breach{Term: "aggregation", Detail: "the server asks for a result without secure aggregation"}
+	}
+	return c.party.Accept(header.Offer, task)
+}
+
+// checkHeader holds what the task's hash leaves out against the offer and the charter.
+func (c *client) checkHeader(kind wire.Kind, header wire.Task, offer *charter.Offer) error {
+	if offer.Number() != header.Round || offer.Evaluate() != (kind == wire.KindEvaluate) {
+		return errOtherTask
+	}
+	if seed := c.config.Charter.Seed(header.Round, c.config.Name); header.Seed != seed {
+		return charter.Breach{Term: "id", Detail: fmt.Sprintf("the task's seed is %d, and the one that follows from the charter is %d", header.Seed, seed)}
+	}
+	return nil
+}
