@@ -10,12 +10,12 @@ PLATFORMS := linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 win
 # The tests start many Python processes, each of which would compile Flower anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test test-go test-python test-purego test-arm64 test-torch test-oldest-flower test-packaging
+.PHONY: test test-go test-python test-purego test-arm64 test-slow test-torch test-oldest-flower test-packaging
 .PHONY: compat lint lint-go lint-python check-generated build dist bench clean
 
 # Flower gives an app 30 s to start, so the tests that run its processes come last, and alone.
 test: .venv/ready test-go test-purego test-python
-	.venv/bin/pytest -m processes
+	.venv/bin/pytest -m 'processes and not slow'
 
 # go vet is part of lint.
 test-go:
@@ -29,6 +29,9 @@ test-python: .venv/ready
 
 test-arm64:
 	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./tensor/... ./models/... ./fl/internal/wire/...
+
+test-slow: .venv/ready
+	.venv/bin/pytest -m slow
 
 test-torch: .venv-torch/ready
 	.venv-torch/bin/pytest -m torch

@@ -88,7 +88,7 @@ func (t Terms) explainStudy() []string {
 		lines = append(lines, "Trainers are told: "+assignments(t.Config)+".")
 	}
 	if len(t.FreeConfig) > 0 {
-		lines = append(lines, fmt.Sprintf("The server may set these as it likes, for all sites alike: %q.", t.FreeConfig))
+		lines = append(lines, fmt.Sprintf("The server may set these settings or records as it likes, for all sites alike: %q.", t.FreeConfig))
 	}
 	lines = append(lines, fmt.Sprintf("In Flower, sites are weighted by %s. The server picks among an app's functions to train, "+
 		"and sets the rest of its run config, for all sites alike.", show(t.Weight())))

@@ -2,6 +2,7 @@ package charter
 
 import (
 	"crypto/sha256"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -23,6 +24,11 @@ type Task struct {
 	Model []tensor.Tensor
 	// Configs are the tables of settings that the trainer will see. Each must be the charter's.
 	Configs []map[string]any
+	// Extras names whatever else the trainer is handed, such as more arrays. Each must be in the
+	// charter's free-config, or it could take the place of the model or the config.
+	Extras []string
+	// Weight names the metric of the trainer's reply that is its weight, where a server can choose.
+	Weight string
 	// Hash covers the model, the configs and all else that the trainer will be told. The label
 	// binds it, so sites that were told different things are never in one sum.
 	Hash [32]byte
@@ -33,7 +39,7 @@ func (c *Charter) bind(task [32]byte) [32]byte {
 	return sha256.Sum256(c.statement(taskContext, task[:]))
 }
 
-// CheckTask reports the term that a task's round, model or configs break. [Party.Accept] calls it,
+// CheckTask reports the term that a task breaks. [Party.Accept] calls it,
 // and a server should, so as to learn of a mistake before it costs a round.
 func (c *Charter) CheckTask(round int, evaluate bool, t Task) error {
 	if err := c.check(); err != nil {
@@ -44,6 +50,14 @@ func (c *Charter) CheckTask(round int, evaluate bool, t Task) error {
 	}
 	if err := c.CheckModel(t.Model, round == 1 && !evaluate); err != nil {
 		return err
+	}
+	if t.Weight != "" && t.Weight != c.terms.Weight() {
+		return breach("weighted-by", "the weight is %s, and the charter has %s", show(t.Weight), show(c.terms.Weight()))
+	}
+	for _, name := range t.Extras {
+		if !slices.Contains(c.terms.FreeConfig, name) {
+			return breach("free-config", "the task has %s besides its model and config, and the charter does not list that", show(name))
+		}
 	}
 	if len(t.Configs) == 0 {
 		return c.checkConfig(round, nil)
@@ -126,6 +140,19 @@ func (c *Charter) CheckClearReply(messageType string) error {
 	category, _, _ := strings.Cut(messageType, ".")
 	if listed := c.terms.ClearReplies; !slices.Contains(listed, messageType) && !slices.Contains(listed, category) {
 		return breach("clear-replies", "the server asks for a reply to %s without secure aggregation", show(messageType))
+	}
+	return nil
+}
+
+// CheckPins refuses a charter that offers less than a node's own pins. Every round has the
+// charter's terms, so no round needs that check.
+func (c *Charter) CheckPins(pins stage.Pins) error {
+	t := c.terms
+	switch collude := t.Committee.Threshold - t.Aggregation.Packing + 1; {
+	case pins.MinThreshold > collude:
+		return fmt.Errorf("this node accepts no threshold below %d, but the charter has %d", pins.MinThreshold, collude)
+	case pins.MinSurvivors > t.MinSurvivors:
+		return fmt.Errorf("this node accepts no sum of fewer than %d, but the charter has %d", pins.MinSurvivors, t.MinSurvivors)
 	}
 	return nil
 }

@@ -24,7 +24,7 @@ type Terms struct {
 	// CorruptClients is the number of sites that may side with the server. The default is 1.
 	CorruptClients *int `toml:"corrupt-clients"`
 	// FreeConfig lists keys of the trainers' config that the server may set anew in each round,
-	// though only for all sites alike.
+	// though only for all sites alike. In Flower it also lists further records of a message.
 	FreeConfig []string `toml:"free-config,omitempty"`
 	// ClearReplies lists the types of Flower message, such as "query", that nodes answer unmasked.
 	ClearReplies []string `toml:"clear-replies,omitempty"`

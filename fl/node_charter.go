@@ -26,7 +26,6 @@ func (c NodeConfig) underCharter(role Role) (_ NodeConfig, err error) {
 	if err != nil {
 		return c, fmt.Errorf("%q: %w", c.Identity.Name(), err)
 	}
-	terms := c.Charter.TermsWithoutRoster()
 	if c.Name, err = agree("the node's name", c.Name, name); err != nil {
 		return c, err
 	}
@@ -35,16 +34,11 @@ func (c NodeConfig) underCharter(role Role) (_ NodeConfig, err error) {
 			return c, err
 		}
 	}
-	switch collude := terms.Committee.Threshold - terms.Aggregation.Packing + 1; {
-	case c.AllowPlain:
+	if c.AllowPlain {
 		return c, errors.New("under a charter nothing is sent unmasked: leave out --allow-plain")
-	case c.MinThreshold > collude:
-		return c, fmt.Errorf("this node accepts no threshold below %d, but the charter has %d", c.MinThreshold, collude)
-	case c.MinSurvivors > terms.MinSurvivors:
-		return c, fmt.Errorf("this node accepts no sum of fewer than %d, but the charter has %d", c.MinSurvivors, terms.MinSurvivors)
 	}
-	c.Roster, c.Server = nil, cmp.Or(c.Server, terms.Server.URL, loopbackServer)
-	return c, nil
+	c.Roster, c.Server = nil, cmp.Or(c.Server, c.Charter.TermsWithoutRoster().Server.URL, loopbackServer)
+	return c, c.Charter.CheckPins(c.pins())
 }
 
 // pinServer makes n dial none but the charter's server, which no other can then relay a hello to.

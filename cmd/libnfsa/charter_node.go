@@ -10,6 +10,7 @@ import (
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -92,21 +93,10 @@ func openParty(in openPartyIn) (out openPartyOut, err error) {
 	if role, member := p.charter.SeatRole(name); member {
 		p.seat = role
 	}
-	if err := in.Terms.checkCharter(p.charter.Terms()); err != nil {
+	if err := p.charter.CheckPins(stage.Pins(in.Terms)); err != nil {
 		return out, err
 	}
 	return openPartyOut{partyRef{hold(p)}, p.charter.Digest().String()}, nil
-}
-
-// checkCharter stands for a check of each round, since the party accepts only the charter's.
-func (t nodeTerms) checkCharter(terms charter.Terms) error {
-	switch collude := terms.Committee.Threshold - terms.Aggregation.Packing + 1; {
-	case t.MinThreshold > collude:
-		return fmt.Errorf("this node accepts no threshold below %d, but the charter has %d", t.MinThreshold, collude)
-	case t.MinSurvivors > terms.MinSurvivors:
-		return fmt.Errorf("this node accepts no sum of fewer than %d, but the charter has %d", t.MinSurvivors, terms.MinSurvivors)
-	}
-	return nil
 }
 
 type introducePartyIn struct {

@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
@@ -95,18 +97,25 @@ type flowerTask struct {
 	Arrays  []tensor.Tensor `json:"arrays"` // the bytes of each array in Records, in order
 }
 
-// under returns the task without its hash. A MetricRecord could pass for the app's config, so it
-// must not contradict the charter's either.
+// under returns the task without its hash. A MetricRecord could pass for the app's config, so even
+// one that the charter lists must not contradict that.
 func (f flowerTask) under(c *charter.Charter, model []tensor.Tensor) (charter.Task, error) {
-	task := charter.Task{Model: model}
+	header := f.Header.table()
+	task := charter.Task{Model: model, Weight: cmp.Or(fmt.Sprint(header["weight"]), `""`)}
+	if header["squares"] != false {
+		return task, charter.Breach{Term: "weighted-by", Detail: "the server asks for the squares of the weights too, which would reveal those of two sites"}
+	}
 	for _, record := range f.Records {
-		switch record.Kind {
-		case "ConfigRecord":
+		switch {
+		case record.Kind == "ConfigRecord":
 			task.Configs = append(task.Configs, record.Items.table())
-		case "MetricRecord":
+		case record.Kind == "MetricRecord":
 			if err := c.CheckSettings(record.Items.table()); err != nil {
 				return task, err
 			}
+			fallthrough
+		case record.Name != header["model"]:
+			task.Extras = append(task.Extras, record.Name)
 		}
 	}
 	return task, nil

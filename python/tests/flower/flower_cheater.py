@@ -160,7 +160,7 @@ class Cheater:
         attempt = _native.Attempt(
             run="cheat",
             number=number,
-            model=tensors_of(message.content["arrays"]),
+            model=tensors_of(message.content[fields["model"]]),
             evaluate=False,
             clients=len(NODES),
             ranges=None,

@@ -1,5 +1,6 @@
 """Honest servers under a charter: the settings, the roll call, and taking a study up."""
 
+import copy
 import logging
 
 import numpy as np
@@ -206,6 +207,26 @@ def test_decryptors_are_not_sampled_and_an_absent_seat_stays_empty(api, notary, 
     assert all(len(nodes) == 3 and max(nodes) <= 1004 for nodes in asked(grid, "upload"))
     assert asked(grid, "answer") == [[1006, 1007, 1008]] * 3
     assert "gave no" not in caplog.text
+
+
+def test_a_member_that_claims_anothers_key_loses_only_its_own_seat(api, notary, caplog):
+    def claim(message, context, call_next):
+        """Node 1005 signs the key of 1001 as its own."""
+        if context.node_id == 1005:
+            context.state = copy.deepcopy(grid.contexts[1001].state)
+        return call_next(message, context)
+
+    grid = sworn(api, notary, sites="abcde", mods=[claim, nfsa_mod])
+    assert len(run(api, grid, notary, rounds=1).train) == 1
+    assert "its seat has another member's key" in caplog.text
+
+
+def test_a_weight_of_another_name_needs_its_term(notary):
+    api = MessageApi()
+    with pytest.raises(ValueError, match=r'"rows", and the charter has .* --weighted-by KEY'):
+        run(api, sworn(api, notary), notary, api.strategy(weighted_by_key="rows"))
+    with pytest.raises(ValueError, match='"num-examples", and the charter has "rows"'):
+        run(api, sworn(api, notary, "--weighted-by", "rows"), notary)
 
 
 def test_nodes_of_another_study_or_run_config_sit_out(api, notary, caplog):

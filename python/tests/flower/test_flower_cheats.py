@@ -179,10 +179,6 @@ SIGNALS = {
     "arrays": (put("freeze", record(FIRST)), lambda m, c: "freeze" in m.content),
     "metrics": (put("budget", MetricRecord({"steps": 0})), lambda m, c: "budget" in m.content),
     "order": (reverse_records, lambda m, c: next(iter(m.content)) == "config"),
-    "weight": (
-        lambda message, fields, context: fields.update(weight="one"),
-        lambda m, c: c.node_id != VICTIM,  # as if that metric were 0 for them
-    ),
 }
 
 
@@ -190,7 +186,8 @@ SIGNALS = {
 def test_telling_all_but_one_to_idle(notary, signal):
     change, idles = SIGNALS[signal]
     for chartered in (False, True):
-        cheater = Cheater(notary, chartered, "--free-config", "idle", idles=idles)
+        free = [f"--free-config={name}" for name in ("idle", "freeze", "budget")]
+        cheater = Cheater(notary, chartered, *free, idles=idles)
         plot = cheater.plot()
         cheater.train(plot, [VICTIM])
         cheater.train(plot, OTHERS, change)
@@ -213,11 +210,19 @@ def test_values_that_look_alike_have_different_labels(notary):
 
 
 @pytest.mark.parametrize("name", ["arrays", "freeze"])
-def test_different_arrays(cheater, name):
+@pytest.mark.parametrize("chartered", [False, True])
+def test_different_arrays(notary, chartered, name):
     """Even without a charter the label binds the model, though no other array."""
+    cheater = Cheater(notary, chartered, "--free-config", "freeze")
     plot = cheater.plot(2, put(name, record(FIRST)))
     cheater.train(plot, OTHERS, put(name, record(FIRST + 1)))
     assert_refused(cheater, len(OTHERS) if cheater.charter or name == "arrays" else 0, OTHER_LABEL)
+
+
+def hide_behind_a_decoy(message, fields, context):
+    """Show the charter's first model to the mod, and another to the app."""
+    fields["model"] = "decoy"
+    message.content.update({"decoy": record(FIRST), "arrays": record(FIRST + 7)})
 
 
 @pytest.mark.parametrize(
@@ -228,6 +233,10 @@ def test_different_arrays(cheater, name):
         (put_config(lr=9.0), "config"),
         (put("more", ConfigRecord({"epochs": 0})), "config"),
         (put("more", MetricRecord({"epochs": 0})), "config"),
+        (put("config", MetricRecord({"noise": 0})), "free-config"),
+        (hide_behind_a_decoy, "free-config"),
+        (lambda m, fields, c: fields.update(weight="one"), "weighted-by"),
+        (lambda m, fields, c: fields.update(squares=True), "weighted-by"),
         (lambda m, f, context: context and context.run_config.update(epochs=0), "config"),
     ],
 )

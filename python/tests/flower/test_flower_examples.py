@@ -35,6 +35,14 @@ def test_examples_train_in_the_simulation_engine(tmp_path):
         assert_examples_train(federation, 3, 0.05, "--federation-config", settings)
 
 
+@pytest.mark.slow
+def test_examples_train_on_four_supernodes(tmp_path):
+    with Federation(tmp_path) as federation:
+        federation.superlink()
+        federation.supernodes([{}] * 4)
+        assert_examples_train(federation, 1, 0.5)
+
+
 def test_a_chartered_study_over_tls_survives_a_kill_of_every_process(notary):
     """On SuperNodes each message has a process of its own, and uploads travel in several chunks."""
     app, study = EXAMPLES[0].with_name("flower-charter"), notary.folder

@@ -8,6 +8,7 @@ from logging import WARNING
 
 from flwr.common import log
 
+from nfsa._errors import Error
 from nfsa.flower import _native
 from nfsa.flower._charter import Charter, Introduction
 from nfsa.flower._messages.envelope import Envelope
@@ -111,6 +112,8 @@ class Roll:
         said = Introduction(reply.payload, reply.get("site", bool), max(last_round, 0), run)
         if said.seat:
             seat = _Seat(*self._charter.parse_seat(said.seat), said.seat)
+            if any(s.key == seat.key and s.member != seat.member for s in self._seats.values()):
+                raise Error("its seat has another member's key")
             if self._seats.get(node) != seat:
                 self._seats.pop(node, None)
                 self._seats[node] = seat
