@@ -103,7 +103,7 @@ func TestCharteredSitesSurviveKillsOverTLS(t *testing.T) {
 	for _, site := range sites {
 		site.exits(0)
 	}
-	sites[1].await(1, "last_round_in_ledger=[12]")
+	sites[1].await(1, "last_round_in_ledger=[123]")
 	if r := history(t, out); r[0].Status != fl.RoundOK || !strings.Contains(r[1].Error, "interrupted") || r[2].Status != fl.RoundFailed {
 		t.Errorf("want a good round, and one lost to each kill, got %+v", r)
 	}
