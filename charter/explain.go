@@ -51,7 +51,7 @@ func (c *Charter) Explain() string {
 	var page page
 	page.section("The promise", c.Guarantee())
 	page.section("What it does not cover",
-		"A sum has no noise, and can say much about one site. After round 1 the server chooses the model, and could repeat one, "+
+		"A sum has no noise, and can say much about one site: one of only two honest updates can often be taken apart. After round 1 the server chooses the model, and could repeat one, "+
 			"or craft one that draws data out. It can also "+t.bounds()+"subtract what stays constant across rounds, and read a value that few sites send. "+
 			"It sees who takes part and when, the names of metrics, and why a site declines.")
 	page.section("The study", t.explainStudy()...)

@@ -1,6 +1,7 @@
 package charter
 
 import (
+	"crypto/rand"
 	"errors"
 	"slices"
 	"sync"
@@ -17,6 +18,7 @@ type Offer struct {
 	offer    *stage.Offer
 	spend    func() error
 	uploaded atomic.Bool
+	guard    *[32]byte // see quantize.Update
 }
 
 // Accept holds an offer and its task, which need not be trusted, against every term. A site calls
@@ -50,7 +52,8 @@ func (p *Party) Accept(offer []byte, t Task) (*Offer, error) {
 	if err := c.checkOffer(o, t.Model); err != nil {
 		return nil, err
 	}
-	accepted := &Offer{party: p, offer: o}
+	accepted := &Offer{party: p, offer: o, guard: new([32]byte)}
+	_, _ = rand.Read(accepted.guard[:]) // it never fails
 	accepted.spend = sync.OnceValue(func() error { return p.ledger.spend(uploads, accepted.turn(), [32]byte{}) })
 	if err := p.ledger.check(uploads, accepted.turn()); err != nil {
 		return nil, err
@@ -109,7 +112,7 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 	if o.uploaded.Swap(true) {
 		return dst, errors.New("this offer has had its upload")
 	}
-	u.MustCount = true
+	u.Guard = o.guard
 	upload, err := o.offer.Upload(append(kindUpload.start(dst), make([]byte, signedSize)...), c, u)
 	if err != nil {
 		return dst, err
@@ -125,5 +128,6 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 
 // Vector is [stage.Offer.Vector].
 func (o *Offer) Vector(dst []int32, u quantize.Update) ([]int32, error) {
+	u.Guard = o.guard
 	return o.offer.Vector(dst, u)
 }

@@ -282,6 +282,32 @@ func TestCheatWithATinyBound(t *testing.T) {
 	})
 }
 
+// Under a coarse bound, a site sends 1 only where its rounding noise is nearly 1/2. A server that
+// can repeat the noise thus knows whose value each 1 in the sum is.
+func TestCheatByKnowingTheRoundingNoise(t *testing.T) {
+	model := zeros(4096)
+	cheat(t, func(c *cheater) {
+		c.terms.Model, c.terms.Aggregation.Bits = charter.ModelOf(model), 16
+		if c.charter = must(charter.New(c.terms)); c.chartered {
+			c.impostor.charter = c.digest()
+		}
+		p := c.plot(1, func(p *plot) { p.model, p.settings.Bits, p.ranges = model, 16, quantize.Ranges{"w": {Bound: 1e6}} })
+		c.trainAll(p, sites...)
+		sum, _ := c.open(p, sites, committee...)
+
+		guess := make([]int32, len(sum))
+		for i, name := range sites {
+			u := must(c.trainers[name].Fit(c.t.Context(), fl.Task{Parameters: zeros(4096)}))
+			for j, x := range must(p.layout.Encode(nil, quantize.Update{Tensors: u.Parameters, Weight: float64(i + 1), Seed: p.seed(name) + 1<<32})) {
+				guess[j] += x
+			}
+		}
+		if known := slices.Equal(sum, guess); sum == nil || known == c.chartered {
+			c.t.Errorf("the server knows every site's noise: %v", known)
+		}
+	})
+}
+
 func TestCheatWithDeadlines(t *testing.T) {
 	cheat(t, func(c *cheater) {
 		p := c.plot(1)

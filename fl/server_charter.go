@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
@@ -156,6 +157,24 @@ func (r *run) beginChartered(t *tally, a stage.Attempt, c committee) (summer, er
 		err = r.folder.Begin(a.Round)
 	}
 	return server, err
+}
+
+// checkFresh ends a new run whose first round the sites have spent in another. It would otherwise
+// reach their next round with the first model, and lose all that the study has learnt.
+func (r *run) checkFresh(report Report) error {
+	if r.config.Charter == nil || report.Round != 1 || report.Status == RoundOK {
+		return nil
+	}
+	spent := 0
+	for _, dropout := range report.Dropouts {
+		if strings.HasPrefix(dropout.Reason, hub.Declined+charter.Breach{Term: "rounds"}.Error()) {
+			spent++
+		}
+	}
+	if spent <= min(*r.config.Charter.TermsWithoutRoster().CorruptClients, maxNamed-1) {
+		return nil
+	}
+	return errors.New("the sites have begun this study in another run: go on with that one, by its --out and --resume, or start over under a new charter")
 }
 
 // checkStudy refuses to resume another study. An amended charter, which keeps its id, is the same one.

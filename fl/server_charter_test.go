@@ -168,6 +168,22 @@ func TestAmendedCharterGoesOnAfterTheLastRound(t *testing.T) {
 	}
 }
 
+func TestNewRunOfAStudyThatHasBegunEndsAtOnce(t *testing.T) {
+	t.Parallel()
+	s := newStudy(t, 3, 0, func(terms *charter.Terms) { terms.Rounds = 1 })
+	first := serve(t, s.server())
+	for _, n := range s.joinSteppers(t, first.url, 1, 2, 3) {
+		must(0, n.end())
+	}
+	s.terms.Rounds = 3
+	s.charter = must(charter.New(s.terms))
+	second := serve(t, s.server())
+	s.joinSteppers(t, second.url, 1, 2, 3)
+	if wantText(t, second.end(), "in another run", "--resume"); len(second.reports) != 1 {
+		t.Errorf("it went on to play %d rounds", len(second.reports))
+	}
+}
+
 func TestServerRefusesToContradictItsCharter(t *testing.T) {
 	t.Parallel()
 	secure, _ := testCertificate()

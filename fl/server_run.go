@@ -55,6 +55,9 @@ func (r *run) play(ctx context.Context) (err error) {
 			return err
 		}
 		r.announce(report)
+		if err := r.checkFresh(report); err != nil {
+			return err
+		}
 		if report.Status == RoundOK {
 			r.failures = 0
 		} else if report.Round <= r.begun && r.config.Rounds > 1 {

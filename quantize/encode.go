@@ -41,7 +41,7 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 	vector := dst[len(dst)-l.length:]
 	weights := l.encodeWeights(vector, u.Weight, local, peak)
 	for i, weight := range weights {
-		if u.MustCount && weight < leastWeight && !local[i].Absent() {
+		if u.Guard != nil && weight < leastWeight && !local[i].Absent() {
 			return dst[:len(dst)-l.length], fmt.Errorf("the change to tensor %q is so far beyond its bound that it would not count in the sum", model[i].Name)
 		}
 	}
@@ -56,6 +56,10 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 		}
 		r := rounding{scale: weights[s.tensor] * e.value.scale}
 		if l.limit < stochasticBelow && e.value.digits == 1 {
+			if u.Guard != nil {
+				e.roundSecretly(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r.scale, secretStream(u.Guard, i))
+				return
+			}
 			r.stochastic, r.counter = true, uint32(rand.NewPCG(u.Seed, uint64(i)).Uint64())
 		}
 		e.encodeValues(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r)

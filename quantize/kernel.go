@@ -26,14 +26,16 @@ func (r rounding) round(d float64, i int) int32 {
 	return round(x)
 }
 
-// noise returns a number that is uniform in (-1/2, 1/2) and at least 2^-25 from either end, so
-// an integer plus noise rounds to itself. The mixer is Chris Wellons's lowbias32; it hides nothing
-// and need not.
+// noise returns rounding noise that anyone can repeat. The mixer is Chris Wellons's lowbias32.
 func noise(x uint32) float64 {
 	x = (x ^ x>>16) * 0x7feb352d
 	x = (x ^ x>>15) * 0x846ca68b
-	return float64(float64(int32(x)>>7|1) * 0x1p-25)
+	return centred(x)
 }
+
+// centred makes uniform bits into a number that is uniform in (-1/2, 1/2) and at least 2^-25 from
+// either end, so that an integer plus it rounds to itself.
+func centred(bits uint32) float64 { return float64(float64(int32(bits)>>7|1) * 0x1p-25) }
 
 // change32 returns the bits of local - global, which are 0 if the two have the same bits.
 func change32(local, global []byte) uint32 {

@@ -30,9 +30,10 @@ type Update struct {
 	Metrics map[string]float64
 	// Seed drives the stochastic rounding of narrow slots. It should differ between clients.
 	Seed uint64
-	// MustCount refuses to send a tensor whose weight a bound has lowered to next to nothing. The
-	// client would pass for a survivor, and hide none of the others.
-	MustCount bool
+	// Guard is a new random key, against a server that may choose its bounds to single a client out.
+	// Rounding noise then comes from it, and not from Seed. And a tensor is refused if a bound has
+	// lowered its weight to next to nothing: the client would pass for a survivor, and hide nobody.
+	Guard *[32]byte
 }
 
 // Check reports why [Layout.Encode] would refuse u for model, whatever the layout. No error holds
