@@ -1,31 +1,43 @@
 package quantize
 
 import (
-	"crypto/sha256"
+	"crypto/aes"
+	"crypto/cipher"
 	"encoding/binary"
-	"math/rand/v2"
+	"math"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-func secretStream(key *[32]byte, span int) *rand.ChaCha8 {
-	return rand.NewChaCha8(sha256.Sum256(binary.LittleEndian.AppendUint64(key[:], uint64(span))))
+// secretStream returns a span's own key stream, in AES-256-CTR.
+func secretStream(key *[32]byte, span int) cipher.Stream {
+	block, _ := aes.NewCipher(key[:]) // it fails only for a key of another size
+	var counter [aes.BlockSize]byte
+	binary.BigEndian.PutUint64(counter[:], uint64(span))
+	return cipher.NewCTR(block, counter[:])
 }
 
 // roundSecretly rounds a tensor's changes stochastically, with noise that nobody else can predict.
 // Where steps are coarse, whoever knows each client's noise can tell whose change tipped a value.
 // A secret seed for [noise] would not do: it picks one of only 2^32 places in one sequence.
-func (e *entry) roundSecretly(dst []int32, local, global tensor.Tensor, scale float64, stream *rand.ChaCha8) {
+func (e *entry) roundSecretly(dst []int32, local, global tensor.Tensor, scale float64, stream cipher.Stream) {
 	var buf [batch]float64
-	for from := 0; from < global.Len(); from += batch {
-		changes := readChanges(buf[:], local, global, from)
-		if e.single() { // its peak was taken in float32, and no change may exceed that
-			for i, d := range changes {
-				changes[i] = float64(float32(d))
-			}
+	var zeros, random [4 * batch]byte
+	for from := 0; from < len(dst); from += batch {
+		out := dst[from:min(from+batch, len(dst))]
+		stream.XORKeyStream(random[:], zeros[:])
+		put := func(i int, change float64) {
+			out[i] = round(float64(change*scale) + centred(binary.LittleEndian.Uint32(random[4*i:4*i+4])))
 		}
-		for i, d := range changes {
-			dst[from+i] = round(float64(d*scale) + centred(uint32(stream.Uint64())))
+		if !e.single() {
+			for i, change := range readChanges(buf[:], local, global, from) {
+				put(i, change)
+			}
+			continue
+		}
+		l, g := local.Data[4*from:], global.Data[4*from:]
+		for i := range out {
+			put(i, float64(math.Float32frombits(change32(l[4*i:4*i+4], g[4*i:4*i+4]))))
 		}
 	}
 }
