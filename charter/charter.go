@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/nfsa-fl/nfsa/internal/address"
+	"github.com/nfsa-fl/nfsa/internal/scalar"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/stage"
 )
@@ -59,7 +60,7 @@ func (t Terms) withDefaults() Terms {
 	t.MinSurvivors = cmp.Or(t.MinSurvivors, max(stage.DefaultMinSurvivors, *t.CorruptClients+leastHonest))
 	t.Aggregation.Bits, t.Aggregation.Packing = cmp.Or(t.Aggregation.Bits, widestBits), cmp.Or(t.Aggregation.Packing, 1)
 	for key, value := range t.Config {
-		t.Config[key] = widen(value)
+		t.Config[key] = scalar.Widen(value)
 	}
 	if u, err := address.Parse(t.Server.URL); err == nil {
 		t.Server.URL = u.String()

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/nfsa-fl/nfsa/internal/scalar"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -103,7 +104,7 @@ func (c *Charter) checkConfig(round int, config map[string]any) error {
 	for _, key := range slices.Sorted(maps.Keys(config)) {
 		_, fixed := c.terms.Config[key]
 		// It may lag, since Flower counts from 1 again when it takes up a study.
-		number, _ := widen(config[key]).(int64)
+		number, _ := scalar.Widen(config[key]).(int64)
 		isRound := slices.Contains(roundKeys, key) && number >= 1 && number <= int64(round)
 		if !fixed && !isRound && !slices.Contains(c.terms.FreeConfig, key) {
 			return breach("config", "%s is %s, and the charter neither fixes it nor lists it in free-config", show(key), show(config[key]))
@@ -117,21 +118,11 @@ func (c *Charter) checkConfig(round int, config map[string]any) error {
 func (c *Charter) CheckSettings(settings map[string]any) error {
 	for _, key := range slices.Sorted(maps.Keys(c.terms.Config)) {
 		// The charter's values are comparable, so no value of another type can make this panic.
-		if got, given := settings[key]; given && widen(got) != c.terms.Config[key] {
+		if got, given := settings[key]; given && scalar.Widen(got) != c.terms.Config[key] {
 			return breach("config", "%s is %s, and the charter has %s", show(key), show(got), show(c.terms.Config[key]))
 		}
 	}
 	return nil
-}
-
-func widen(value any) any {
-	switch v := value.(type) {
-	case int:
-		return int64(v)
-	case float32:
-		return float64(v)
-	}
-	return value
 }
 
 // CheckClearReply refuses to answer a type of message without a mask, unless the charter lists it.

@@ -2,9 +2,10 @@ package charter
 
 import (
 	"fmt"
-	"strconv"
 	"strings"
 	"unicode"
+
+	"github.com/nfsa-fl/nfsa/internal/scalar"
 )
 
 // A Breach is the error for a broken term. It holds nothing private, so a node may tell the server.
@@ -27,9 +28,7 @@ func show(value any) string {
 	case string:
 		return fmt.Sprintf("%.200q", v)
 	case float64:
-		if text := strconv.FormatFloat(v, 'g', -1, 64); !strings.ContainsAny(text, ".eIN") {
-			return text + ".0"
-		}
+		return scalar.Float(v)
 	}
 	return printable(fmt.Sprint(value))
 }

@@ -8,8 +8,9 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/nfsa-fl/nfsa/internal/scalar"
 )
 
 // Config holds the settings that a server passes on to trainers, such as a learning rate.
@@ -18,7 +19,7 @@ type Config map[string]any
 
 // Float returns the number at key, or fallback if there is none.
 func (c Config) Float(key string, fallback float64) (float64, error) {
-	if n, ok := widen(c[key]).(int64); ok {
+	if n, ok := scalar.Widen(c[key]).(int64); ok {
 		return float64(n), nil
 	}
 	return lookup(c, key, fallback, "a number")
@@ -45,21 +46,11 @@ func lookup[T any](c Config, key string, fallback T, want string) (T, error) {
 	if !ok {
 		return fallback, nil
 	}
-	typed, ok := widen(value).(T)
+	typed, ok := scalar.Widen(value).(T)
 	if !ok {
 		return fallback, fmt.Errorf("config value %q is %#v: it must be %s", key, value, want)
 	}
 	return typed, nil
-}
-
-func widen(value any) any {
-	switch v := value.(type) {
-	case int:
-		return int64(v)
-	case float32:
-		return float64(v)
-	}
-	return value
 }
 
 // changesTo describes each key whose value differs in next.
@@ -67,7 +58,7 @@ func (c Config) changesTo(next Config) (changes []string) {
 	keys := slices.AppendSeq(slices.Collect(maps.Keys(c)), maps.Keys(next))
 	slices.Sort(keys)
 	for _, key := range slices.Compact(keys) {
-		if before, after := widen(c[key]), widen(next[key]); before != after {
+		if before, after := scalar.Widen(c[key]), scalar.Widen(next[key]); before != after {
 			changes = append(changes, fmt.Sprintf("%s from %v to %v", key, cmp.Or[any](before, "unset"), cmp.Or[any](after, "unset")))
 		}
 	}
@@ -88,18 +79,14 @@ func (c Config) encode() (json.RawMessage, error) {
 func (c Config) MarshalJSON() ([]byte, error) {
 	values := make(map[string]any, len(c))
 	for key, value := range c {
-		switch v := widen(value).(type) {
+		switch v := scalar.Widen(value).(type) {
 		case bool, string, int64:
 			values[key] = v
 		case float64:
 			if math.IsNaN(v) || math.IsInf(v, 0) {
 				return nil, fmt.Errorf("config value %q is %v: it must be finite", key, v)
 			}
-			text := strconv.FormatFloat(v, 'g', -1, 64)
-			if !strings.ContainsAny(text, ".e") {
-				text += ".0"
-			}
-			values[key] = json.Number(text)
+			values[key] = json.Number(scalar.Float(v))
 		default:
 			return nil, fmt.Errorf("config value %q is a %T: use a bool, a string, an int or a float64", key, value)
 		}

@@ -14,9 +14,6 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/address"
 )
 
-// loopbackServer is where a node looks for the server of a charter that names none.
-const loopbackServer = "ws://127.0.0.1:8080"
-
 // underCharter returns c with the charter's name and server, or the setting that contradicts it.
 func (c NodeConfig) underCharter(role Role) (_ NodeConfig, err error) {
 	if c.Identity == nil {
@@ -37,7 +34,7 @@ func (c NodeConfig) underCharter(role Role) (_ NodeConfig, err error) {
 	if c.AllowPlain {
 		return c, errors.New("under a charter nothing is sent unmasked: leave out --allow-plain")
 	}
-	c.Roster, c.Server = nil, cmp.Or(c.Server, c.Charter.TermsWithoutRoster().Server.URL, loopbackServer)
+	c.Roster, c.Server = nil, cmp.Or(c.Server, c.Charter.TermsWithoutRoster().Server.URL, address.Default)
 	return c, c.Charter.CheckPins(c.pins())
 }
 

@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -13,6 +11,7 @@ import (
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/scalar"
 )
 
 // charteredConfig is serverConfig under --charter. It takes all that the charter fixes out of kept,
@@ -134,9 +133,7 @@ func word(value any) string {
 	case string, []string:
 		return fmt.Sprintf("%q", v)
 	case float64:
-		if text := strconv.FormatFloat(v, 'g', -1, 64); !strings.ContainsAny(text, ".eIN") {
-			return text + ".0"
-		}
+		return scalar.Float(v)
 	}
 	return fmt.Sprint(value)
 }

@@ -1,4 +1,4 @@
-// Package address reads where a server is.
+// Package address reads where a server is, and the fingerprint that names it.
 package address
 
 import (
@@ -10,6 +10,9 @@ import (
 	"strconv"
 	"strings"
 )
+
+// Default is where a node looks for a server that nobody has named.
+const Default = "ws://127.0.0.1:8080"
 
 // Parse reads a server's address. It takes http and https for ws and wss, and no scheme for ws.
 func Parse(server string) (*url.URL, error) {

@@ -6,12 +6,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/address"
 )
 
-const (
-	defaultServer = "ws://127.0.0.1:8080"
-	headingPins   = "Pins, for a run without a charter"
-)
+const headingPins = "Pins, for a run without a charter"
 
 // ClientFlags returns new flags for a command that calls [fl.Join].
 func ClientFlags() []cli.Flag {
@@ -33,7 +31,7 @@ func nodeFlags(rosterUsage string) []cli.Flag {
 			Path("ledger-dir", "that of --identity", "record the rounds spent under the charter in `DIR`, which must last"),
 		),
 		Under("Connection",
-			&cli.StringFlag{Name: "server", Value: defaultServer, DefaultText: "the charter's, else " + defaultServer, Usage: "join the server at `URL`"},
+			&cli.StringFlag{Name: "server", Value: address.Default, DefaultText: "the charter's, else " + address.Default, Usage: "join the server at `URL`"},
 			Text("certificate", "any that the system trusts",
 				"accept only the certificate `PIN`: a fingerprint (sha256:...), or a PEM file with the server's or its CA's"),
 			Path("identity", "a throwaway one", "prove who this node is with the `FILE` from keygen"),

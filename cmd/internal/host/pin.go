@@ -3,22 +3,18 @@ package host
 import (
 	"crypto/x509"
 	"fmt"
-	"regexp"
-	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/address"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
 	"github.com/nfsa-fl/nfsa/internal/typedpath"
 )
 
-// typedFingerprint matches what the server and openssl print.
-var typedFingerprint = regexp.MustCompile(`^(?:(?:certificate\s+)?sha256:|sha256 fingerprint=)((?s:.*))`)
-
 // ReadPin returns a fingerprint as a charter has it, given one or the path of a PEM file, whose first
 // certificate counts. authority says that this one could also be a CA's.
 func ReadPin(typed string) (fingerprint string, authority bool, err error) {
-	if match := typedFingerprint.FindStringSubmatch(strings.ToLower(typedpath.Unquote(typed))); match != nil {
-		return "sha256:" + strings.Join(strings.Fields(strings.ReplaceAll(match[1], ":", "")), ""), false, nil
+	if digits, labelled := address.FingerprintDigits(typed); labelled {
+		return "sha256:" + digits, false, nil
 	}
 	path, err := typedpath.Resolve(typed)
 	if err != nil {

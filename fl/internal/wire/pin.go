@@ -6,10 +6,9 @@ import (
 	"crypto/x509"
 	"encoding/hex"
 	"fmt"
-	"regexp"
 	"slices"
-	"strings"
 
+	"github.com/nfsa-fl/nfsa/internal/address"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
 	"github.com/nfsa-fl/nfsa/internal/typedpath"
 )
@@ -18,9 +17,6 @@ const (
 	fingerprintPrefix  = "sha256:"
 	maxCertificateFile = 4 << 20
 )
-
-// fingerprintLabel matches what the server and openssl print before the digits.
-var fingerprintLabel = regexp.MustCompile(`^((certificate\s+)?sha256:|sha256 fingerprint=)`)
 
 // Fingerprint returns the text by which nodes pin a DER certificate.
 func Fingerprint(certificate []byte) string {
@@ -34,9 +30,8 @@ func Fingerprint(certificate []byte) string {
 func Pin(certificate, host string) (*tls.Config, error) {
 	var pinned []string
 	roots := x509.NewCertPool()
-	typed := strings.ToLower(typedpath.Unquote(certificate))
-	if label := fingerprintLabel.FindString(typed); label != "" {
-		sum, err := hex.DecodeString(strings.Join(strings.Fields(strings.ReplaceAll(typed[len(label):], ":", "")), ""))
+	if digits, labelled := address.FingerprintDigits(certificate); labelled {
+		sum, err := hex.DecodeString(digits)
 		if err != nil || len(sum) != sha256.Size {
 			return nil, fmt.Errorf("certificate fingerprint %q must be %q and 64 hexadecimal digits", certificate, fingerprintPrefix)
 		}
