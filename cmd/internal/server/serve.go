@@ -1,4 +1,4 @@
-package main
+package server
 
 import (
 	"errors"
@@ -16,7 +16,8 @@ import (
 
 const defaultListen = "127.0.0.1:8080"
 
-func serveCommand() *cli.Command {
+// Serve returns the command that runs the server alone.
+func Serve() *cli.Command {
 	return runCommand(&cli.Command{
 		Name:  "serve",
 		Usage: "run the server, for clients and decryptors that connect to it",

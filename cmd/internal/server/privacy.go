@@ -1,4 +1,4 @@
-package main
+package server
 
 import (
 	"encoding/json"
@@ -22,7 +22,8 @@ import (
 // maxValues is about the most float32 values that a model may have.
 const maxValues = 1 << 30
 
-func privacyCommand() *cli.Command {
+// Privacy returns the command that explains a budget.
+func Privacy() *cli.Command {
 	return settings.Enable(&cli.Command{
 		Name:  "privacy",
 		Usage: "say what noise a privacy budget means, before any run",
@@ -45,7 +46,7 @@ signal. --config may be the settings file of simulate, charter or serve.
 			command.Under(command.Output, command.Switch("json", "print the figures as JSON")),
 		),
 		Action: forecast,
-	}, settings.Names(slices.Concat(simulateCommand().Flags, charterCommand().Flags, serveCommand().Flags))...)
+	}, settings.Names(slices.Concat(Simulate().Flags, Charter().Flags, Serve().Flags))...)
 }
 
 func forecast(c *cli.Context) error {

@@ -1,4 +1,4 @@
-package main
+package server
 
 import (
 	"cmp"
@@ -20,7 +20,8 @@ import (
 	"github.com/nfsa-fl/nfsa/stage"
 )
 
-func simulateCommand() *cli.Command {
+// Simulate returns the command that runs the server with built-in nodes.
+func Simulate() *cli.Command {
 	return runCommand(&cli.Command{
 		Name:  "simulate",
 		Usage: "run a server, its clients and its decryptors in one process",

@@ -1,4 +1,4 @@
-package main
+package server
 
 import (
 	"cmp"
@@ -20,7 +20,8 @@ import (
 	"github.com/nfsa-fl/nfsa/stage"
 )
 
-func charterCommand() *cli.Command {
+// Charter returns the command that makes a charter.
+func Charter() *cli.Command {
 	return settings.Enable(&cli.Command{
 		Name:  "charter",
 		Usage: "print the terms of a study, to which every site will hold the server",
@@ -55,7 +56,7 @@ a new study: to amend one, edit its file. --config may be serve's settings file.
 			),
 		),
 		Action: makeCharter,
-	}, settings.Names(serveCommand().Flags)...)
+	}, settings.Names(Serve().Flags)...)
 }
 
 func makeCharter(c *cli.Context) error {
