@@ -183,6 +183,8 @@ func (j *journal) String() string {
 
 func (j *journal) has(text string) bool { return strings.Contains(j.String(), text) }
 
+func (j *journal) count(text string) int { return strings.Count(j.String(), text) }
+
 func deadline(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	t.Cleanup(cancel)

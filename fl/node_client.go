@@ -21,7 +21,8 @@ type client struct {
 	*node
 	trainer Trainer
 	masker  atomic.Pointer[secagg.Client]
-	cancel  context.CancelFunc // of the latest task; only the reading goroutine uses it
+	cancel  context.CancelCauseFunc // of the latest task; only the reading goroutine uses it
+	sending atomic.Bool             // an upload is on its way
 
 	busy  chan struct{} // held while a task is worked on; guards the fields below
 	stuck atomic.Bool   // the task that holds busy has already made another one give up
@@ -36,7 +37,7 @@ type client struct {
 }
 
 func newClient(n *node, trainer Trainer) (*client, error) {
-	c := &client{node: n, trainer: trainer, cancel: func() {}, busy: make(chan struct{}, 1), timed: make(chan struct{}, 1)}
+	c := &client{node: n, trainer: trainer, cancel: func(error) {}, busy: make(chan struct{}, 1), timed: make(chan struct{}, 1)}
 	return c, cmp.Or(n.config.checkTrainer(trainer), c.drawKey())
 }
 
@@ -51,7 +52,8 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 	if s.client == nil {
 		return fmt.Errorf("the server sent a decryptor a task to %s", m.Kind)
 	}
-	s.client.cancel()
+	s.client.cancel(nil)
+	s.task = m.ID
 	start := time.Now()
 	var task wire.Task
 	body, err := s.read(ctx, m, &task)
@@ -62,8 +64,8 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 	if s.party != nil {
 		start = arrived // or a slow download would hurry this one trainer
 	}
+	ctx, s.client.cancel = context.WithCancelCause(ctx)
 	ctx, cancel := context.WithDeadline(ctx, start.Add(timeout(task.TimeoutMillis)))
-	s.client.cancel = cancel
 
 	go func() {
 		defer cancel()
@@ -71,6 +73,8 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 			s.client.arrived = arrived
 			header, upload, err := s.client.perform(ctx, m.Kind, task, body)
 			if err == nil {
+				s.client.sending.Store(true)
+				defer s.client.sending.Store(false)
 				_, err = s.conn.Send(ctx, wire.KindUpload, m.ID, header, upload...)
 			}
 			return err

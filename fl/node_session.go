@@ -20,6 +20,7 @@ type session struct {
 	conn     *wire.Conn
 	welcomed time.Time
 	asked    bool
+	task     uint32 // the latest that it was set, unless that has been stopped
 }
 
 // wasUseful tells a lost connection from one that the server never really took.
@@ -134,6 +135,8 @@ func (s *session) serve(ctx context.Context) error {
 		case wire.KindInit, wire.KindFit, wire.KindEvaluate:
 			s.asked = true
 			err = s.startTask(ctx, m)
+		case wire.KindStop:
+			s.stopTask(ctx, m.ID)
 		case wire.KindUnmask:
 			s.asked = true
 			err = s.unmask(ctx, m)

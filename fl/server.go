@@ -18,6 +18,7 @@ type Server struct {
 	config  ServerConfig
 	monitor monitor
 	started atomic.Bool
+	finish  atomic.Bool
 }
 
 // NewServer checks config. It opens no file and no socket.
@@ -45,6 +46,18 @@ func NewServer(config ServerConfig) (_ *Server, err error) {
 // Status may be called at any time, from any goroutine.
 func (s *Server) Status() Status { return s.monitor.snapshot() }
 
+// Model returns a copy of the model after the last finished round, or nil if there is none yet.
+// It may be called at any time, from any goroutine.
+func (s *Server) Model() Parameters {
+	var model Parameters
+	s.monitor.update(func() { model = s.monitor.model })
+	return clone(model)
+}
+
+// Finish makes the round under way the last, or from OnRound the one that has just ended. The run
+// then ends well, and its nodes leave. It may be called at any time, from any goroutine.
+func (s *Server) Finish() { s.finish.Store(true) }
+
 // Run serves nodes on listener, which it closes, and returns the model after the last round.
 //
 // If ctx ends first, Run returns ctx's error, and the nodes keep trying to connect so that the
@@ -67,7 +80,7 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) (model Paramete
 	if err != nil {
 		return nil, err
 	}
-	if s.config.TLS != nil {
+	if r.finish = &s.finish; s.config.TLS != nil {
 		config := s.config.TLS.Clone()
 		config.NextProtos = []string{"http/1.1"} // websockets do not run over HTTP/2
 		listener = tls.NewListener(listener, config)

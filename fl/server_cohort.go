@@ -10,14 +10,24 @@ import (
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
-// sample draws a cohort of the given size, or of all clients for 0.
-func (r *run) sample(kind wire.Kind, round, size int) []*hub.Peer {
+// sample draws a cohort of the given size, or of all clients for 0. It also returns those that it
+// passed over, since they are still busy with an earlier task.
+func (r *run) sample(kind wire.Kind, round, size int) (cohort, busy []*hub.Peer) {
 	clients := r.hub.Peers(wire.RoleClient)
-	if size = cmp.Or(size, maxCohort); size >= len(clients) {
-		return clients
+	if size = cmp.Or(size, maxCohort); size < len(clients) {
+		shuffle(clients, kind.String(), r.state.Seed, round)
 	}
-	shuffle(clients, kind.String(), r.state.Seed, round)
-	return clients[:size]
+	for _, p := range clients {
+		switch {
+		case len(cohort) == size:
+			return cohort, busy
+		case p.Busy():
+			busy = append(busy, p)
+		default:
+			cohort = append(cohort, p)
+		}
+	}
+	return cohort, busy
 }
 
 func (r *run) taskSeed(round int, p *hub.Peer) uint64 {

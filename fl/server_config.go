@@ -46,6 +46,10 @@ type ServerConfig struct {
 
 	// ClientsPerRound is the size of a cohort. The default is every connected client.
 	ClientsPerRound int
+	// Enough closes a sum, in training or evaluation, as soon as it has this many uploads. The
+	// other clients are told to stop, and are not sampled until they have. It favours the data of
+	// fast clients: see [Status.LeftOut]. By default a sum waits for its whole cohort.
+	Enough int
 	// MinClients is the number of clients that the first round waits for. By default it waits
 	// for a cohort, and then until nodes stop arriving.
 	MinClients int
@@ -57,6 +61,12 @@ type ServerConfig struct {
 	// Evaluator tests the model on data that the server holds, in place of the clients. No privacy
 	// budget covers that data.
 	Evaluator func(context.Context, Task) (Evaluation, error)
+	// Best names the evaluation's metric by which Dir's best.safetensors is chosen. Start it with
+	// "min:" or "max:", unless the name tells which is better, as "val_loss" and "accuracy" do.
+	Best string
+	// StopAfter ends the run once Best, which is then "loss" by default, has not improved in this
+	// many evaluations.
+	StopAfter int
 	// MaxFailures is the number of failed rounds in a row that ends the run. The default is 5.
 	MaxFailures int
 	// RetryPause is the time between a failed round and the next: 2 seconds by default, and none
@@ -90,10 +100,12 @@ type ServerConfig struct {
 
 	// Logger is [slog.Default] by default.
 	Logger *slog.Logger
-	// OnRound is called after each round has been saved. The next round waits for it.
+	// OnRound is called after each round has been saved. The next round waits for it. It may call
+	// [Server.Model] and [Server.Finish].
 	OnRound func(Report)
 
 	plan *privacy.Plan // of Privacy
+	goal *bestState    // of Best, without a round
 }
 
 // withDefaults returns c checked, and with its defaults filled in.
@@ -107,6 +119,9 @@ func (c ServerConfig) withDefaults() (_ ServerConfig, err error) {
 		c.Aggregation = NFSA{}
 	}
 	if c, err = c.withPrivacy(); err != nil {
+		return c, err
+	}
+	if c, err = c.withBest(); err != nil {
 		return c, err
 	}
 	c.Config = maps.Clone(c.Config)
@@ -124,6 +139,8 @@ func (c ServerConfig) withDefaults() (_ ServerConfig, err error) {
 		within("rounds", c.Rounds, 1, most),
 		within("clients per round", c.ClientsPerRound, 0, maxCohort),
 		within("clients per evaluation", c.EvaluateClients, 0, maxCohort),
+		within("uploads that are enough", c.Enough, 0, maxCohort),
+		within("evaluations without improvement", c.StopAfter, 0, most),
 		within("clients to wait for", c.MinClients, 0, maxCohort),
 		within("rounds between evaluations", c.EvaluateEvery, 1, most),
 		within("failed rounds in a row", c.MaxFailures, 1, most),
@@ -135,6 +152,7 @@ func (c ServerConfig) withDefaults() (_ ServerConfig, err error) {
 		c.Aggregation.check(c.ClientsPerRound),
 		c.checkCohort("round", c.ClientsPerRound, survivors),
 		c.checkCohort("evaluation", c.EvaluateClients, survivors),
+		c.checkEnough(survivors),
 		c.checkRoster(),
 	); err != nil {
 		return c, err
@@ -160,6 +178,19 @@ func (c ServerConfig) checkCohort(per string, size, survivors int) error {
 	}
 	if size != 0 && size < survivors {
 		return fmt.Errorf("%d clients per %s can never give the %d survivors that a sum needs: sample more clients, or %s", size, per, survivors, remedy)
+	}
+	return nil
+}
+
+func (c ServerConfig) checkEnough(survivors int) error {
+	switch {
+	case c.Enough == 0:
+	case c.Enough < survivors && c.Charter != nil:
+		return fmt.Errorf("enough is %d, but the charter's sums need %d survivors: raise it, or make the charter with a lower min-survivors", c.Enough, survivors)
+	case c.Enough < survivors:
+		return fmt.Errorf("enough is %d, but a sum needs %d survivors: raise it, or lower the least number of survivors", c.Enough, survivors)
+	case c.ClientsPerRound != 0 && c.Enough > c.ClientsPerRound:
+		return fmt.Errorf("enough is %d, but a round has only %d clients: sample more than are enough", c.Enough, c.ClientsPerRound)
 	}
 	return nil
 }

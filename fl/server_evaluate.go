@@ -47,7 +47,7 @@ func (r *run) evaluateOnClients(ctx context.Context, round int, model Parameters
 	if err := r.awaitQuorum(ctx, r.config.needed(0), patience); err != nil {
 		return err
 	}
-	t, err := r.newTally(wire.KindEvaluate, round, model, r.config.Config, r.config.EvaluateClients, report)
+	t, err := r.newTally(ctx, wire.KindEvaluate, round, model, r.config.Config, r.config.EvaluateClients, report)
 	if err != nil {
 		return err
 	}

@@ -20,6 +20,7 @@ type monitor struct {
 	status    Status
 	hub       *hub.Hub // nil before and after the run
 	committee []*hub.Peer
+	model     Parameters   // the last finished round's
 	phases    PhaseSeconds // of the round under way
 	since     time.Time    // the start of the phase under way
 }
@@ -41,6 +42,11 @@ func (m *monitor) describe(model Parameters) {
 			m.status.ModelValues += t.Len()
 		}
 	})
+}
+
+// keep takes what a round has left.
+func (m *monitor) keep(model Parameters, best *Best) {
+	m.update(func() { m.model, m.status.Best = model, best })
 }
 
 // watch starts to follow a hub's nodes or, given nil, keeps them as they are now.
@@ -122,6 +128,10 @@ func (m *monitor) snapshot() Status {
 	defer m.mu.Unlock()
 	m.listNodes()
 	status := m.status
+	status.LeftOut = slices.Clone(status.LeftOut)
+	if status.Best != nil {
+		status.Best = new(*status.Best)
+	}
 	status.Nodes, status.Committee, status.History = slices.Clone(status.Nodes), slices.Clone(status.Committee), slices.Clone(status.History)
 	return status
 }

@@ -47,7 +47,7 @@ func (c ServerConfig) withPrivacy() (_ ServerConfig, err error) {
 // needed returns the least survivors of a cohort, and for 0 the least of any.
 func (c ServerConfig) needed(cohort int) int {
 	if a, _ := c.Aggregation.(NFSA); c.plan != nil && a.MinSurvivors == 0 {
-		return privacy.MinSurvivors(cohort, c.plan.CorruptClients)
+		return privacy.MinSurvivors(c.places(cohort), c.plan.CorruptClients)
 	}
 	return c.Aggregation.minSurvivors()
 }
@@ -77,7 +77,7 @@ func (r *run) reviewPrivacy() error {
 // reviewSum warns of what will spoil a sum over size clients, or for 0 over all.
 func (r *run) reviewSum(evaluate bool, size int) error {
 	a, _ := r.config.Aggregation.(NFSA)
-	cohort := max(min(cmp.Or(size, maxCohort), r.connected(RoleClient)), r.config.needed(0))
+	cohort := max(r.config.places(min(cmp.Or(size, maxCohort), r.connected(RoleClient))), r.config.needed(0))
 	attempt := stage.Attempt{Model: r.model, Evaluate: evaluate, Clients: cohort, Settings: a.settings(), Privacy: r.config.plan}
 	attempt.MinSurvivors = r.config.needed(cohort)
 	layout, _, err := attempt.PrivateLayout()

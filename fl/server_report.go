@@ -31,6 +31,8 @@ type Report struct {
 	Evaluation *SumReport `json:"evaluation,omitempty"`
 	Loss       *float64   `json:"loss,omitempty"`
 	Accuracy   *float64   `json:"accuracy,omitempty"`
+	// Best marks a model that is the best so far. See [ServerConfig.Best].
+	Best bool `json:"best,omitempty"`
 
 	// Epsilon is what the run has spent of its privacy budget so far, for a client that was in every sum.
 	Epsilon *float64 `json:"epsilon,omitempty"`
@@ -50,8 +52,13 @@ type SumReport struct {
 	Error    string    `json:"error,omitempty"`    // why there is no sum
 	Sampled  int       `json:"sampled"`            // the size of the cohort
 	Clients  int       `json:"clients"`            // the survivors: those whose upload was added
-	Dropouts []Dropout `json:"dropouts,omitempty"` // the first 20 of the others, by name
+	Dropouts []Dropout `json:"dropouts,omitempty"` // the first 20 of those that failed, by name
 	Limited  int       `json:"limited"`            // survivors who lowered their weight to fit a bound
+	// Late counts the clients of the cohort that were told to stop, since enough others had uploaded.
+	// Busy counts those that were not sampled, since they had yet to stop. LeftOut names 20 of both.
+	Late    int      `json:"late,omitempty"`
+	Busy    int      `json:"busy,omitempty"`
+	LeftOut []string `json:"left_out,omitempty"`
 	// Coarse names up to 20 tensors whose mean change was so far below its bound that it has
 	// less than two good digits.
 	Coarse []string `json:"coarse,omitempty"`

@@ -28,6 +28,8 @@ type runState struct {
 	Ranges      quantize.Ranges `json:"ranges"`
 	Charter     string          `json:"charter,omitempty"` // its id
 	Privacy     *privateState   `json:"privacy,omitempty"`
+	Best        *bestState      `json:"best,omitempty"`
+	Attendance  roll            `json:"attendance,omitempty"`
 
 	// Threshold is the highest so far, and Separate says that separate decryptors have served.
 	// The committee does not fall back from either.
@@ -62,6 +64,9 @@ func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
 	}
 	if config.plan != nil {
 		r.state.Version, r.state.Privacy = privateStateVersion, &privateState{Budget: config.plan.Budget}
+	}
+	if config.goal != nil {
+		r.state.Best = new(*config.goal)
 	}
 	var saved *checkpoint.State
 	if config.Dir != "" {
@@ -139,7 +144,12 @@ func (r *run) restore(saved *checkpoint.State) error {
 	}
 	state.Config = r.config.Config
 	r.round, r.model, r.state = saved.Round, saved.Model, state
+	if err := r.restoreBest(); err != nil {
+		return err
+	}
 	r.monitor.describe(r.model)
+	r.monitor.keep(r.model, r.best())
+	r.monitor.update(func() { r.monitor.status.LeftOut = state.Attendance.absentees() })
 
 	return r.folder.History(func(line []byte) error {
 		var report Report
@@ -153,7 +163,7 @@ func (r *run) restore(saved *checkpoint.State) error {
 // commit saves a finished round, and only then makes it the run's last. Round 0 has no report.
 func (r *run) commit(round int, model Parameters, report *Report) (err error) {
 	if r.folder != nil {
-		saved := checkpoint.State{Round: round, Model: model}
+		saved := checkpoint.State{Round: round, Model: model, Best: report != nil && report.Best}
 		var line []byte
 		if report != nil {
 			r.state.Clients, r.state.Decryptors = r.connected(RoleClient), r.connected(RoleDecryptor)
@@ -172,6 +182,7 @@ func (r *run) commit(round int, model Parameters, report *Report) (err error) {
 		}
 	}
 	r.round, r.model = round, model
+	r.monitor.keep(model, r.best())
 	return nil
 }
 

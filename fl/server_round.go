@@ -43,6 +43,9 @@ func (r *run) playRound(ctx context.Context, round int) (Report, error) {
 	}
 	report.Phases, report.Epsilon = r.monitor.lap(), r.spent()
 	report.Time, report.Seconds = time.Now().UTC().Truncate(time.Millisecond), seconds(time.Since(start))
+	if err := r.judge(model, &report); err != nil {
+		return report, err
+	}
 	return report, r.commit(round, model, &report)
 }
 
@@ -66,7 +69,7 @@ func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
 	}
 
 	r.monitor.enter(PhaseFit)
-	t, err := r.newTally(wire.KindFit, report.Round, r.model, config, r.config.ClientsPerRound, &report.SumReport)
+	t, err := r.newTally(ctx, wire.KindFit, report.Round, r.model, config, r.config.ClientsPerRound, &report.SumReport)
 	if err != nil {
 		return nil, err
 	}

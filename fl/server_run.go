@@ -1,9 +1,11 @@
 package fl
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
@@ -16,6 +18,7 @@ type run struct {
 	config  ServerConfig
 	log     *slog.Logger
 	monitor *monitor
+	finish  *atomic.Bool // see Server.Finish
 	hub     *hub.Hub
 	folder  *checkpoint.Folder // nil if nothing is saved
 
@@ -35,7 +38,7 @@ type run struct {
 // play runs the remaining rounds.
 func (r *run) play(ctx context.Context) (err error) {
 	defer contain(&err)
-	if r.round >= r.config.Rounds {
+	if r.over() {
 		r.log.Info("the run had already finished", "rounds", r.round)
 		r.awaitReturn(ctx, hub.ReturnGrace)
 		return nil
@@ -52,13 +55,13 @@ func (r *run) play(ctx context.Context) (err error) {
 		return err
 	}
 
-	for r.round < r.config.Rounds {
+	for !r.over() {
 		report, err := r.playRound(ctx, r.round+1)
 		if err != nil {
 			return err
 		}
 		r.announce(report)
-		if err := r.checkFresh(report); err != nil {
+		if err := cmp.Or(r.checkFresh(report), r.checkGoal(report)); err != nil {
 			return err
 		}
 		if report.Status == RoundOK {
@@ -70,6 +73,22 @@ func (r *run) play(ctx context.Context) (err error) {
 		}
 	}
 	return nil
+}
+
+// over reports whether no round is left to play.
+func (r *run) over() bool {
+	if r.round >= r.config.Rounds {
+		return true
+	}
+	reason := r.stalled()
+	if reason == "" && r.finish.Load() {
+		reason = "it was told to finish"
+	}
+	if reason != "" {
+		r.log.Info("the run ends early", "round", r.round, "reason", reason)
+		r.monitor.update(func() { r.monitor.status.EndedEarly = reason })
+	}
+	return reason != ""
 }
 
 func (r *run) announce(report Report) {

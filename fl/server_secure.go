@@ -91,7 +91,7 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 		begin, at.sender = r.beginChartered, charter.Sender
 	}
 	terms := stage.Attempt{
-		Run: r.state.ID, Round: t.task.Round, Model: t.model, Evaluate: t.evaluates(), Clients: len(t.cohort), Ranges: r.state.Ranges, Settings: settings,
+		Run: r.state.ID, Round: t.task.Round, Model: t.model, Evaluate: t.evaluates(), Clients: t.places, Ranges: r.state.Ranges, Settings: settings,
 	}
 	if r.state.Privacy != nil {
 		terms.Privacy, terms.Norm = r.config.plan, r.state.Privacy.Norm

@@ -37,6 +37,12 @@ type Status struct {
 	Error  string `json:"error,omitempty"` // why the run failed
 	Round  int    `json:"round"`           // the one under way, or the last
 	Rounds int    `json:"rounds"`
+	// EndedEarly says why a run that is done has not played all its rounds.
+	EndedEarly string `json:"ended_early,omitempty"`
+	Best       *Best  `json:"best,omitempty"` // nil in a run that keeps none
+	// LeftOut has up to 20 clients that are habitually too slow for [ServerConfig.Enough]: they count
+	// at most half as often as the average client, and not by chance. The model is biased against them.
+	LeftOut []Attendance `json:"left_out,omitempty"`
 
 	// Clients and Decryptors count the connected nodes, and Nodes lists up to 200 of them,
 	// decryptors first. Once the run is over they describe its last moment.
@@ -80,6 +86,7 @@ type Totals struct {
 	Failed          int          `json:"failed"`
 	Uploads         int          `json:"uploads"`
 	Dropouts        int          `json:"dropouts"`
+	Late            int          `json:"late,omitempty"`
 	Limited         int          `json:"limited"`
 	UploadBytes     int64        `json:"upload_bytes"`
 	DownloadBytes   int64        `json:"download_bytes"`
@@ -95,7 +102,8 @@ func (t *Totals) add(r Report) {
 		t.Failed++
 	}
 	t.Uploads += r.Clients
-	t.Dropouts += r.Sampled - r.Clients
+	t.Dropouts += r.Sampled - r.Clients - r.Late
+	t.Late += r.Late
 	t.Limited += r.Limited
 	t.UploadBytes += r.UploadBytes
 	t.DownloadBytes += r.DownloadBytes

@@ -26,19 +26,26 @@ type tally struct {
 	model  Parameters
 	config Config
 	cohort []*hub.Peer
-	needed int       // survivors
-	task   wire.Task // all but the client's seed
+	busy   []*hub.Peer     // drawn, but passed over
+	slow   map[string]bool // the names of those, and of the late
+	needed int             // the fewest survivors
+	places int             // the most
+	task   wire.Task       // all but the client's seed
 	report *SumReport
 }
 
-func (r *run) newTally(kind wire.Kind, round int, model Parameters, config Config, size int, report *SumReport) (*tally, error) {
+func (r *run) newTally(ctx context.Context, kind wire.Kind, round int, model Parameters, config Config, size int, report *SumReport) (*tally, error) {
 	encoded, err := config.encode()
 	if err != nil {
 		return nil, fatal{err}
 	}
-	t := &tally{kind: kind, model: model, config: config, cohort: r.sample(kind, round, size), report: report}
+	if r.awaitFree(ctx, size); ctx.Err() != nil {
+		return nil, ctx.Err() // before anything is spent
+	}
+	t := &tally{kind: kind, model: model, config: config, report: report}
+	t.cohort, t.busy = r.sample(kind, round, size)
 	t.task = wire.Task{Round: round, TimeoutMillis: r.config.RoundTimeout.Milliseconds(), Config: encoded, Aggregation: r.state.Aggregation}
-	report.Sampled, t.needed = len(t.cohort), r.config.needed(len(t.cohort))
+	report.Sampled, t.needed, t.places = len(t.cohort), r.config.needed(len(t.cohort)), r.config.places(len(t.cohort))
 	if len(t.cohort) < t.needed {
 		return nil, fmt.Errorf("it needs %s, and has %d", count(t.needed, "client"), len(t.cohort))
 	}
@@ -48,7 +55,7 @@ func (r *run) newTally(kind wire.Kind, round int, model Parameters, config Confi
 func (t *tally) evaluates() bool { return t.kind == wire.KindEvaluate }
 
 // collect sends the task, and passes each upload of up to size bytes to add, until all clients
-// have answered or the deadline passes. It fails if too few survive.
+// or enough have answered, or the deadline passes. It fails if too few survive.
 func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.Peer, wire.Upload, []byte) error) error {
 	model, err := tensor.Encode(t.model, nil)
 	if err != nil {
@@ -67,6 +74,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 		},
 		Timeout: r.config.RoundTimeout,
 		Needed:  t.needed,
+		Enough:  r.config.Enough,
 		Reply:   wire.KindUpload,
 		MaxBody: size,
 		Buffers: buffers,
@@ -82,7 +90,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 			return nil
 		},
 	})
-	exchange.Wait(len(t.cohort), r.config.RoundTimeout)
+	exchange.Wait(t.places, r.config.RoundTimeout)
 	outcome := exchange.Close()
 	if ctx.Err() != nil {
 		return ctx.Err()
@@ -90,6 +98,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 
 	t.report.Clients, t.report.UploadBytes, t.report.DownloadBytes = outcome.Accepted, outcome.Received, outcome.Sent
 	t.report.Dropouts = r.noteDropouts(t, "client left out", outcome.Failures)
+	r.noteLate(t, outcome.Late)
 	if outcome.Accepted < t.needed {
 		return fmt.Errorf("only %d of %d clients survived, and a sum needs %d%s", outcome.Accepted, len(t.cohort), t.needed, firstReason(t.report.Dropouts))
 	}

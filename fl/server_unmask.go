@@ -15,6 +15,9 @@ import (
 // others, but a silent decryptor must not stall the round.
 const spareGrace = time.Second
 
+// slowGrace takes its place for members that the sum has not waited for as clients.
+const slowGrace = 50 * time.Millisecond
+
 // unmask asks the committee, once and for one set of survivors, and returns their mean.
 func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 	call, err := r.unmaskCall(at)
@@ -24,7 +27,11 @@ func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 	members, start := at.committee.members, time.Now()
 	exchange := r.hub.Ask(ctx, members, call)
 	exchange.Wait(at.committee.threshold, call.Timeout)
-	open := exchange.Wait(len(members), max(spareGrace, time.Since(start)))
+	prompt := slices.DeleteFunc(slices.Clone(members), at.isSlow)
+	open := exchange.Wait(len(prompt), max(spareGrace, time.Since(start)))
+	if open && len(prompt) < len(members) {
+		open = exchange.Wait(len(members), slowGrace)
+	}
 	result, err := at.server.Finish()
 	if err != nil && open { // an answer is wrong, and those still to come may correct it
 		exchange.Wait(len(members), call.Timeout)
@@ -34,8 +41,11 @@ func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 
 	report := at.report.Committee
 	report.Answers, report.Bytes = outcome.Accepted, outcome.Sent+outcome.Received
-	report.Dropouts = r.noteDropouts(at.tally, "decryptor gave no answer", outcome.Failures)
 	r.strikes.Record(split(members, outcome.Failures))
+	if outcome.Accepted >= report.Threshold { // a slow member may lose its seat, but has not failed
+		outcome.Failures = slices.DeleteFunc(outcome.Failures, func(f hub.Failure) bool { return at.isSlow(f.Peer) })
+	}
+	report.Dropouts = r.noteDropouts(at.tally, "decryptor gave no answer", outcome.Failures)
 	for _, member := range members {
 		if slices.Contains(result.Wrong, member.Decryptor.Key) {
 			report.Corrected = append(report.Corrected, member.Name)

@@ -109,6 +109,12 @@ func outcome(r fl.Report) string {
 	if r.Evaluation != nil && r.Evaluation.Error != "" {
 		parts[2] = "no evaluation: " + r.Evaluation.Error
 	}
+	if r.Best {
+		parts = append(parts, "best")
+	}
+	if r.Late+r.Busy > 0 {
+		parts = append(parts, fmt.Sprintf("%d too slow", r.Late+r.Busy))
+	}
 	if r.Limited > 0 {
 		parts = append(parts, fmt.Sprintf("%d limited", r.Limited))
 	}

@@ -19,8 +19,21 @@ func (c *Console) Summary(s fl.Status) {
 		failed = fmt.Sprintf(", of which %d failed", totals.Failed)
 	}
 	c.Field("Rounds", "%d of %d in %s%s", totals.Rounds, s.Rounds, Seconds(totals.Seconds), failed)
+	if s.EndedEarly != "" {
+		c.Field("", "It ended early, since %s.", s.EndedEarly)
+	}
 	if r, ok := latest(s.History, func(r fl.Report) bool { return r.Evaluation != nil && r.Evaluation.Error == "" }); ok {
 		c.evaluation(r, s)
+	}
+	switch b := s.Best; {
+	case b == nil:
+	case b.Round == 0:
+		c.Field("Best", "none, since no evaluation gave %s", b.Metric)
+	default:
+		c.Field("Best", "%s %s, in round %d", b.Metric, Metric(b.Metric, b.Value), b.Round)
+	}
+	if len(s.LeftOut) > 0 {
+		c.Paragraph("Left out", leftOut(s.LeftOut))
 	}
 	if p := s.Privacy; p != nil {
 		c.Field("Epsilon", "%s spent of %g, at delta %g, for each %s", spentOf(p), p.Epsilon, p.Delta, p.Unit)
@@ -30,11 +43,23 @@ func (c *Console) Summary(s fl.Status) {
 	}
 }
 
+const biased = "The model learns little from their data: raise --enough, or give them less to do."
+
+func leftOut(absentees []fl.Attendance) string {
+	var each []string
+	for _, a := range absentees {
+		each = append(each, fmt.Sprintf("%s, too slow for %d of %d rounds", a.Name, a.Missed, a.Drawn))
+	}
+	return join(each, "; ") + ". " + biased
+}
+
 func (c *Console) evaluation(r fl.Report, s fl.Status) {
 	basis := fmt.Sprintf("on %s examples of %s clients", Count(r.Evaluation.NumExamples), Count(r.Evaluation.Clients))
 	switch {
 	case r.Evaluation.Central:
-		basis = fmt.Sprintf("on %s examples", Count(r.Evaluation.NumExamples))
+		if basis = "on the server's data"; r.Evaluation.NumExamples > 0 {
+			basis = fmt.Sprintf("on %s examples", Count(r.Evaluation.NumExamples))
+		}
 		if s.Privacy != nil {
 			basis += ", outside the budget"
 		}

@@ -106,12 +106,12 @@ func (v view) curve(name string) chart {
 }
 
 func (v view) Cohorts() chart {
-	return v.stack("clients in each round", []string{"added", "limited", "failed", "dropped"}, 1, Number, func(r fl.Report) []float64 {
-		dropped := float64(r.Sampled - r.Clients)
+	return v.stack("clients in each round", []string{"added", "limited", "failed", "dropped", "late"}, 1, Number, func(r fl.Report) []float64 {
+		dropped, late := float64(r.Sampled-r.Clients-r.Late), float64(r.Late)
 		if r.Status == fl.RoundFailed {
-			return []float64{0, 0, float64(r.Clients), dropped}
+			return []float64{0, 0, float64(r.Clients), dropped, late}
 		}
-		return []float64{float64(r.Clients - r.Limited), float64(r.Limited), 0, dropped}
+		return []float64{float64(r.Clients - r.Limited), float64(r.Limited), 0, dropped, late}
 	})
 }
 

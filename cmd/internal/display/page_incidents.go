@@ -46,7 +46,7 @@ func (v view) incidents(round int, a fl.SumReport, t task) (list []incident) {
 	for _, g := range byReason(a.Dropouts) {
 		add(t.name, g.Name, g.Reason)
 	}
-	if unnamed := a.Sampled - a.Clients - len(a.Dropouts); unnamed > 0 && len(a.Dropouts) > 0 {
+	if unnamed := a.Sampled - a.Clients - a.Late - len(a.Dropouts); unnamed > 0 && len(a.Dropouts) > 0 {
 		add(t.name, Plural(unnamed, "more client"), "dropped out")
 	}
 	if len(a.Coarse) > 0 {

@@ -25,7 +25,7 @@ func (v view) Tiles() []tile {
 		upload.Value, upload.Note = Size(each), fmt.Sprintf("%.2f× the plain model", float64(each)/float64(v.ModelBytes))
 	}
 	dropouts := tile{Label: "dropouts", Value: Count(t.Dropouts)}
-	if asked := t.Uploads + t.Dropouts; asked > 0 {
+	if asked := t.Uploads + t.Dropouts + t.Late; asked > 0 {
 		dropouts.Note = fmt.Sprintf("%.1f%% of %s asked", 100*float64(t.Dropouts)/float64(asked), Count(asked))
 	}
 	clients := tile{Label: "clients", Value: Count(v.Clients), Note: "and " + Plural(v.Decryptors, "decryptor")}
@@ -36,11 +36,18 @@ func (v view) metricTile(name string) tile {
 	for _, task := range tasks {
 		for _, r := range slices.Backward(v.History) {
 			if value, ok := task.metrics(r)[name]; ok {
-				return tile{Label: name, Value: Metric(name, value), Note: task.name + ", round " + Count(r.Round) + v.caveat(task, r)}
+				return tile{Label: name, Value: Metric(name, value), Note: task.name + ", round " + Count(r.Round) + v.caveat(task, r) + v.best(name)}
 			}
 		}
 	}
 	return tile{Label: name, Value: blank}
+}
+
+func (v view) best(name string) string {
+	if b := v.Best; b != nil && b.Metric == name && b.Round > 0 {
+		return fmt.Sprintf("; best %s in round %s", Metric(name, b.Value), Count(b.Round))
+	}
+	return ""
 }
 
 // caveat says how a budget bears on a task's metrics.
@@ -79,7 +86,7 @@ func (v view) Health() tile {
 	return t
 }
 
-// metricNames returns the names of the latest metrics: accuracy, loss, then the rest in order.
+// metricNames returns the names of the latest metrics: the best model's, accuracy, loss, then the rest in order.
 func (v view) metricNames() []string {
 	all := fl.Metrics{}
 	for _, task := range tasks {
@@ -87,7 +94,11 @@ func (v view) metricNames() []string {
 		maps.Copy(all, latest)
 	}
 	var names []string
-	for _, name := range []string{"accuracy", "loss"} {
+	first := []string{"accuracy", "loss"}
+	if v.Best != nil && !slices.Contains(first, v.Best.Metric) {
+		first = slices.Insert(first, 0, v.Best.Metric)
+	}
+	for _, name := range first {
 		if _, ok := all[name]; ok {
 			names = append(names, name)
 			delete(all, name)

@@ -72,6 +72,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	}
 	out.send("uploads_total", "Training uploads that were added.", float64(t.Uploads))
 	out.send("dropouts_total", "Clients that were asked to train and gave nothing usable.", float64(t.Dropouts))
+	out.send("late_total", "Clients that were told to stop training, since enough others had uploaded.", float64(t.Late))
 	out.send("limited_total", "Uploads whose client lowered its weight to fit a bound.", float64(t.Limited))
 	traffic := map[string]int64{"upload": t.UploadBytes, "download": t.DownloadBytes, "decryptor": t.DecryptorBytes, "evaluation": t.EvaluationBytes}
 	for kind, n := range traffic {

@@ -56,13 +56,16 @@ func (h Host) announce(url, pageURL string, s fl.Status) {
 
 // cohort returns 0 for what follows from the clients that come.
 func (h Host) cohort() (clients, minSurvivors int) {
-	clients = cmp.Or(h.Config.ClientsPerRound, h.Config.MinClients)
+	secure, _ := h.Config.Aggregation.(fl.NFSA)
+	clients, minSurvivors = cmp.Or(h.Config.ClientsPerRound, h.Config.MinClients), secure.MinSurvivors
 	if study := h.Config.Charter; study != nil {
 		t := study.Terms()
-		return cmp.Or(h.Config.ClientsPerRound, len(t.Clients)), t.MinSurvivors
+		clients, minSurvivors = cmp.Or(h.Config.ClientsPerRound, len(t.Clients)), t.MinSurvivors
 	}
-	secure, _ := h.Config.Aggregation.(fl.NFSA)
-	return clients, secure.MinSurvivors
+	if enough := h.Config.Enough; enough > 0 {
+		clients = min(cmp.Or(clients, enough), enough)
+	}
+	return clients, minSurvivors
 }
 
 func (h Host) conclude(s fl.Status, runErr error) {
@@ -70,6 +73,9 @@ func (h Host) conclude(s fl.Status, runErr error) {
 	h.Console.Summary(s)
 	if s.Totals.Rounds > 0 {
 		h.Console.Field("Model", "%s", filepath.Join(h.Config.Dir, "model.safetensors"))
+	}
+	if s.Best != nil && s.Best.Round > 0 {
+		h.Console.Field("Best model", "%s", filepath.Join(h.Config.Dir, BestFile))
 	}
 	if h.writeReport(s) {
 		h.Console.Field("Report", "%s", filepath.Join(h.Config.Dir, reportFile))

@@ -10,6 +10,8 @@ import (
 )
 
 const (
+	// BestFile, in the run's folder, is the best model.
+	BestFile    = "best.safetensors"
 	reportFile  = "report.html"
 	reportEvery = 10 * time.Second
 )

@@ -70,6 +70,9 @@ func runFlags(d defaults) []cli.Flag {
 	return slices.Concat(
 		studyFlags(d),
 		command.Under(headingRounds,
+			command.Count("enough", "the whole cohort", "close a round or an evaluation as soon as `N` uploads are in, and tell the other clients to stop"),
+			command.Text("best", "", "keep the model whose evaluation has the best `METRIC`, such as accuracy, loss or max:my-score"),
+			command.Count("stop-after", "", "end the run when --best, by default loss, has not improved in `N` evaluations"),
 			command.Count("max-failures", "5", "end the run after `N` failed rounds in a row"),
 			command.Duration("round-timeout", d.roundTimeout, "give nodes the `TIME` for one task"),
 		),

@@ -16,6 +16,7 @@ import (
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/cmd/internal/trainers"
 	"github.com/nfsa-fl/nfsa/datasets"
+	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/stage"
 )
@@ -81,7 +82,11 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 	}
 	keepFlags := h.OnOpen
 	h.OnOpen = func() error { return errors.Join(keepFlags(), nodes.Save()) }
-	return nodes.Charter(&h.Config, termsOf(c, h.Config))
+	terms := termsOf(c, h.Config)
+	if h.Config.Privacy != nil && h.Config.Enough > 0 {
+		terms.MinSurvivors = leastPrivate(c, h.Config)
+	}
+	return nodes.Charter(&h.Config, terms)
 }
 
 // simulateBudget fills in what only one who holds all the data can.
@@ -92,10 +97,9 @@ func simulateBudget(c *cli.Context, h *host.Host, data *datasets.Dataset) error 
 		for _, shard := range data.Shards {
 			total += shard.Train.Len()
 		}
-		config.Privacy.Examples = total * cohort / len(data.Shards)
+		config.Privacy.Examples = total * places(*config) / len(data.Shards)
 	}
-	needed := cmp.Or(c.Int("min-survivors"), privacy.MinSurvivors(cohort, c.Int("corrupt-clients")))
-	if warning := dropoutWarning(c.Float64("dropout"), cohort, needed); warning != "" {
+	if warning := dropoutWarning(c.Float64("dropout"), cohort, leastPrivate(c, *config)); warning != "" {
 		h.Console.Paragraph("Warning", warning)
 	}
 	if len(config.Privacy.Metrics) > 0 {
@@ -104,6 +108,16 @@ func simulateBudget(c *cli.Context, h *host.Host, data *datasets.Dataset) error 
 	config.Evaluator = trainers.PooledEvaluator(data)
 	h.Console.Paragraph("Evaluation", "outside the budget, on all the test data, which only a simulation holds. To evaluate within it, declare a metric: --dp-metric accuracy=0:1")
 	return command.Unused(c, "without --dp-metric, since all the test data is then evaluated together", "evaluate-clients")
+}
+
+// places returns the most uploads in a simulated round.
+func places(config fl.ServerConfig) int {
+	return min(config.ClientsPerRound, cmp.Or(config.Enough, config.ClientsPerRound))
+}
+
+// leastPrivate returns the fewest, under a budget.
+func leastPrivate(c *cli.Context, config fl.ServerConfig) int {
+	return cmp.Or(c.Int("min-survivors"), privacy.MinSurvivors(places(config), c.Int("corrupt-clients")))
 }
 
 // dropoutWarning says so if more than one round in twenty will fail, and names a minimum at which

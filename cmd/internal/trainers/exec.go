@@ -33,7 +33,7 @@ type ExecOptions struct {
 func JoinExec(ctx context.Context, options ExecOptions, config fl.NodeConfig) error {
 	ctx, abandon := context.WithCancelCause(ctx)
 	defer abandon(nil)
-	t := &execTrainer{ExecOptions: options, left: ctx.Err, abandon: abandon}
+	t := &execTrainer{ExecOptions: options, left: ctx, abandon: abandon}
 	// Starting now lets the process load its data while the client waits for the run to begin.
 	if err := t.start(); err != nil {
 		return err
@@ -54,8 +54,8 @@ const exitGrace = 5 * time.Second
 
 type execTrainer struct {
 	ExecOptions
-	abandon func(error)  // leaves the run
-	left    func() error // is not nil from then on
+	abandon func(error)     // leaves the run
+	left    context.Context // ends then
 
 	process *process // nil after a fault
 	lastID  int
@@ -99,7 +99,7 @@ func (t *execTrainer) do(ctx context.Context, r request, task fl.Task) (fl.Updat
 	}
 	if f, ok := errors.AsType[fault](err); ok {
 		t.stop()
-		if err := t.left(); err != nil {
+		if err := t.left.Err(); err != nil {
 			return fl.Update{}, err
 		}
 		t.Logger.Warn("the trainer "+f.kind+": this client has no result for the task, and restarts it for the next",
@@ -130,7 +130,7 @@ func (t *execTrainer) attempt(ctx context.Context, r request, task fl.Task) (fl.
 		r.Output = filepath.Join(t.process.dir, fmt.Sprintf("output-%d.safetensors", r.ID))
 		defer os.Remove(r.Output)
 	}
-	line, err := t.process.ask(ctx, r)
+	line, err := t.process.ask(ctx, r, t.left.Done())
 	if err != nil {
 		return fl.Update{}, err
 	}

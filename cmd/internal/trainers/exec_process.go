@@ -11,6 +11,8 @@ import (
 	"os"
 	"sync/atomic"
 	"time"
+
+	"github.com/nfsa-fl/nfsa/fl"
 )
 
 const maxLine = 1 << 20 // a longer line is never a reply
@@ -85,8 +87,9 @@ func (p *process) sort(stdout io.Reader, output io.Writer) {
 	}
 }
 
-// ask sends a request and returns the next line that looks like a reply.
-func (p *process) ask(ctx context.Context, r request) ([]byte, error) {
+// ask sends a request and returns the next line that looks like a reply. left is closed when the
+// client leaves its run.
+func (p *process) ask(ctx context.Context, r request, left <-chan struct{}) ([]byte, error) {
 	p.asked.Store(true)
 	// A process that does not read blocks the write until it is killed, and one that has ended is
 	// noticed below.
@@ -97,6 +100,9 @@ func (p *process) ask(ctx context.Context, r request) ([]byte, error) {
 		p.replied.Store(true)
 		return line, nil
 	case <-ctx.Done():
+		if errors.Is(context.Cause(ctx), fl.ErrEnough) {
+			return nil, p.awaitLate(left)
+		}
 		return nil, fault{"gave no reply in time", fmt.Errorf(`no line with "nfsa-reply" came before %s`, ending(ctx))}
 	case <-p.exited:
 	}
@@ -108,6 +114,23 @@ func (p *process) ask(ctx context.Context, r request) ([]byte, error) {
 		return nil, errRetired
 	}
 	return nil, fault{"crashed", fmt.Errorf("it ended without a reply (%v)", p.status)}
+}
+
+// lateGrace is the time that a process has to finish a task that has closed without it. To start anew
+// takes seconds, which would make it late for a short round again.
+const lateGrace = 10 * time.Second
+
+// awaitLate returns fl.ErrEnough if the process can take another task, and otherwise a fault.
+func (p *process) awaitLate(left <-chan struct{}) error {
+	select {
+	case <-p.replies:
+		p.replied.Store(true)
+		return fl.ErrEnough
+	case <-p.exited:
+	case <-left:
+	case <-time.After(lateGrace):
+	}
+	return fault{"was too slow", fl.ErrEnough}
 }
 
 func ending(ctx context.Context) string {

@@ -31,7 +31,7 @@ func start(t *testing.T, script string) (_ *execTrainer, output *bufio.Reader, r
 	if err != nil {
 		t.Fatal(err)
 	}
-	tr := &execTrainer{ExecOptions: ExecOptions{Command: prelude + script, Output: writer, Logger: slog.New(slog.DiscardHandler)}, left: t.Context().Err}
+	tr := &execTrainer{ExecOptions: ExecOptions{Command: prelude + script, Output: writer, Logger: slog.New(slog.DiscardHandler)}, left: t.Context()}
 	t.Cleanup(func() {
 		tr.stop()
 		writer.Close()

@@ -29,6 +29,7 @@ type State struct {
 	Round           int
 	Model, Strategy []tensor.Tensor
 	Run             json.RawMessage // the runtime's own, kept byte for byte
+	Best            bool            // only for Save: Model also goes to BestFile
 }
 
 // A Folder is a run's folder, locked against other servers. It is safe for concurrent use.
@@ -100,6 +101,12 @@ func (f *Folder) Save(s State, historyLine []byte) error {
 		return fmt.Errorf("saving round %d: %w", s.Round, explain(err))
 	}
 	f.prune()
+	if s.Best { // after the commit, so that RestoreBest can make up for a failure
+		if err := tensor.Save(f.path(BestFile), s.Model); err != nil {
+			f.modelStale = true
+			return fmt.Errorf("round %d is saved, but not its %s: %w", s.Round, BestFile, explain(err))
+		}
+	}
 	err := f.writeModel(s.Model)
 	switch f.modelStale = err != nil; {
 	case isFull(err):

@@ -15,6 +15,7 @@ import (
 // The files in a run's folder that users read.
 const (
 	ModelFile   = "model.safetensors"
+	BestFile    = "best.safetensors"
 	HistoryFile = "history.jsonl"
 )
 
@@ -51,7 +52,7 @@ func (f *Folder) listCheckpoints() ([]int, error) {
 
 // findResult returns the name of a file that a new run would overwrite, if there is one.
 func (f *Folder) findResult() string {
-	for _, name := range []string{ModelFile, HistoryFile} {
+	for _, name := range []string{ModelFile, BestFile, HistoryFile} {
 		if info, err := os.Stat(f.path(name)); err == nil && (info.Size() > 0 || info.IsDir()) {
 			return name
 		}

@@ -162,21 +162,10 @@ func (f *Folder) repairModel(s *State) error {
 }
 
 func holdsModel(path string, model []tensor.Tensor) (bool, error) {
-	pieces, err := tensor.Encode(model, nil)
+	want, err := Digest(model)
 	if err != nil {
 		return false, err
 	}
-	file, err := os.Open(path)
-	if err != nil {
-		return false, err
-	}
-	defer file.Close()
-	got, want := sha256.New(), sha256.New()
-	if _, err := io.Copy(got, file); err != nil {
-		return false, err
-	}
-	for _, piece := range pieces {
-		want.Write(piece)
-	}
-	return bytes.Equal(got.Sum(nil), want.Sum(nil)), nil
+	got, err := digestOfFile(path)
+	return err == nil && got == want, err
 }

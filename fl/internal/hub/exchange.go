@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -24,6 +25,9 @@ type Call struct {
 	// Needed is the least number of replies that are of any use. A node that loses its connection
 	// and comes back in time is asked once more, but is waited for only if it is needed.
 	Needed int
+	// Enough, unless it is 0, is the most replies that are accepted. Those who are still working
+	// then are late: Close tells them to stop, and they are [Peer.Busy] until they have.
+	Enough int
 
 	Reply   wire.Kind
 	MaxBody int64
@@ -37,6 +41,7 @@ type Call struct {
 // An Outcome is how a Call went.
 type Outcome struct {
 	Accepted       int
+	Late           []*Peer   // by name
 	Failures       []Failure // everyone else, by name
 	Sent, Received int64     // bytes; only accepted replies count
 }
@@ -55,9 +60,12 @@ type Exchange struct {
 	start   time.Time
 	ctx     context.Context // ends at the deadline or at Close
 	cancel  context.CancelFunc
+	sending context.Context // the same, but late nodes' tasks get a little longer
+	cutOff  context.CancelFunc
 	intake  *intake
 	sent    atomic.Int64
 	settled chan struct{} // signalled when a node leaves pending
+	places  chan struct{} // a token for each reply that is accepted, or is about to be
 
 	accepting sync.RWMutex // read-held during Accept, so that Close can wait for it
 
@@ -77,10 +85,12 @@ func (h *Hub) Ask(ctx context.Context, peers []*Peer, call Call) *Exchange {
 		start:   time.Now(),
 		intake:  newIntake(h.config.TempDir, call.Buffers, call.MaxBody),
 		settled: make(chan struct{}, 1),
+		places:  make(chan struct{}, cmp.Or(call.Enough, len(peers))),
 		pending: make(map[*Peer]bool, len(peers)),
 		lost:    map[secagg.PublicKey]Failure{},
 	}
 	e.ctx, e.cancel = context.WithTimeout(ctx, call.Timeout)
+	e.sending, e.cutOff = context.WithTimeout(ctx, call.Timeout)
 	for _, p := range peers {
 		e.pending[p] = true
 	}
@@ -97,9 +107,17 @@ func (e *Exchange) send(p *Peer) {
 		e.lose(p, "the connection closed")
 		return
 	}
+	sent := make(chan struct{})
+	if e.call.Enough > 0 {
+		p.debt.Store(&debt{e.id, e.start.Add(e.call.Timeout), sent})
+	}
 	e.hub.handlers.Go(func() {
+		defer close(sent)
 		header, body := e.call.Message(p)
-		n, _ := p.conn.Send(e.ctx, e.call.Kind, e.id, header, body...) // a failure ends the connection, and its reader reports that
+		n, err := p.conn.Send(e.sending, e.call.Kind, e.id, header, body...)
+		if err != nil { // it never left, or the connection has ended, which its reader reports
+			e.hub.release(p, e.id)
+		}
 		e.sent.Add(n)
 	})
 }
@@ -142,19 +160,33 @@ func (e *Exchange) Close() Outcome {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for p := range e.pending {
-		e.outcome.Failures = append(e.outcome.Failures, Failure{p, reason})
 		p.exchange.CompareAndSwap(e, nil)
+		if e.full() {
+			e.outcome.Late = append(e.outcome.Late, p)
+			e.stop(p)
+		} else {
+			e.outcome.Failures = append(e.outcome.Failures, Failure{p, reason})
+		}
 	}
 	for _, failure := range e.lost {
 		e.outcome.Failures = append(e.outcome.Failures, failure)
+	}
+	if len(e.outcome.Late) > 0 {
+		time.AfterFunc(wire.StopGrace, e.cutOff)
+	} else {
+		e.cutOff()
 	}
 	clear(e.pending)
 	clear(e.lost)
 	e.intake.free() // the caller may hold on to e
 	slices.SortFunc(e.outcome.Failures, func(a, b Failure) int { return strings.Compare(a.Peer.Name, b.Peer.Name) })
+	slices.SortFunc(e.outcome.Late, func(a, b *Peer) int { return strings.Compare(a.Name, b.Name) })
 	e.outcome.Sent = e.sent.Load()
 	return e.outcome
 }
+
+// full needs e.mu.
+func (e *Exchange) full() bool { return e.call.Enough > 0 && e.outcome.Accepted == e.call.Enough }
 
 // fail gives up on p, unless it has replied. e may be nil.
 func (e *Exchange) fail(p *Peer, reason string) {
@@ -217,10 +249,11 @@ func (e *Exchange) settle(p *Peer, record func(mayReturn bool)) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	mayReturn, owed := e.pending[p]
-	if !owed {
+	if !owed || e.full() { // whatever befalls a late node is no failure
 		return
 	}
 	delete(e.pending, p)
+	e.hub.release(p, e.id)
 	record(mayReturn)
 	select {
 	case e.settled <- struct{}{}:

@@ -48,7 +48,7 @@ type Hub struct {
 	peers    map[seat]*Peer
 	keys     map[secagg.PublicKey]*Peer
 	counts   map[string]int // by role
-	changed  chan struct{}  // closed and replaced when a node joins
+	changed  chan struct{}  // closed and replaced when a node joins, leaves or is free again
 	bye      *wire.Bye      // set by Close
 	lastLoss time.Time      // of a node that may be on its way back
 }
@@ -136,9 +136,14 @@ func (h *Hub) seat(p *Peer) (old *Peer, err error) {
 	for _, key := range p.keys() {
 		h.keys[key] = p
 	}
+	h.announce()
+	return old, nil
+}
+
+// announce wakes Await. It needs h.mu.
+func (h *Hub) announce() {
 	close(h.changed)
 	h.changed = make(chan struct{})
-	return old, nil
 }
 
 // unseat needs h.mu.
@@ -151,6 +156,7 @@ func (h *Hub) unseat(p *Peer) {
 	for _, key := range p.keys() {
 		delete(h.keys, key)
 	}
+	h.announce()
 }
 
 // Peers returns the connected nodes that have a role, by name.
@@ -192,7 +198,7 @@ func (h *Hub) Current(p *Peer) *Peer {
 	return p
 }
 
-// Await reports whether ready became true, which it asks whenever a node joins, before the
+// Await reports whether ready became true, which it asks whenever the nodes change, before the
 // timeout or the end of ctx.
 func (h *Hub) Await(ctx context.Context, timeout time.Duration, ready func() bool) bool {
 	ctx, cancel := context.WithTimeout(ctx, timeout)

@@ -23,6 +23,7 @@ type Peer struct {
 	identity wire.Identity
 	conn     *wire.Conn
 	exchange atomic.Pointer[Exchange] // the latest that it was asked in
+	debt     atomic.Pointer[debt]
 	gone     atomic.Bool
 }
 

@@ -29,6 +29,13 @@ func (h *Hub) listen(p *Peer, log *slog.Logger) error {
 		switch {
 		case err != nil:
 			return err
+		case p.owes(m.ID) != nil: // it is late, which is no fault
+			if err := p.conn.SkipBody(); err != nil {
+				return err
+			}
+			h.release(p, m.ID)
+			log.Debug("late client is free")
+			fallthrough
 		case refusal == nil:
 			strays = 0
 			continue
@@ -88,12 +95,17 @@ func (e *Exchange) take(p *Peer, m *wire.Message) (refusal, err error) {
 		return nil, err
 	}
 
+	select {
+	case e.places <- struct{}{}:
+	case <-e.ctx.Done():
+	}
 	e.accepting.RLock()
 	defer e.accepting.RUnlock()
 	if e.ctx.Err() != nil {
 		return fmt.Errorf("this %s is late: its task has closed", m.Kind), nil
 	}
 	if err := e.call.Accept(p, m, body); err != nil {
+		<-e.places
 		return err, nil
 	}
 	e.settle(p, func(bool) {

@@ -16,6 +16,10 @@ import (
 // linger is the time that a peer has to read a Bye.
 const linger = 2 * time.Second
 
+// StopGrace is the time that a late client's download or upload has to finish. Nothing can cut a
+// message short but the end of its connection.
+const StopGrace = time.Second
+
 // A Conn carries messages. Any goroutine may send or close, but only one may receive. That one
 // must close the Conn after an error, which is what frees writers that a dead peer has blocked.
 type Conn struct {
@@ -136,6 +140,15 @@ func (c *Conn) ReadBody(ctx context.Context, body []byte) error {
 	}
 	if err != nil && errors.Is(err, ctx.Err()) {
 		return err
+	}
+	return c.explain(err)
+}
+
+// SkipBody returns once the rest of the last message has come.
+func (c *Conn) SkipBody() error {
+	err := c.extend()
+	if err == nil {
+		err = c.skip()
 	}
 	return c.explain(err)
 }

@@ -84,12 +84,10 @@ type assembler struct {
 
 // receive skips what is left of the last message, and reads the next one up to its body.
 func (a *assembler) receive(limits Limits) (*Message, error) {
-	if a.inMessage > 0 {
-		if _, err := io.Copy(io.Discard, a); err != nil {
-			return nil, err
-		}
+	err := a.skip()
+	if err != nil {
+		return nil, err
 	}
-	var err error
 	if a.chunk, err = a.next(true); err != nil {
 		return nil, err
 	}
@@ -120,6 +118,14 @@ func (a *assembler) receive(limits Limits) (*Message, error) {
 		return nil, err
 	}
 	return m, nil
+}
+
+// skip discards what is left of the current message.
+func (a *assembler) skip() (err error) {
+	if a.inMessage > 0 {
+		_, err = io.Copy(io.Discard, a)
+	}
+	return err
 }
 
 // fill reads exactly len(p) bytes of the current message, unless ctx ends first.

@@ -26,9 +26,10 @@ const (
 	KindDecline                   // node: Reason
 	KindRefusal                   // server: Reason; the connection stays
 	KindBye                       // server: Bye; the connection ends
+	KindStop                      // server: no header; the task has closed without this client
 )
 
-var kindNames = [...]string{"", "challenge", "hello", "welcome", "init", "fit", "evaluate", "upload", "unmask", "answer", "decline", "refusal", "bye"}
+var kindNames = [...]string{"", "challenge", "hello", "welcome", "init", "fit", "evaluate", "upload", "unmask", "answer", "decline", "refusal", "bye", "stop"}
 
 func (k Kind) String() string {
 	if k == 0 || int(k) >= len(kindNames) {
