@@ -1,7 +1,9 @@
 package main
 
 import (
+	"cmp"
 	"errors"
+	"io"
 	"slices"
 	"strings"
 
@@ -9,6 +11,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
+	"github.com/nfsa-fl/nfsa/cmd/internal/server"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -19,11 +22,12 @@ type commandIn struct {
 	Version   string   `json:"version"` // the Python package's
 }
 
-// commandOut is what is left for Python to do: print, and then run a node if there is a Config.
+// commandOut is what is left for Python to do: print, and then run the server, or a node if there is a Config.
 type commandOut struct {
 	Stdout string `json:"stdout"`
 	Stderr string `json:"stderr"`
 	Error  string `json:"error"`
+	Serve  bool   `json:"serve"` // its arguments are for server.start
 
 	nodeConfigRef
 	LogLevel  string `json:"log_level"`
@@ -36,19 +40,66 @@ type commandOut struct {
 	RunConfig  fl.Config `json:"run_config"`
 }
 
-// parseCommand reads the command line of Python's nfsa command, which shares fl-client's flags.
+// parseCommand reads the command line of Python's nfsa command, which shares the Go programs' flags.
 func parseCommand(in commandIn) (out commandOut, _ error) {
 	var stdout, stderr strings.Builder
-	app := &cli.App{
-		Name: "nfsa", HelpName: "nfsa", Version: in.Version, Writer: &stdout, ErrWriter: &stderr,
-		Usage:    "take part in federated learning from Python, without showing the server your update",
-		Commands: []*cli.Command{out.joinCommand(), out.decryptCommand(), command.Keygen("nfsa"), command.Charter("nfsa")},
+	app := newApp(&stdout, &stderr, server.Serve(), out.joinCommand(), out.decryptCommand(), command.Keygen("nfsa"), charterCommand(), server.Privacy())
+	app.Version = in.Version
+	if len(in.Arguments) > 0 && in.Arguments[0] == "serve" {
+		out.Serve = true
+	} else if err := command.Run(app, append([]string{app.Name}, in.Arguments...)); err != nil {
+		out.Error = ownNames.Replace(err.Error())
 	}
-	if err := command.Run(app, append([]string{app.Name}, in.Arguments...)); err != nil {
-		out.Error = err.Error()
-	}
-	out.Stdout, out.Stderr = stdout.String(), stderr.String()
+	out.Stdout, out.Stderr = stdout.String(), ownNames.Replace(stderr.String())
 	return out, nil
+}
+
+// ownNames keeps advice from sending someone who has only the Python package to the Go programs.
+var ownNames = strings.NewReplacer(
+	"fl-server serve", "nfsa serve", "fl-server charter", "nfsa charter", "fl-server privacy", "nfsa privacy",
+	"fl-client keygen", "nfsa keygen", "fl-client charter", "nfsa charter",
+)
+
+func newApp(stdout, stderr io.Writer, commands ...*cli.Command) *cli.App {
+	for _, cmd := range commands {
+		cmd.Description = ownNames.Replace(cmd.Description)
+		for _, flag := range cmd.Flags {
+			if f, ok := flag.(*cli.StringFlag); ok {
+				f.Usage = ownNames.Replace(f.Usage)
+			}
+		}
+	}
+	return &cli.App{
+		Name: "nfsa", HelpName: "nfsa", Writer: stdout, ErrWriter: stderr, Commands: commands, Metadata: map[string]any{},
+		Usage: "federated learning in which the server learns only the sum of the clients' updates",
+	}
+}
+
+// charterCommand is fl-client's if it is given a file to explain, and otherwise fl-server's.
+func charterCommand() *cli.Command {
+	explain, create := command.Charter("nfsa"), server.Charter()
+	return &cli.Command{
+		Name:        "charter",
+		Usage:       "explain the charter in FILE, or print the terms of a new study",
+		ArgsUsage:   "[FILE]",
+		Description: explain.Description + "\n\n" + create.Description,
+		Flags:       slices.Concat(command.Under("With FILE", explain.Flags...), create.Flags),
+		Before: func(c *cli.Context) error {
+			if c.Args().Present() {
+				return command.Unused(c, "with a FILE to explain", settings.Names(create.Flags)...)
+			}
+			return cmp.Or(command.Needs(c, "a FILE to explain", settings.Names(explain.Flags)...), create.Before(c))
+		},
+		Action: func(c *cli.Context) error {
+			switch {
+			case c.Args().Present():
+				return explain.Action(c)
+			case c.NumFlags() == 0:
+				return errors.New("charter takes one FILE to explain, or --roster and --init to make one: see nfsa charter --help")
+			}
+			return create.Action(c)
+		},
+	}
 }
 
 func (out *commandOut) joinCommand() *cli.Command {

@@ -1,13 +1,9 @@
 package main
 
 import (
-	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"log/slog"
 	"math"
-	"runtime/debug"
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl"
@@ -15,16 +11,9 @@ import (
 	"github.com/nfsa-fl/nfsa/privacy"
 )
 
-const (
-	pollTime = 100 * time.Millisecond // Python handles signals only between calls
-	stopTime = 3 * time.Second
-)
-
 func init() {
 	register("node.config", newNodeConfig)
 	register("node.start", startNode)
-	register("node.poll", pollNode)
-	register("node.stop", stopNode)
 }
 
 type nodeConfigIn struct {
@@ -95,101 +84,36 @@ func loadTyped[T any](what, text string, load func(path string) (*T, error)) (*T
 	return load(path)
 }
 
-// A node is fl.Join or fl.Decrypt in a goroutine, which ends with the run or with release. Go never
-// calls into Python: Python polls the node for tasks and logs, and so stays on its own thread.
-type node struct {
-	trainer relay
-	logs    logQueue
-	cancel  context.CancelFunc
-	done    chan struct{}
-	err     error // may be read once done is closed
-}
-
-func (n *node) release() { n.cancel() }
-
 type startIn struct {
 	nodeConfigRef
-	Decrypt       bool       `json:"decrypt"`
-	ClipsExamples bool       `json:"clips_examples"`
-	LogLevel      slog.Level `json:"log_level"`
+	traits
+	Decrypt  bool       `json:"decrypt"`
+	LogLevel slog.Level `json:"log_level"`
+}
+
+// traits are what Python's client declares of itself.
+type traits struct {
+	ClipsExamples bool `json:"clips_examples"`
 
 	// The pins of a Flower app's mods, which count where they are higher than the config's.
 	MinThreshold int `json:"min_threshold"`
 	MinSurvivors int `json:"min_survivors"`
 }
 
-type nodeRef struct {
-	Node handle `json:"node"`
-}
-
-func startNode(in startIn) (nodeRef, error) {
+// startNode runs fl.Join or fl.Decrypt as a job.
+func startNode(in startIn) (jobRef, error) {
 	config, err := lookup[fl.NodeConfig](in.Config)
 	if err != nil {
-		return nodeRef{}, err
+		return jobRef{}, err
 	}
 	config.MinThreshold = max(config.MinThreshold, in.MinThreshold)
 	config.MinSurvivors = max(config.MinSurvivors, in.MinSurvivors)
-	ctx, cancel := context.WithCancel(context.Background())
-	n := &node{trainer: make(relay), cancel: cancel, done: make(chan struct{})}
-	config.Logger = n.logs.logger(in.LogLevel)
-	go func() {
-		defer close(n.done)
-		defer func() {
-			if cause := recover(); cause != nil {
-				n.err = fmt.Errorf("a bug in nfsa, please report it: %v\n\n%s", cause, debug.Stack())
-			}
-		}()
-		switch {
-		case in.Decrypt:
-			n.err = fl.Decrypt(ctx, config)
-		case in.ClipsExamples:
-			n.err = fl.Join(ctx, clippingRelay{n.trainer}, config)
-		default:
-			n.err = fl.Join(ctx, n.trainer, config)
+	j := newJob()
+	config.Logger = j.logs.logger(in.LogLevel)
+	return j.start(func() error {
+		if in.Decrypt {
+			return fl.Decrypt(j.ctx, config)
 		}
-	}()
-	return nodeRef{hold(n)}, nil
-}
-
-type pollOut struct {
-	taskOut
-	Logs  []json.RawMessage `json:"logs"`
-	Done  bool              `json:"done"`
-	Error string            `json:"error"` // why the node is done, unless the run is over
-}
-
-// pollNode waits briefly for a task, or for the node's end.
-func pollNode(in nodeRef) (out pollOut, err error) {
-	n, err := lookup[*node](in.Node)
-	if err != nil {
-		return out, err
-	}
-	select {
-	case t := <-n.trainer:
-		out.taskOut = t.handOver()
-	case <-n.done:
-		out.Done = true
-		if n.err != nil && !errors.Is(n.err, context.Canceled) {
-			out.Error = n.err.Error()
-		}
-	case <-time.After(pollTime):
-	}
-	out.Logs = n.logs.drain()
-	return out, nil
-}
-
-// stopNode gives the node time to take its leave, so that the server does not wait for it.
-func stopNode(in nodeRef) (out pollOut, err error) {
-	n, err := lookup[*node](in.Node)
-	if err != nil {
-		return out, err
-	}
-	n.cancel()
-	select {
-	case <-n.done:
-		out.Done = true
-	case <-time.After(stopTime):
-	}
-	out.Logs = n.logs.drain()
-	return out, nil
+		return fl.Join(j.ctx, relay{tasks: j.tasks, gone: j.ctx.Done()}.trainer(in.ClipsExamples), config)
+	}), nil
 }

@@ -3,20 +3,39 @@ package main
 import (
 	"context"
 	"errors"
+	"log/slog"
 
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-func init() { register("task.finish", finishTask) }
+func init() {
+	register("task.finish", finishTask)
+	register("task.stopped", isStopped)
+}
 
 // A relay is the Trainer that passes each task to Python. A task that ends before Python is free
 // never reaches it, and a result that comes too late is dropped.
-type relay chan *task
+type relay struct {
+	tasks  chan *task
+	gone   <-chan struct{} // closed once nobody will wait for Python
+	client int             // in a simulation
+	log    *slog.Logger    // there too, for the failures that only a node's own log would show
+}
+
+// trainer returns r with the methods that Python's client has.
+func (r relay) trainer(clipsExamples bool) fl.Trainer {
+	if clipsExamples {
+		return clippingRelay{r}
+	}
+	return r
+}
 
 type task struct {
 	fl.Task
+	ctx     context.Context
+	client  int
 	kind    string
 	step    *stepOut     // only by example
 	outcome chan outcome // has room for one, so that Python never waits
@@ -26,6 +45,7 @@ type outcome struct {
 	update   fl.Update
 	examples privacy.Examples
 	err      error
+	secret   string // err's text, if the server is not told
 }
 
 func (r relay) Fit(ctx context.Context, t fl.Task) (fl.Update, error) {
@@ -52,22 +72,31 @@ func (r clippingRelay) ClipExamples(ctx context.Context, t fl.Task, step privacy
 }
 
 func (r relay) ask(ctx context.Context, t task) outcome {
-	t.outcome = make(chan outcome, 1)
+	t.ctx, t.client, t.outcome = ctx, r.client, make(chan outcome, 1)
 	select {
-	case r <- &t:
+	case r.tasks <- &t:
 	case <-ctx.Done():
 		return outcome{err: ctx.Err()}
+	case <-r.gone:
+		return outcome{err: context.Canceled}
 	}
-	select {
+	select { // Nothing can interrupt Python, so the client is busy until that returns.
 	case o := <-t.outcome:
+		if ctx.Err() != nil {
+			return outcome{err: ctx.Err()}
+		}
+		if o.secret != "" && r.log != nil && !t.Private {
+			r.log.Error("a trainer failed", "task", t.kind, "round", t.Round, "reason", o.secret)
+		}
 		return o
-	case <-ctx.Done():
-		return outcome{err: ctx.Err()}
+	case <-r.gone:
+		return outcome{err: context.Canceled}
 	}
 }
 
 type taskOut struct {
 	Task       handle          `json:"task"`
+	Client     int             `json:"client"`
 	Kind       string          `json:"kind"`
 	Round      int             `json:"round"`
 	Seed       uint64          `json:"seed"`
@@ -79,12 +108,32 @@ type taskOut struct {
 
 // handOver gives Python the task's own copy of the model.
 func (t *task) handOver() taskOut {
-	return taskOut{hold(t.outcome), t.kind, t.Round, t.Seed, t.Config, t.Parameters, t.Private, t.step}
+	return taskOut{hold(ticket{t.ctx, t.outcome}), t.client, t.kind, t.Round, t.Seed, t.Config, t.Parameters, t.Private, t.step}
+}
+
+// A ticket is what Python holds of a task.
+type ticket struct {
+	ctx     context.Context
+	outcome chan outcome
+}
+
+type taskRef struct {
+	Task handle `json:"task"`
+}
+
+type stoppedOut struct {
+	Stopped bool `json:"stopped"`
+}
+
+// isStopped reports whether a task's result would be dropped.
+func isStopped(in taskRef) (stoppedOut, error) {
+	t, err := lookup[ticket](in.Task)
+	return stoppedOut{err == nil && t.ctx.Err() != nil}, err
 }
 
 type finishIn struct {
 	examplesIn
-	Task        handle          `json:"task"`
+	taskRef
 	Parameters  []tensor.Tensor `json:"parameters"`
 	NumExamples int             `json:"num_examples"`
 	Metrics     metrics         `json:"metrics"`
@@ -93,7 +142,7 @@ type finishIn struct {
 }
 
 func finishTask(in finishIn) (struct{}, error) {
-	result, err := lookup[chan outcome](in.Task)
+	t, err := lookup[ticket](in.Task)
 	if err != nil {
 		return struct{}{}, err
 	}
@@ -102,17 +151,12 @@ func finishTask(in finishIn) (struct{}, error) {
 	case in.Decline != "":
 		o.err = fl.Decline(in.Decline)
 	case in.Error != "":
-		o.err = errors.New(in.Error)
+		o.err, o.secret = errors.New(in.Error), in.Error
 	}
 	// The runtime reads these after the call, when the trainer may be changing its own again.
-	for _, t := range in.Parameters {
-		o.update.Parameters = append(o.update.Parameters, t.Clone())
-	}
-	for i, t := range o.examples.Gradient {
-		o.examples.Gradient[i] = t.Clone()
-	}
+	o.update.Parameters, o.examples.Gradient = cloned(in.Parameters), cloned(o.examples.Gradient)
 	select {
-	case result <- o:
+	case t.outcome <- o:
 		return struct{}{}, nil
 	default:
 		return struct{}{}, errors.New("the task is finished already")

@@ -24,6 +24,10 @@ class Unsuited(LocalError):
         super().__init__(message, told or "this node's trainer does not suit the run: see its log")
 
 
+class Stop(Exception):
+    """Raise this in `on_round` to end the run after that round. The run's result is returned."""
+
+
 class Decline(Exception):
     """Raise this in a trainer to sit a task out, and to tell the server why.
 

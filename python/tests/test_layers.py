@@ -14,6 +14,7 @@ ORDER = {
         ["__main__"],
         ["_cli"],
         ["__init__"],
+        ["_server"],
         ["_node"],
         ["flower", "torch"],
         ["_privacy"],

@@ -20,7 +20,8 @@ import (
 // A Console is safe for concurrent use.
 type Console struct {
 	out, logs io.Writer
-	terminal  bool
+	terminal  bool // a line can be drawn again
+	ansi      bool
 
 	mu     sync.Mutex
 	rounds int
@@ -29,10 +30,23 @@ type Console struct {
 	bar    *progressbar.ProgressBar // nil unless one is on the screen
 }
 
+// A Relay leads to a screen or a file that another part of the program writes to.
+type Relay struct {
+	io.Writer
+	Redraws bool // it is a terminal or a notebook
+	HasLogs bool // they show there too
+}
+
 // NewConsole returns a console that prints to out, and passes logs on to logs.
 func NewConsole(out, logs io.Writer) *Console {
-	file, ok := out.(*os.File)
-	return &Console{out: out, logs: logs, terminal: ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"}
+	c := &Console{out: out, logs: logs}
+	switch out := out.(type) {
+	case *os.File:
+		c.terminal, c.ansi = term.IsTerminal(int(out.Fd())) && os.Getenv("TERM") != "dumb", runtime.GOOS != "windows"
+	case Relay:
+		c.terminal = out.Redraws
+	}
+	return c
 }
 
 // Field prints one labelled fact.
@@ -80,7 +94,7 @@ func (c *Console) Start(done, rounds int) {
 	if c.terminal && done < rounds {
 		c.bar = progressbar.NewOptions(rounds, progressbar.OptionSetWriter(c.out), progressbar.OptionSetWidth(20),
 			progressbar.OptionShowCount(), progressbar.OptionShowDescriptionAtLineEnd(), progressbar.OptionClearOnFinish(),
-			progressbar.OptionUseANSICodes(runtime.GOOS != "windows")) // which also clears the ^C after the bar
+			progressbar.OptionUseANSICodes(c.ansi)) // which also clears the ^C after the bar
 		_ = c.bar.Set(done)
 		_ = c.bar.RenderBlank()
 	}

@@ -16,7 +16,8 @@ func (c *Console) Write(p []byte) (int, error) {
 // WithoutEcho returns log less its records of rounds, if it shares a screen or a file with the
 // console, which shows each round itself, and the warnings about a budget.
 func (c *Console) WithoutEcho(log *slog.Logger) *slog.Logger {
-	if out, logs := stat(c.out), stat(c.logs); out == nil || logs == nil || !os.SameFile(out, logs) {
+	relay, _ := c.out.(Relay)
+	if out, logs := stat(c.out), stat(c.logs); !relay.HasLogs && (out == nil || logs == nil || !os.SameFile(out, logs)) {
 		return log
 	}
 	return slog.New(withoutRounds{log.Handler(), c})

@@ -31,7 +31,7 @@ func (h Host) announce(url, pageURL string, s fl.Status) {
 			h.Console.Field("Certificate", "none here, so a proxy must end TLS at %s", strings.TrimSuffix(named.URL+" with "+named.Certificate, " with "))
 		}
 	case h.Join != "" && h.Config.Roster == nil:
-		h.Console.Field("Join", "fl-client train --server %s %s", url, h.Join)
+		h.Console.Field("Join", h.Join, url)
 	}
 	if h.Config.Charter != nil {
 		h.Console.Charter(h.Config.Charter)
@@ -75,7 +75,7 @@ func (h Host) conclude(s fl.Status, runErr error) {
 		h.Console.Field("Model", "%s", filepath.Join(h.Config.Dir, "model.safetensors"))
 	}
 	if s.Best != nil && s.Best.Round > 0 {
-		h.Console.Field("Best model", "%s", filepath.Join(h.Config.Dir, BestFile))
+		h.Console.Field("Best model", "%s", filepath.Join(h.Config.Dir, bestFile))
 	}
 	if h.writeReport(s) {
 		h.Console.Field("Report", "%s", filepath.Join(h.Config.Dir, reportFile))

@@ -27,8 +27,10 @@ type Host struct {
 	OnOpen func() error
 	// Alongside, unless it is nil, runs for as long as the server does. Its error ends the run.
 	Alongside func(ctx context.Context, url string, server *fl.Server) error
-	// Join, unless it is empty, ends the fl-client command that is suggested for a server that
-	// anyone may join.
+	// OnRound, unless it is nil, is called after the console has shown a round.
+	OnRound func(*fl.Server, fl.Report)
+	// Join, unless it is empty, is what is suggested for a server that anyone may join. It has %s for
+	// the URL.
 	Join string
 	// Resume is the command that goes on with the run, for the user to copy.
 	Resume string
@@ -37,7 +39,12 @@ type Host struct {
 // Run returns when the run is over. It touches Config.Dir only once the server has accepted the
 // folder as its own.
 func (h Host) Run(ctx context.Context) error {
-	h.Config.OnRound = h.Console.Round
+	var server *fl.Server
+	h.Config.OnRound = func(report fl.Report) {
+		if h.Console.Round(report); h.OnRound != nil {
+			h.OnRound(server, report)
+		}
+	}
 	scheme := "ws"
 	if h.Certificate != nil {
 		scheme, h.Config.TLS = "wss", h.Certificate.Config()

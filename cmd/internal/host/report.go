@@ -10,8 +10,7 @@ import (
 )
 
 const (
-	// BestFile, in the run's folder, is the best model.
-	BestFile    = "best.safetensors"
+	bestFile    = "best.safetensors"
 	reportFile  = "report.html"
 	reportEvery = 10 * time.Second
 )

@@ -11,10 +11,11 @@ import (
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
-// A SimulatedClient is a trainer with its name.
+// A SimulatedClient is a trainer with its name, and any pins.
 type SimulatedClient struct {
-	Name    string
-	Trainer fl.Trainer
+	Name                       string
+	Trainer                    fl.Trainer
+	MinThreshold, MinSurvivors int
 }
 
 // A Simulation is everyone but the server.
@@ -76,6 +77,7 @@ func (n *Simulation) Run(ctx context.Context, url string, server *fl.Server) err
 		}
 		start(client.Name, func(round int) bool { return n.clientSitsOut(client.Name, round) },
 			func(ctx context.Context, config fl.NodeConfig) error {
+				config.MinThreshold, config.MinSurvivors = client.MinThreshold, client.MinSurvivors
 				return fl.Join(ctx, client.Trainer, config)
 			})
 	}

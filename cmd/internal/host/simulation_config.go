@@ -16,23 +16,30 @@ const (
 	evaluationBytes = 512 << 20
 )
 
-// Configure tells the server who will come, so that it waits for nobody else, and gives it the
-// defaults of a simulation. It sets n.Decryptors, and refuses a run that these nodes cannot serve.
-func (n *Simulation) Configure(config *fl.ServerConfig) error {
+// Spare gives config smaller cohorts and fewer evaluations than a server's, where it leaves those
+// open: a data set may have thousands of clients.
+func (n *Simulation) Spare(config *fl.ServerConfig) {
 	clients, modelBytes := len(n.Clients), 1
 	for _, t := range config.Parameters {
 		modelBytes += len(t.Data)
 	}
-	config.MinClients = clients
 	if b := config.Privacy; b != nil && b.Unit == privacy.Example { // the sample is of examples, and a smaller cohort saves no noise
 		config.ClientsPerRound = cmp.Or(config.ClientsPerRound, clients)
 	}
 	config.ClientsPerRound = cmp.Or(config.ClientsPerRound, min(clients, defaultCohort))
 	config.EvaluateClients = cmp.Or(config.EvaluateClients, min(clients, max(config.ClientsPerRound, evaluationBytes/modelBytes)))
 	config.EvaluateEvery = cmp.Or(config.EvaluateEvery, max(1, config.Rounds/10))
+}
+
+// Configure tells the server who will come, so that it waits for nobody else. It sets n.Decryptors,
+// and refuses a run that these nodes cannot serve.
+func (n *Simulation) Configure(config *fl.ServerConfig) error {
+	clients := len(n.Clients)
+	config.MinClients = clients
+	config.ClientsPerRound, config.EvaluateClients = cmp.Or(config.ClientsPerRound, clients), cmp.Or(config.EvaluateClients, clients)
 	config.RoundTimeout = cmp.Or(config.RoundTimeout, 24*time.Hour) // tasks queue for the cores
-	config.JoinTimeout = 2 * time.Minute
-	config.RetryPause = -1 // no failure here mends with time
+	config.JoinTimeout = cmp.Or(config.JoinTimeout, 2*time.Minute)
+	config.RetryPause = cmp.Or(config.RetryPause, -1) // no failure here mends with time
 
 	switch {
 	case config.ClientsPerRound > clients:

@@ -47,9 +47,9 @@ func restoreFlags(c *cli.Context) (restored []string, err error) {
 	return restored, nil
 }
 
-// resumeLine returns the command that goes on with this process's run, which is in dir.
-func resumeLine(c *cli.Context, dir string) string {
-	words := slices.Clone(os.Args)
+// ResumeLine returns the command that goes on with the run that args have started, which is in dir.
+func ResumeLine(c *cli.Context, args []string, dir string) string {
+	words := slices.Clone(args)
 	if !c.IsSet("out") {
 		words = append(words, "--out", dir)
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"os"
 	"path/filepath"
 	"strings"
 
@@ -35,7 +36,11 @@ func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) 
 		if err != nil {
 			return err
 		}
-		if config.Logger = command.Logger(c, screen); c.String("log-format") == "text" {
+		e := embedding(c)
+		if config.Logger = e.Logger; e.Logger == nil || c.IsSet("log-level") || c.IsSet("log-format") {
+			config.Logger = command.Logger(c, screen)
+		}
+		if c.String("log-format") == "text" {
 			config.Logger = screen.WithoutEcho(config.Logger)
 		}
 		if config.Dir == "" {
@@ -48,11 +53,14 @@ func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) 
 		}
 
 		h := host.Host{
-			Config: config, Status: c.String("status"), Console: screen, Resume: resumeLine(c, config.Dir),
+			Config: config, Status: c.String("status"), Console: screen, Resume: ResumeLine(c, os.Args, config.Dir),
 			OnOpen: func() error { return keepFlags(kept, config.Dir) },
 		}
 		if err := prepare(c, &h); err != nil {
 			return err
+		}
+		if e.Run != nil {
+			return e.Run(c, &h)
 		}
 		return command.Interruptibly(c.Context, h.Run)
 	}
@@ -103,7 +111,8 @@ func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
 	if config.Config, err = trainerConfig(c); err != nil {
 		return config, err
 	}
-	if c.IsSet("init") {
+	e := embedding(c)
+	if config.Parameters, config.Evaluator = e.Model, e.Evaluator; e.Model == nil && c.IsSet("init") {
 		if config.Parameters, err = fl.LoadModel(c.String("init")); err != nil {
 			return config, fmt.Errorf("--init: %w", err)
 		}
@@ -113,6 +122,9 @@ func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
 
 func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
 	strategy, updateStrategy, err := command.ChooseStrategy(c)
+	if own := embedding(c).Strategy; own != nil {
+		strategy, err = own, command.Unused(c, "with a strategy of your own", settings.Names(command.StrategyFlags())...)
+	}
 	switch {
 	case err != nil:
 		return nil, nil, err

@@ -27,32 +27,36 @@ A charter supplies all that it fixes, and no flag may contradict it.
 
    fl-server serve --min-clients 3
    fl-server serve --charter study.charter --init first.safetensors --listen :8443 --out runs/study`,
-		Flags: slices.Concat(
-			command.Under("Charter",
-				command.Path("charter", "", "run the study whose terms are in `FILE`, from fl-server charter"),
-			),
-			command.Under("Connections",
-				command.Address("listen", defaultListen, defaultListen, "accept nodes at `ADDRESS`: HOST:PORT, or :PORT for every address; port 0 is any free one"),
-				command.Path("roster", "", "admit only the identities in `FILE`, each in its role"),
-				command.Switch("tls", "speak wss:// with a generated certificate, which is kept in --out and which nodes pin"),
-				command.Path("tls-cert", "", "speak wss:// with the certificate chain in the PEM `FILE`"),
-				command.Path("tls-key", "", "read the key of --tls-cert from the PEM `FILE`"),
-				command.Switch("insecure", "listen beyond loopback even without TLS or a roster"),
-				command.Duration("idle-timeout", "1m", "drop a connection that is silent or stalled for the `TIME`"),
-				command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64", "hold `N` uploads in memory at once"),
-			),
-			runFlags(defaults{
-				clientsPerRound: "all that are connected", evaluateEvery: "1; with --epsilon, a tenth of --rounds", evaluateClients: "all that are connected",
-				decryptors: "5, or fewer if fewer can serve", roundTimeout: "10m", logLevel: "info",
-			}),
-			command.Under(headingRounds,
-				command.Count("min-clients", "a cohort, and then until nodes stop arriving", "wait for `N` clients before the first round"),
-				command.Duration("join-timeout", "1h", "wait for the `TIME` for enough nodes"),
-				command.Duration("retry-pause", "2s", "pause for the `TIME` after a failed round, and three times as long after each further one"),
-			),
-			setFlag(),
-		),
+		Flags: serveFlags(),
 	}, prepareServer)
+}
+
+func serveFlags() []cli.Flag {
+	return slices.Concat(
+		command.Under("Charter",
+			command.Path("charter", "", "run the study whose terms are in `FILE`, from fl-server charter"),
+		),
+		command.Under("Connections",
+			command.Address("listen", defaultListen, defaultListen, "accept nodes at `ADDRESS`: HOST:PORT, or :PORT for every address; port 0 is any free one"),
+			command.Path("roster", "", "admit only the identities in `FILE`, each in its role"),
+			command.Switch("tls", "speak wss:// with a generated certificate, which is kept in --out and which nodes pin"),
+			command.Path("tls-cert", "", "speak wss:// with the certificate chain in the PEM `FILE`"),
+			command.Path("tls-key", "", "read the key of --tls-cert from the PEM `FILE`"),
+			command.Switch("insecure", "listen beyond loopback even without TLS or a roster"),
+			command.Duration("idle-timeout", "1m", "drop a connection that is silent or stalled for the `TIME`"),
+			command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64", "hold `N` uploads in memory at once"),
+		),
+		runFlags(defaults{
+			clientsPerRound: "all that are connected", evaluateEvery: "1; with --epsilon, a tenth of --rounds", evaluateClients: "all that are connected",
+			decryptors: "5, or fewer if fewer can serve", roundTimeout: "10m", logLevel: "info",
+		}),
+		command.Under(headingRounds,
+			command.Count("min-clients", "a cohort, and then until nodes stop arriving", "wait for `N` clients before the first round"),
+			command.Duration("join-timeout", "1h", "wait for the `TIME` for enough nodes"),
+			command.Duration("retry-pause", "2s", "pause for the `TIME` after a failed round, and three times as long after each further one"),
+		),
+		setFlag(),
+	)
 }
 
 // joinHint guesses at the kind of trainer that suits the server's model.
@@ -73,13 +77,8 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 			return err
 		}
 	}
-	h.Listen, h.Join = c.String("listen"), joinHint(c)
-	h.Config.Insecure = c.Bool("insecure")
-	h.Config.MinClients = c.Int("min-clients")
-	h.Config.MaxUploads = c.Int("max-uploads")
-	h.Config.JoinTimeout = c.Duration("join-timeout")
-	h.Config.RetryPause = c.Duration("retry-pause")
-	h.Config.IdleTimeout = c.Duration("idle-timeout")
+	h.Listen, h.Join = c.String("listen"), "fl-client train --server %s "+joinHint(c)
+	readConnectionFlags(c, &h.Config)
 	if c.IsSet("roster") {
 		if h.Config.Roster, err = fl.LoadRoster(c.String("roster")); err != nil {
 			return err
@@ -91,10 +90,23 @@ func prepareServer(c *cli.Context, h *host.Host) (err error) {
 	if err := useDataShape(c, h.Console, &h.Config); err != nil {
 		return err
 	}
-	if b := h.Config.Privacy; b != nil && len(b.Metrics) == 0 {
+	noteNoEvaluation(h)
+	return checkFirstModel(c, h.Config)
+}
+
+func readConnectionFlags(c *cli.Context, config *fl.ServerConfig) {
+	config.Insecure = c.Bool("insecure")
+	config.MinClients = c.Int("min-clients")
+	config.MaxUploads = c.Int("max-uploads")
+	config.JoinTimeout = c.Duration("join-timeout")
+	config.RetryPause = c.Duration("retry-pause")
+	config.IdleTimeout = c.Duration("idle-timeout")
+}
+
+func noteNoEvaluation(h *host.Host) {
+	if b := h.Config.Privacy; b != nil && len(b.Metrics) == 0 && h.Config.Evaluator == nil {
 		h.Console.Paragraph("Evaluation", noEvaluation)
 	}
-	return checkFirstModel(c, h.Config)
 }
 
 // serverCertificate returns nil for a server without TLS.

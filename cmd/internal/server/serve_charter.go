@@ -25,6 +25,12 @@ func charteredConfig(c *cli.Context, kept settings.Values) (config fl.ServerConf
 		return config, err
 	}
 	terms := study.Terms()
+	if own := embedding(c).Strategy; own != nil {
+		if planned := terms.Plan.Strategy; planned != "" && planned != own.Name() {
+			return config, fmt.Errorf("the strategy is %q, but the charter has %q: use that, or amend the strategy in the charter's plan", own.Name(), planned)
+		}
+		terms.Plan.Strategy, terms.Plan.Options = "", nil // no flag stands for it
+	}
 	fixed, err := fixedFlags(terms)
 	if err != nil {
 		return config, err
@@ -183,7 +189,9 @@ func checkFirstModel(c *cli.Context, config fl.ServerConfig) error {
 		return fmt.Errorf("under a charter no client is asked for the first model: %s", advice)
 	}
 	source := fmt.Sprintf("the model for --data and --seed %d", config.Seed)
-	if c.IsSet("init") {
+	if embedding(c).Model != nil {
+		source = "this model"
+	} else if c.IsSet("init") {
 		source = "--init " + c.String("init")
 	}
 	if err := config.Charter.CheckModel(config.Parameters, true); err != nil {

@@ -36,19 +36,24 @@ func Simulate() *cli.Command {
 				data: "the embedded digits", clientsPerRound: "20, or all if fewer or with --dp-unit example", evaluateEvery: "a tenth of --rounds",
 				evaluateClients: "all, up to 512 MiB of their models", decryptors: "5", roundTimeout: "24h", logLevel: "warn",
 			}),
-			command.Under(headingRounds,
-				command.Fraction("dropout", "0", "have this `FRACTION` of each cohort drop out, on average"),
-				command.Fraction("decryptor-dropout", "0", "have this `FRACTION` of the committee drop out in each round"),
-			),
-			command.Under("Charter",
-				command.Switch("chartered", "make identities and a charter in --out, and run under it; --threshold is then more than two thirds by default"),
-			),
+			simulationFlags(),
 		),
 	}, prepareSimulation)
 }
 
+func simulationFlags() []cli.Flag {
+	return slices.Concat(
+		command.Under(headingRounds,
+			command.Fraction("dropout", "0", "have this `FRACTION` of each cohort drop out, on average"),
+			command.Fraction("decryptor-dropout", "0", "have this `FRACTION` of the committee drop out in each round"),
+		),
+		command.Under("Charter",
+			command.Switch("chartered", "make identities and a charter in --out, and run under it; --threshold is then more than two thirds by default"),
+		),
+	)
+}
+
 func prepareSimulation(c *cli.Context, h *host.Host) error {
-	warnIfUnmasked(c, h.Config.Logger, "decryptor-dropout")
 	data, err := loadData(c, h.Console)
 	if err != nil {
 		return err
@@ -56,23 +61,44 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 	if err := useBuiltinModel(c, h.Console, &h.Config, data.Schema); err != nil {
 		return err
 	}
-	nodes := host.Simulation{
-		Dropout: c.Float64("dropout"), DecryptorDropout: c.Float64("decryptor-dropout"),
+	var clients []host.SimulatedClient
+	for _, shard := range data.Shards {
+		clients = append(clients, host.SimulatedClient{Name: shard.Name, Trainer: trainers.Builtin(data.Schema, shard)})
+	}
+	nodes := newSimulation(c, h, clients)
+	nodes.Spare(&h.Config)
+	if err := nodes.Configure(&h.Config); err != nil {
+		return err
+	}
+	if h.Config.Privacy != nil {
+		if err := simulateBudget(c, h, data); err != nil {
+			return err
+		}
+	}
+	return alongside(c, h, nodes)
+}
+
+func newSimulation(c *cli.Context, h *host.Host, clients []host.SimulatedClient) *host.Simulation {
+	warnIfUnmasked(c, h.Config.Logger, "decryptor-dropout")
+	nodes := &host.Simulation{
+		Clients: clients, Dropout: c.Float64("dropout"), DecryptorDropout: c.Float64("decryptor-dropout"),
 		Seed: h.Config.Seed, Logger: slog.New(slog.DiscardHandler), Failures: h.Config.Logger,
 	}
 	if c.String("log-level") == "debug" {
 		nodes.Logger = h.Config.Logger // the server reports whatever matters of them
 	}
-	for _, shard := range data.Shards {
-		nodes.Clients = append(nodes.Clients, host.SimulatedClient{Name: shard.Name, Trainer: trainers.Builtin(data.Schema, shard)})
-	}
-	if err := nodes.Configure(&h.Config); err != nil {
-		return err
-	}
+	return nodes
+}
+
+// alongside has h run nodes that are configured, under a charter if the flags ask for one.
+func alongside(c *cli.Context, h *host.Host, nodes *host.Simulation) error {
 	h.Listen, h.Alongside = "127.0.0.1:0", nodes.Run
+	if c.IsSet("listen") {
+		h.Listen = c.String("listen")
+	}
 	if h.Config.Privacy != nil {
-		if err := simulateBudget(c, h, data); err != nil {
-			return err
+		if warning := dropoutWarning(nodes.Dropout, h.Config.ClientsPerRound, leastPrivate(c, h.Config)); warning != "" {
+			h.Console.Paragraph("Warning", warning)
 		}
 	} else if !c.Bool("chartered") {
 		return command.Unused(c, "without --chartered or --epsilon", "corrupt-clients")
@@ -91,16 +117,13 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 
 // simulateBudget fills in what only one who holds all the data can.
 func simulateBudget(c *cli.Context, h *host.Host, data *datasets.Dataset) error {
-	config, cohort := &h.Config, h.Config.ClientsPerRound
+	config := &h.Config
 	if lacksExamples(config) {
 		total := 0
 		for _, shard := range data.Shards {
 			total += shard.Train.Len()
 		}
 		config.Privacy.Examples = total * places(*config) / len(data.Shards)
-	}
-	if warning := dropoutWarning(c.Float64("dropout"), cohort, leastPrivate(c, *config)); warning != "" {
-		h.Console.Paragraph("Warning", warning)
 	}
 	if len(config.Privacy.Metrics) > 0 {
 		return nil

@@ -1,6 +1,7 @@
-"""The `nfsa` command. Go parses its flags, so that they work just as fl-client's do."""
+"""The `nfsa` command. Go parses its flags, so that they work just as the Go programs' do."""
 
 import inspect
+import io
 import json
 import logging
 import signal
@@ -18,10 +19,11 @@ from nfsa._errors import Error
 from nfsa._node import loop
 from nfsa._node.adapt import adapt
 from nfsa._node.task import Adapter
+from nfsa._server import start
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which stops a node as cleanly as Ctrl-C does."""
+    """SIGTERM, which stops a node or a server as cleanly as Ctrl-C does."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -46,10 +48,14 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 def _run(arguments: list[str]) -> None:
     environment.share()
     command = _core.call("command.parse", arguments=arguments, version=_version())
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # A charter or a roster may be going to a file.
     sys.stdout.write(command["stdout"])
     sys.stderr.write(command["stderr"])
     if command["error"]:
         raise Error(command["error"])
+    if command["serve"]:
+        start.run(arguments, lambda _: None)
     if command["config"]:
         _start_logging(command["log_level"], command["log_format"])
         client = _client(command) if command["client"] else None

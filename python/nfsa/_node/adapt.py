@@ -4,7 +4,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Literal
 
 from nfsa._errors import Error
 from nfsa._node.state import State
@@ -21,16 +21,15 @@ def adapt(
     run_defaults: Mapping[str, Any] | None = None,
 ) -> Adapter:
     """Adapt any client that `join` takes, and refuse the settings that would have no effect."""
-    if arrays not in ("numpy", "torch"):
-        raise Error(f'arrays is {arrays!r}: use "numpy" or "torch"')
     if isinstance(client, type):
         raise Error(f"the client is the class {client.__name__}: give an instance of it")
 
-    if _is_flower(client):
+    if is_flower(client):
         from nfsa._node import flower_app
 
         if arrays == "torch":
             raise Error("a Flower client takes NumPy arrays: leave the setting arrays out")
+        check_arrays(arrays)
         order = None if names is None else _as_state(names)
         configs = (dict(config or {}) for config in (node_config, run_config, run_defaults))
         return flower_app.adapt(client, order, flower_app.Configs(*configs))
@@ -43,20 +42,31 @@ def adapt(
         )
     if names is not None or node_config or run_config:
         raise Error("names, node_config and run_config are for Flower clients: leave them out")
+    return (ClippingAdapter if clips else PlainAdapter)(client, check_arrays(arrays))
+
+
+def check_arrays(arrays: object) -> Literal["numpy", "torch"]:
+    """Return the setting that names a library of arrays."""
+    if arrays not in ("numpy", "torch"):
+        raise Error(f'arrays is {arrays!r}: use "numpy" or "torch"')
     if arrays == "torch" and not find_spec("torch"):
         raise Error('arrays is "torch", but PyTorch is not installed: pip install torch')
-    adapter = ClippingAdapter if clips else PlainAdapter
-    return adapter(client, "torch" if arrays == "torch" else "numpy")
+    return "torch" if arrays == "torch" else "numpy"
 
 
-def _is_flower(client: object) -> bool:
+def is_flower(client: object) -> bool:
+    """Report whether client is any of Flower's."""
     if "flwr" not in sys.modules:
         return False
     from flwr.client import Client, NumPyClient
 
+    return is_flower_app(client) or isinstance(client, Client | NumPyClient)
+
+
+def is_flower_app(client: object) -> bool:
+    """Report whether client is a ClientApp or a client_fn, which get a context."""
     is_model = any(hasattr(client, name) for name in ("fit", "clip_examples", "state_dict"))
-    is_app_or_client_fn = callable(client) and not is_model
-    return is_app_or_client_fn or isinstance(client, Client | NumPyClient)
+    return "flwr" in sys.modules and callable(client) and not is_model
 
 
 def _as_state(names: Any) -> State:

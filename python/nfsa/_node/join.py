@@ -1,4 +1,4 @@
-"""Taking part in a run of `fl-server serve`."""
+"""Taking part in a server's run."""
 
 from __future__ import annotations
 
@@ -20,17 +20,17 @@ if TYPE_CHECKING:
     from flwr.client import Client, NumPyClient
     from flwr.clientapp import ClientApp
 
+    _FlowerClient = Client | NumPyClient
+    AnyClient = (
+        Trainer | ExampleClipper | _FlowerClient | ClientApp | Callable[[Context], _FlowerClient]
+    )
+
 _Path = str | os.PathLike[str]
-_Values = Mapping[str, bool | int | float | str]
+Values = Mapping[str, bool | int | float | str]
 
 
 def join(
-    client: Trainer
-    | ExampleClipper
-    | NumPyClient
-    | Client
-    | ClientApp
-    | Callable[[Context], Client | NumPyClient],
+    client: AnyClient,
     server: str | None = None,
     *,
     name: str | None = None,
@@ -49,8 +49,8 @@ def join(
     upload_after: float | None = None,
     arrays: Literal["numpy", "torch"] = "numpy",
     names: Iterable[str] | None = None,
-    node_config: _Values | None = None,
-    run_config: _Values | None = None,
+    node_config: Values | None = None,
+    run_config: Values | None = None,
 ) -> None:
     """Train until the run is over, reconnecting as needed.
 
@@ -65,7 +65,7 @@ def join(
             left out under a charter, which names the server.
         name: The client's name in cohorts and reports. The default is the identity's, or random.
         identity: The file from `nfsa keygen` that proves who this client is.
-        charter: The file from `fl-server charter`. The client holds the server to its terms.
+        charter: The file from `nfsa charter`. The client holds the server to its terms.
         ledger_dir: The folder for the record of what has been spent under a charter or of
             `max_epsilon`. The default is the identity's.
         certificate: What a wss:// server must show: a "sha256:..." fingerprint, or a PEM file with
@@ -138,15 +138,10 @@ def _texts(**settings: object) -> dict[str, str]:
     for key, value in settings.items():
         text = os.fspath(value) if isinstance(value, os.PathLike) else value
         if isinstance(text, str) and text.strip():
-            texts[key] = text if key in ("server", "name") else _expanded(text)
+            texts[key] = text if key in ("server", "name") else environment.expanded(text)
         elif value is not None:
             raise Error(f"{key} is {value!r}: use text that is not empty")
     return texts
-
-
-def _expanded(path: str) -> str:
-    """Expand variables here, as the core is told of only a few. It reads the rest of the path."""
-    return path if os.path.lexists(path) else os.path.expandvars(path)
 
 
 def _counts(**settings: object) -> dict[str, int]:

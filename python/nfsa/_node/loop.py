@@ -1,16 +1,18 @@
 """The loop that serves the Go runtime's tasks on the calling thread."""
 
+import traceback
 from typing import Any
 
 from nfsa import _core
-from nfsa._core import logs
+from nfsa._core import job, logs
 from nfsa._core.examples import Step, pack_examples, step_of
 from nfsa._core.logs import log
 from nfsa._core.results import check_whole, conform, numeric_metrics, whole_number
 from nfsa._errors import Decline, Error
-from nfsa._node.task import Adapter, Clipping, Pins, Task, Unfit
+from nfsa._node.task import Adapter, Clipping, Task, Unfit, traits
 
 _UNSENT = "not a number, or over 1,024 of them, or named twice"
+_PATIENCE = 3.0  # seconds for a node to take its leave, so that the server does not wait for it
 
 
 def run(config: _core.Handle, client: Adapter | None) -> None:
@@ -19,31 +21,32 @@ def run(config: _core.Handle, client: Adapter | None) -> None:
         "node.start",
         config=config,
         decrypt=not client,
-        clips_examples=isinstance(client, Clipping),
         log_level=logs.level(),
-        **(client.pins if client else Pins())._asdict(),
-    )["node"]
-    worker = _Worker(client) if client else None
-    try:
-        while _poll(node, worker):
-            pass
-    finally:
-        logs.emit(_core.call("node.stop", node=node)["logs"])
-        node.close()
+        **(traits(client) if client else {}),
+    )["job"]
+    job.follow(node, Worker(client).do if client else lambda _: None, _PATIENCE)
 
 
-class _Worker:
+class Worker:
     """Does a client's tasks, and turns all that can come of one into an outcome for the core."""
 
-    def __init__(self, client: Adapter) -> None:
-        self._client = client
+    def __init__(self, client: Adapter, name: str = "the trainer") -> None:
+        self._client, self._name = client, name
+        self.failure: BaseException | None = None  # the first
         self._warned: set[str] = set()
 
-    def do(self, event: dict[str, Any]) -> None:
+    def do(self, event: job.Event) -> None:
+        """Do the event's task, if it has one."""
+        if not event["task"]:
+            return
         task = Task(event["round"], event["parameters"], event["config"] or {}, event["seed"])
         step = step_of(event["step"]) if event["step"] else None
-        # A server sees a client leave, so under a budget nothing in a task may cause that.
-        outcome = self._attempt(event["kind"], task, step, may_leave=not event["private"])
+        before = job.current_task.set(event["task"])
+        try:
+            # A server sees a client leave, so under a budget nothing in a task may cause that.
+            outcome = self._attempt(event["kind"], task, step, may_leave=not event["private"])
+        finally:
+            job.current_task.reset(before)
         try:
             _core.call("task.finish", task=event["task"], **outcome)
         except Error as refusal:
@@ -51,6 +54,8 @@ class _Worker:
 
     def _attempt(self, kind: str, task: Task, step: Step | None, may_leave: bool) -> dict[str, Any]:
         try:
+            if job.should_stop():  # It has waited for a thread.
+                raise Decline
             if step and isinstance(self._client, Clipping):
                 return pack_examples(self._client.clip_examples(task, step))
             return self._train(kind, task)
@@ -65,7 +70,9 @@ class _Worker:
         except BaseException as error:
             if may_leave and not isinstance(error, Exception):  # such as sys.exit()
                 raise
-            log.exception("round %d: the trainer failed; the server is not told why", task.round)
+            log.exception("round %d: %s failed; the server is not told why", task.round, self._name)
+            traceback.clear_frames(error.__traceback__)  # They may hold a device's memory.
+            self.failure = self.failure or error
             return {"error": f"the trainer raised {type(error).__name__}"}
 
     def _train(self, kind: str, task: Task) -> dict[str, Any]:
@@ -89,14 +96,3 @@ def _text(error: Exception) -> str:
         return str(error)
     except Exception:  # the trainer's own subclass
         return type(error).__name__
-
-
-def _poll(node: _core.Handle, worker: _Worker | None) -> bool:
-    """Wait a moment, so that Ctrl-C is seen, and do the task if one comes."""
-    event = _core.call("node.poll", node=node)
-    logs.emit(event["logs"])
-    if event["error"]:
-        raise Error(event["error"])
-    if event["task"] and worker:
-        worker.do(event)
-    return not event["done"]

@@ -22,14 +22,15 @@ def states_of(client: object) -> list[State]:
 
 def served_as(state: State, served: Collection[str]) -> dict[str, str]:
     """Map each of state's names to the server's, which has tied weights under only one of them."""
-    stored = {_storage(name, value): name for name, value in state.items() if name in served}
+    stored = {storage_of(name, value): name for name, value in state.items() if name in served}
     return {
-        name: name if name in served else stored.get(_storage(name, value), name)
+        name: name if name in served else stored.get(storage_of(name, value), name)
         for name, value in state.items()
     }
 
 
-def _storage(name: str, value: Any) -> Hashable:
+def storage_of(name: str, value: Any) -> Hashable:
+    """Return what is equal only for tensors that share their memory, or else the name."""
     with suppress(Exception):  # A lazy or sparse tensor has no storage.
         if is_torch(value) and value.data_ptr():
             return value.data_ptr(), value.dtype, value.shape, value.stride()

@@ -53,6 +53,11 @@ class Clipping(Protocol):
     def clip_examples(self, task: Task, step: Step) -> object: ...
 
 
+def traits(client: Adapter) -> dict[str, int]:
+    """Return what the core must know of a client before any task."""
+    return {"clips_examples": isinstance(client, Clipping), **client.pins._asdict()}
+
+
 class Unfit(Error):
     """The client cannot work with this server's model in any round, so it leaves the run."""
 

@@ -11,7 +11,8 @@ from torch import nn
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import default_collate
 
-from nfsa._errors import Error
+from nfsa._core.job import should_stop
+from nfsa._errors import Decline, Error
 from nfsa.torch._model import Measure, Model, mean_of
 
 MakeOptimizer = Callable[[list[nn.Parameter]], torch.optim.Optimizer]
@@ -70,6 +71,8 @@ def _batches(
     if size > 1 and len(starts) > 1 and len(order) % size == 1:
         starts.pop()  # BatchNorm cannot train on a last batch of one
     for start, end in pairwise([*starts, len(order)]):
+        if should_stop():
+            raise Decline("its task has closed")
         examples = [dataset[i] for i in order[start:end]]
         yield len(examples), *model.batch(default_collate(examples))
 

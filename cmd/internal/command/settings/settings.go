@@ -21,7 +21,12 @@ func Enable(cmd *cli.Command, others ...string) *cli.Command {
 	})
 	next := cmd.Before
 	cmd.Before = func(c *cli.Context) error {
-		err := applyEnvironment(c)
+		var err error
+		if keywords, ok := c.App.Metadata[keywordsKey].(Values); ok {
+			err = applyKeywords(c, keywords)
+		} else {
+			err = applyEnvironment(c)
+		}
 		if err == nil {
 			err = ResolvePaths(c)
 		}
