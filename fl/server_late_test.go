@@ -205,6 +205,54 @@ func TestRoundWaitsForALateClientThatItNeeds(t *testing.T) {
 	wantAll(t, f.finish(), threeSteppers+(1+4+100*100)/103.0)
 }
 
+// The puppet reads nothing, so the model cannot reach it, and nor can the request for its answer.
+func TestSlowLinkHoldsUpNeitherTheSumNorTheCommittee(t *testing.T) {
+	t.Parallel()
+	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(2 << 20), MinClients: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 4, Bits: 16}, Evaluator: stepper(1).Evaluate})
+	f.puppet("slow", wire.RoleClient)
+	for i := range 3 {
+		f.join(fmt.Sprint("c", i), idler())
+	}
+	eventually(t, "both rounds", func() bool { return f.server.Status().Totals.Rounds == 2 })
+	for _, r := range f.server.Status().History {
+		if r.Status != fl.RoundOK || r.Dropouts != nil || r.Committee.Dropouts != nil || r.Committee.Answers != 3 {
+			t.Errorf("round %d is %+v, with the committee %+v", r.Round, r.SumReport, r.Committee)
+		}
+	}
+}
+
+// A client that has no fixed time says that it is free just when its trainer returns.
+func TestStopDoesNotShowHowLongATrainerTakes(t *testing.T) {
+	t.Parallel()
+	for _, after := range []time.Duration{0, 300 * time.Millisecond} {
+		config := privateRun(privacy.Budget{Epsilon: 8}, 1, 4)
+		config.MinClients, config.Enough, config.Evaluator = 4, 3, stepper(1).Evaluate
+		over := make(chan struct{})
+		config.OnRound = func(fl.Report) { <-over }
+		f := serve(t, config)
+		slow, fits, letGo := deaf(t)
+		for i := 1; i <= 3; i++ {
+			f.join(fmt.Sprint("c", i), afterFit(i, fits))
+		}
+		start := time.Now()
+		site := join(t, slow, fl.NodeConfig{Server: f.url, UploadAfter: after})
+		free := func() bool { return f.log.has("late client is free") }
+		if after == 0 {
+			eventually(t, "the stop", func() bool { return site.log.has("task stopped") })
+			if time.Sleep(50 * time.Millisecond); free() {
+				t.Error("it is free while its trainer is at work")
+			}
+			letGo()
+		}
+		if eventually(t, "the client to be free", free); time.Since(start) < after {
+			t.Error("it is free before the time of its upload")
+		}
+		letGo()
+		close(over)
+		f.finish()
+	}
+}
+
 func TestEnoughUnderACharterAndABudget(t *testing.T) {
 	t.Parallel()
 	s := newStudy(t, 5, 0, func(terms *charter.Terms) { terms.MinSurvivors = 4 })

@@ -1,4 +1,4 @@
-"""The snippets of docs/guide/python.md, run as they stand but for the port."""
+"""The snippets of the Python guides and the README, run as they stand but for the port."""
 
 import re
 import shlex
@@ -8,15 +8,22 @@ import sys
 from loopback import ROOT, free_address
 
 PAGE = (ROOT / "docs/guide/python.md").read_text(encoding="utf-8")
-FILES = re.findall(r"^```(?:python|toml)\n# (\S+)\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)
+OTHERS = [(ROOT / p).read_text("utf-8") for p in ("README.md", "docs/guide/python-server.md")]
+FILES = re.findall(r"(?ms)^```(?:python|toml)\n# (\S+)\n(.*?)^```", "".join([PAGE, *OTHERS]))
 CHECKOUT = {"python": [sys.executable], "nfsa": [sys.executable, "-m", "nfsa"]}
+
+
+def run_file(net, name, programs=CHECKOUT, env=None):
+    """Run one of the files beside the others, and return what it prints."""
+    for each, text in FILES:
+        (net.folder / each).write_text(text)
+    return net.start(*programs["python"], name, env=env).wait()
 
 
 def run_section(net, heading, example=None, programs=CHECKOUT, env=None):
     """Run the commands under a heading, beside the page's files and an example's."""
     if example:
         shutil.copytree(ROOT / "examples" / example, net.folder, dirs_exist_ok=True)
-    programs = {**programs, "fl-server": [str(net.binaries / "fl-server")]}
     address, running = free_address(), []  # a charter names it before the server starts
     env = {"NFSA_LISTEN": address, "NFSA_STATUS": "off", **(env or {})}
 
@@ -29,7 +36,7 @@ def run_section(net, heading, example=None, programs=CHECKOUT, env=None):
     for line in script.splitlines():
         program, rest = filled(line).removesuffix(" &").split(" ", 1)
         process = net.start("sh", "-c", f"exec {shlex.join(programs[program])} {rest}", env=env)
-        if program == "fl-server" and rest.startswith("serve"):
+        if program == "nfsa" and rest.startswith("serve"):
             url = process.expect(r"^Server +(wss?://\S+)\s")[1]
             env = {**env, "NFSA_SERVER": url}  # in place of port 8080
         running.append(process)

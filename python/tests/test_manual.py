@@ -1,11 +1,12 @@
-"""docs/guide/python.md, but for PyTorch (test_torch*.py) and installing (test_packaging.py)."""
+"""The Python guides, but for PyTorch (test_torch*.py) and installing (test_packaging.py)."""
 
 import inspect
 import re
 
 import numpy as np
 import pytest
-from manual import PAGE, run_section
+from manual import PAGE, run_file, run_section
+from safetensors.numpy import load_file
 
 import nfsa
 from nfsa import _core
@@ -16,6 +17,13 @@ def test_regression(net, heading):
     run_section(net, heading)
     np.testing.assert_allclose(net.model()["weight"], [2, -1, 0.5], atol=0.01)
     assert [line["clients"] for line in net.history()] == [3] * 5
+
+
+@pytest.mark.parametrize("name", ["together.py", "try_out.py", "halfway.py"])
+def test_simulations(net, name):
+    run_file(net, name)
+    (model,) = net.folder.rglob("model.safetensors")
+    np.testing.assert_allclose(load_file(model)["weight"], [2, -1, 0.5], atol=0.01)
 
 
 def test_flower_clients(net):

@@ -157,7 +157,8 @@ class Momentum:
         self.velocity = state
 
 
-def test_a_python_strategy_matches_the_built_in_one_across_a_resume():
+@pytest.mark.parametrize("chartered", [False, True])
+def test_a_python_strategy_matches_the_built_in_one_across_a_resume(chartered):
     class Decaying(Adder):
         def fit(self, parameters, config):
             told.append(config.get("decay"))
@@ -166,7 +167,7 @@ def test_a_python_strategy_matches_the_built_in_one_across_a_resume():
     told = []
     clients = [Decaying(i, examples=i) for i in (1, 2, 3)]
     model = {"w": np.zeros(4, np.float32), "bn.running_var": np.ones(2, np.float32)}
-    nfsa.simulate(clients, model, rounds=2, out="run", strategy=Momentum())
+    nfsa.simulate(clients, model, rounds=2, out="run", chartered=chartered, strategy=Momentum())
     own = nfsa.simulate(clients, model, rounds=4, out="run", resume=True, strategy=Momentum())
     assert told[::3] == [1, 1 / 2, 1 / 3, 1 / 4]
     built_in = nfsa.simulate(clients, model, rounds=4, strategy="fedavgm", server_momentum=0.5)

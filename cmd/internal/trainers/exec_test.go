@@ -5,6 +5,7 @@ package trainers
 import (
 	"bufio"
 	"context"
+	"errors"
 	"io"
 	"log/slog"
 	"os"
@@ -98,6 +99,16 @@ func TestAHungProcessIsKilledWithItsChildren(t *testing.T) {
 	if _, err := io.ReadAll(output); err != nil {
 		t.Errorf("a child is still running: %v", err)
 	}
+}
+
+func TestALateProcessFinishesItsTaskAndTakesTheNext(t *testing.T) {
+	tr, _, _ := start(t, `n=0; while next; do n=$((n+1)); sleep 0.05; reply $n; done`)
+	ctx, cancel := context.WithCancelCause(t.Context())
+	cancel(fl.ErrEnough)
+	if _, err := tr.Evaluate(ctx, task); !errors.Is(err, fl.ErrEnough) {
+		t.Errorf("got %v", err)
+	}
+	evaluates(t, tr, 2)
 }
 
 func TestChildrenAndFilesEndWithAKilledClient(t *testing.T) {
