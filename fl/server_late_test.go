@@ -205,10 +205,10 @@ func TestRoundWaitsForALateClientThatItNeeds(t *testing.T) {
 	wantAll(t, f.finish(), threeSteppers+(1+4+100*100)/103.0)
 }
 
-// The puppet reads nothing, so the model cannot reach it, and nor can the request for its answer.
+// The puppet is still at its download, so the request for its answer does not reach it either.
 func TestSlowLinkHoldsUpNeitherTheSumNorTheCommittee(t *testing.T) {
 	t.Parallel()
-	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(2 << 20), MinClients: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 4, Bits: 16}, Evaluator: stepper(1).Evaluate})
+	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(5), MinClients: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 4}, Evaluator: stepper(1).Evaluate})
 	f.puppet("slow", wire.RoleClient)
 	for i := range 3 {
 		f.join(fmt.Sprint("c", i), idler())
