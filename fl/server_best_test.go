@@ -2,6 +2,7 @@ package fl_test
 
 import (
 	"context"
+	"flag"
 	"math"
 	"os"
 	"path/filepath"
@@ -72,6 +73,22 @@ func TestBestAndItsPatienceLastAcrossResumes(t *testing.T) {
 	wantBest(t, playScored(t, config), dir, 2, 5) // it stays over
 	config.StopAfter = 4
 	wantBest(t, playScored(t, config), dir, 6, 7)
+}
+
+var writeBestFixture = flag.String("write-best-fixture", "", "write a run with a best model and an attendance to this new folder")
+
+func TestSavedRunWithABestModelGoesOn(t *testing.T) {
+	t.Parallel()
+	if *writeBestFixture != "" {
+		config := scored(*writeBestFixture, 2, 5)
+		config.Enough = 3
+		playScored(t, config)
+	}
+	dir := t.TempDir()
+	must(0, os.CopyFS(dir, os.DirFS("testdata/run-v1-best")))
+	config := resumed(scored(dir, 2, 5, 4, 1))
+	config.StopAfter = 2
+	wantBest(t, playScored(t, config), dir, 1, 3)
 }
 
 func TestResumeMendsTheBestFile(t *testing.T) {

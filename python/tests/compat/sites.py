@@ -1,5 +1,8 @@
 """Three sites with a small task, and what they must come to, worked out with NumPy alone."""
 
+import os
+import time
+
 import numpy as np
 
 EXAMPLES = [100, 250, 40]
@@ -43,6 +46,16 @@ class Site:
         return float(np.abs(parameters["weight"] - self.number).mean())
 
 
+class Slow(Site):
+    """It returns only once the test has made the file `over`."""
+
+    def fit(self, parameters, config):
+        while not os.path.exists("over"):
+            time.sleep(0.01)
+        return super().fit(parameters, config)
+
+
+slow = Slow(0)
 RATE = 0.1
 first, second, third = map(Site, SITES)  # for `nfsa join`
 

@@ -48,6 +48,18 @@ def test_both_versions_share_a_sum_and_a_committee(runs, sides, released):
     assert {line["committee"]["answers"] for line in runs.history()} == {len(members)}
 
 
+def test_a_released_client_may_be_late(runs, current, released):
+    runs.new_run(current, ROUNDS, "--enough", len(SITES), "--min-clients", len(SITES) + 1)
+    slow = runs.node(released, "nfsa", "join", "sites:slow", "--name", "slow")
+    runs.finish(runs.sites(released, "nfsa"))
+    runs.assert_like(Expected(ROUNDS))
+    assert [(line["left_out"], line["committee"]["answers"] >= 3) for line in runs.history()] == [
+        (["slow"], True)
+    ] * ROUNDS
+    (runs.folder / "over").touch()
+    slow.wait()
+
+
 def train_digits(runs, server, clients, *flags):
     settings = ("--model", "cnn", "--lr", 0.02, "--batch-size", 25, "--seed", 5)
     runs.server_of(server, "--rounds", 1, "--min-clients", 3, *settings, *flags)
