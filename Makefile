@@ -2,16 +2,18 @@
 PYTHON ?= python3
 GOLANGCI_LINT := .tools/golangci-lint
 APIDIFF := .tools/apidiff
+ACTIONLINT := .tools/actionlint
 MODULES := $(dir $(wildcard go.mod */gen/go.mod */*/gen/go.mod */*/*/*/gen/go.mod))
 # The packages with assembly, and those whose known answers depend on it.
 NUMERIC := ./secagg/... ./quantize/... ./internal/kernel/... ./stage/... ./models/internal/nn/...
 PLATFORMS := linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
+WHEELS := manylinux_2_17_x86_64 manylinux_2_17_aarch64
 
 # The tests start many Python processes, each of which would compile Flower anew.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: test test-go test-python test-purego test-arm64 test-slow test-torch test-oldest-flower test-packaging
-.PHONY: compat lint lint-go lint-python check-generated build dist bench clean
+.PHONY: compat lint lint-go lint-python lint-workflows check-generated build dist dist-binaries dist-wheels bench clean
 
 # Flower gives an app 30 s to start, so the tests that run its processes come last, and alone.
 test: .venv/ready test-go test-purego test-python
@@ -45,7 +47,7 @@ test-packaging: .venv/ready
 compat: .venv/ready $(APIDIFF)
 	APIDIFF=$(abspath $(APIDIFF)) .venv/bin/pytest -m compat python/tests/compat $(ARGS)
 
-lint: lint-go lint-python
+lint: lint-go lint-python lint-workflows
 
 lint-go: $(GOLANGCI_LINT)
 	@unformatted=$$(git ls-files '*.go' | xargs gofmt -l); [ -z "$$unformatted" ] || { echo "gofmt: $$unformatted"; exit 1; }
@@ -58,6 +60,9 @@ lint-python: .venv/ready
 	.venv/bin/mypy
 	.venv/bin/mypy examples/exec-trainer
 
+lint-workflows: $(ACTIONLINT)
+	$(ACTIONLINT)
+
 check-generated:
 	go generate ./...
 	git diff --exit-code -- '*_amd64.s' '*_amd64.go'
@@ -65,29 +70,41 @@ check-generated:
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/fl-...
 
-dist: .venv/ready
+dist: dist-binaries dist-wheels
+
+dist-binaries:
 	for platform in $(PLATFORMS); do \
 		folder=dist/nfsa-$${platform%/*}-$${platform#*/}; \
 		CGO_ENABLED=0 GOOS=$${platform%/*} GOARCH=$${platform#*/} go build -trimpath -ldflags=-s -o $$folder/ ./cmd/fl-... || exit 1; \
 		cp LICENSE $$folder/ && cp datasets/digits/NOTICE $$folder/ || exit 1; \
 	done
-	.venv/bin/pip wheel --quiet --no-deps --wheel-dir dist .
+
+# auditwheel names the oldest platform whose libraries have all that a wheel links against.
+dist-wheels: .venv-dist/ready
+	for tag in $(WHEELS); do \
+		WHEEL_PLATFORM=$$tag .venv-dist/bin/pip wheel --quiet --no-deps --no-build-isolation --wheel-dir dist . || exit 1; \
+		.venv-dist/bin/auditwheel show --json dist/*-$$tag.whl | grep -E '"overall_tag": "manylinux_2_(5|12|17)_' || { echo "auditwheel refuses $$tag"; exit 1; }; \
+	done
 
 bench: .venv/ready
 	.venv/bin/python python/build_core.py
 	PYTHONPATH=python .venv/bin/python -m bench $(ARGS)
 
 clean:
-	rm -rf bin dist .cache .tools .venv .venv-torch .venv-oldest python/nfsa/libnfsa.*
+	rm -rf bin dist .cache .tools .venv .venv-torch .venv-oldest .venv-dist python/nfsa/libnfsa.*
 
 $(GOLANGCI_LINT):
 	GOBIN=$(CURDIR)/.tools go install -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+$(ACTIONLINT):
+	GOBIN=$(CURDIR)/.tools go install -ldflags=-s github.com/rhysd/actionlint/cmd/actionlint@v1.7.12
 
 $(APIDIFF):
 	GOBIN=$(abspath $(@D)) go install -ldflags=-s golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
 .venv/ready: PACKAGES := --group test --group lint
 .venv-torch/ready: PACKAGES := --group torch
+.venv-dist/ready: PACKAGES := --group dist
 .venv-oldest/ready: PACKAGES := --group test 'flwr==1.30.*'
 %/ready: pyproject.toml
 	$(PYTHON) -m venv $*

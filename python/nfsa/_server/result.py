@@ -37,7 +37,7 @@ class Result:
 
     def _repr_html_(self) -> str | None:
         # A frame keeps the page's style out of the notebook. The page has no script.
-        style = "width: 100%; height: 660px; border: 0"
+        style = "width: 100%; height: 820px; border: 0"
         page = self._page and html.escape(self._page)
         return page and f'<iframe sandbox title="nfsa" style="{style}" srcdoc="{page}"></iframe>'
 
