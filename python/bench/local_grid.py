@@ -6,12 +6,13 @@ Flower's protobuf encoding, so nothing mutable is shared that would not be in a 
 
 import itertools
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
-from flwr.app import Array, Context, Error, Message, RecordDict
+from flwr.app import Array, Context, Error, Message, Metadata, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.common import NDArrays, serde
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
@@ -45,9 +46,12 @@ class LocalGrid(Grid):
     """Nodes 1001, 1002 and so on, each with a ClientApp and a "partition-id" from 0 up.
 
     Attributes:
-        exchanges: The Deliveries of each call of send_and_receive that sent anything.
+        exchanges: The Deliveries of each push that sent anything.
         connected: The nodes that get_node_ids lists. The others are silent.
-        silent: A function of (node, request) that says whether the request is lost.
+        silent: A function of (node, request) that says whether the request is lost. In
+            send_and_receive it times out, and a later pull says that its node is unavailable.
+        slow: The same for whether the node is busy with the request until `release`. Its later
+            messages wait their turn.
         contexts: Each node's Context, as last saved.
         timeouts: What each call of send_and_receive was prepared to wait.
         cpu: Seconds spent in the grid, ClientApps included. The rest is the server's.
@@ -57,6 +61,7 @@ class LocalGrid(Grid):
         self.apps = dict(enumerate(apps, FIRST_NODE))
         self.connected = set(self.apps)
         self.silent: Callable[[int, Message], bool] = lambda node, request: False
+        self.slow: Callable[[int, Message], bool] = lambda node, request: False
         self.contexts = {
             node: Context(0, node, {"partition-id": i}, RecordDict(), {})
             for i, node in enumerate(self.apps)
@@ -67,6 +72,8 @@ class LocalGrid(Grid):
         self._keep = keep_messages
         self._ids = itertools.count()
         self._replies: dict[str, Message] = {}
+        self._lost: dict[str, Metadata] = {}
+        self._inboxes: dict[int, list[tuple[Message, Delivery]]] = defaultdict(list)
         self.set_run(SimpleNamespace(run_id=7))
 
     @property
@@ -105,20 +112,42 @@ class LocalGrid(Grid):
         return ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        return [self._replies.pop(i) for i in message_ids if i in self._replies]
+        ids = list(message_ids)
+        return self._pull(ids) + [_unavailable(self._lost.pop(i)) for i in ids if i in self._lost]
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> list[Message]:
         self.timeouts.append(timeout)
-        return self.pull_messages(self.push_messages(messages))
+        return self._pull(self.push_messages(messages))
+
+    def release(self, node: int) -> None:
+        """Let a slow node finish all that it has been sent."""
+        for request, delivery in self._inboxes.pop(node, []):
+            self._handle(request, delivery)
+
+    @property
+    def unpulled(self) -> int:
+        """The number of replies that a SuperLink would still hold."""
+        return len(self._replies)
+
+    def _pull(self, ids: list[str]) -> list[Message]:
+        return [self._replies.pop(i) for i in ids if i in self._replies]
 
     def _deliver(self, message: Message) -> Delivery:
         node = message.metadata.dst_node_id
         request, size = _carry(message)
         delivery = Delivery(node, _carry(message)[0] if self._keep else None, None, size)
         if node not in self.connected or self.silent(node, request):
-            return delivery
+            self._lost[message.metadata.message_id] = message.metadata
+        elif node in self._inboxes or self.slow(node, request):
+            self._inboxes[node].append((request, delivery))
+        else:
+            self._handle(request, delivery)
+        return delivery
+
+    def _handle(self, request: Message, delivery: Delivery) -> None:
+        node, message_id = delivery.node, request.metadata.message_id
         context = serde.context_from_proto(serde.context_to_proto(self.contexts[node]))
         try:
             reply = self.apps[node](request, context)
@@ -126,9 +155,15 @@ class LocalGrid(Grid):
             reason = f"{type(error)}:<'{error}'>"
             reply = Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=request)
         self.contexts[node] = context
-        self._replies[message.metadata.message_id], delivery.bytes_up = _carry(reply)
+        self._replies[message_id], delivery.bytes_up = _carry(reply)
         delivery.reply = _carry(reply)[0] if self._keep else None
-        return delivery
+
+
+def _unavailable(request: Metadata) -> Message:
+    """Return what the SuperLink replies for a node that has gone."""
+    asked = Message(RecordDict(), SUPERLINK_NODE_ID, request.message_type)
+    asked.metadata.__dict__["_message_id"] = request.message_id
+    return Message(Error(ErrorCode.NODE_UNAVAILABLE, "the node is unavailable"), reply_to=asked)
 
 
 def _carry(message: Message) -> tuple[Message, int]:

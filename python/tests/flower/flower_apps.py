@@ -41,6 +41,28 @@ def steps(grid):
     return [step_of(exchange[0].request) for exchange in grid.exchanges]
 
 
+def asked(grid, step):
+    return [{d.node for d in e} for e in grid.exchanges if step_of(e[0].request) == step]
+
+
+def damaging(step, damage):
+    def mod(message, context, call_next):
+        wanted = context.node_id == 1002 and step_of(message) == step
+        reply = call_next(message, context)
+        if wanted:
+            data = damage(reply.content["nfsa.payload"]["bytes"].data)
+            array = Array("uint8", (len(data),), "nfsa.bytes", data)
+            reply.content["nfsa.payload"] = ArrayRecord({"bytes": array})
+        return reply
+
+    return mod
+
+
+def hold(grid, nodes, *held):
+    """Keep nodes busy with their next request of these steps, until `grid.release`."""
+    grid.slow = lambda node, request: node in nodes and step_of(request) in held
+
+
 def replies(grid):
     return [d.reply for exchange in grid.exchanges for d in exchange if d.reply]
 
@@ -91,11 +113,11 @@ class MessageApi(Api):
         return kind(**{"fraction_evaluate": 0, **settings})
 
     def run(self, grid, strategy=None, rounds=1, model=None, secure=True, **options):
-        strategy = strategy or self.strategy()
+        strategy, timeout = strategy or self.strategy(), options.pop("timeout", 3600)
         if secure:
             strategy = SecureStrategy(strategy, **options)
         model = ArrayRecord({name: Array(a) for name, a in (model or initial()).items()})
-        result = strategy.start(grid, model, rounds)
+        result = strategy.start(grid, model, rounds, timeout)
         return Outcome(
             (result.arrays or model).to_numpy_ndarrays(),
             {n: dict(metrics) for n, metrics in result.train_metrics_clientapp.items()},
@@ -171,3 +193,10 @@ def plain_mean(clients, arrays=None):
     weights = [weight for _, weight, _ in results]
     layers = zip(*(moved for moved, _, _ in results), strict=True)
     return [np.average(layer, axis=0, weights=weights) for layer in layers]
+
+
+def rounds_of(*cohorts):
+    arrays = None
+    for cohort in cohorts:
+        arrays = plain_mean(cohort, arrays)
+    return arrays

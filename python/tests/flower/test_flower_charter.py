@@ -243,15 +243,15 @@ def test_nodes_of_another_study_or_run_config_sit_out(api, notary, caplog):
 
 def between_rounds(grid, action):
     """Act once, right after the first answers."""
-    deliver = grid.send_and_receive
+    deliver = grid.pull_messages
 
-    def send(messages, *, timeout=None):
-        replies = deliver(messages, timeout=timeout)
+    def pull(ids):
+        replies = deliver(ids)
         if steps(grid) == ["key", *ROUND] and replies:
             action()
         return replies
 
-    grid.send_and_receive = send
+    grid.pull_messages = pull
 
 
 @pytest.mark.parametrize("node", [1003, 1004], ids=["same id", "new id"])

@@ -3,15 +3,20 @@
 import copy
 
 import pytest
-from flower_apps import assert_close, initial, plain_mean, step_of, steps
-from flwr.app import Array, ArrayRecord, RecordDict
+from flower_apps import (
+    asked,
+    assert_close,
+    damaging,
+    initial,
+    plain_mean,
+    rounds_of,
+    step_of,
+    steps,
+)
+from flwr.app import RecordDict
 
 import nfsa
 from nfsa.flower import nfsa_mod
-
-
-def asked(grid, step):
-    return [{d.node for d in e} for e in grid.exchanges if step_of(e[0].request) == step]
 
 
 def after_round(grid, number, change):
@@ -27,19 +32,12 @@ def after_round(grid, number, change):
     grid.get_node_ids = get_node_ids
 
 
-def rounds_of(*cohorts):
-    arrays = None
-    for cohort in cohorts:
-        arrays = plain_mean(cohort, arrays)
-    return arrays
-
-
-@pytest.mark.parametrize("nodes", [3, 4, 12])
-def test_two_exchanges_a_round_and_one_for_keys(api, nodes):
+@pytest.mark.parametrize(("nodes", "size"), [(3, 3), (4, 4), (9, 5), (12, 7)])
+def test_two_exchanges_a_round_and_one_for_keys(api, nodes, size):
     grid = api.grid(nodes)
     api.run(grid, rounds=3)
     assert steps(grid) == ["key"] + ["upload", "answer"] * 3
-    assert [len(members) for members in asked(grid, "answer")] == [min(nodes, 5)] * 3
+    assert [len(members) for members in asked(grid, "answer")] == [size] * 3
     assert all(0 < timeout <= 3600 for timeout in grid.timeouts)
 
 
@@ -128,19 +126,6 @@ def test_a_run_without_a_committee_stops(api):
     grid.silent = lambda node, request: node > 1002
     with pytest.raises(nfsa.Error, match="2 nodes can be decryptors and threshold is 3"):
         api.run(grid)
-
-
-def damaging(step, damage):
-    def mod(message, context, call_next):
-        wanted = context.node_id == 1002 and step_of(message) == step
-        reply = call_next(message, context)
-        if wanted:
-            data = damage(reply.content["nfsa.payload"]["bytes"].data)
-            array = Array("uint8", (len(data),), "nfsa.bytes", data)
-            reply.content["nfsa.payload"] = ArrayRecord({"bytes": array})
-        return reply
-
-    return mod
 
 
 @pytest.mark.parametrize("step", ["key", "upload", "answer"])

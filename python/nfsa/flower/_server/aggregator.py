@@ -7,6 +7,7 @@ from logging import WARNING
 from typing import Any, TypedDict
 
 from flwr.common import log
+from flwr.serverapp import Grid
 
 from nfsa import _checks
 from nfsa._privacy import Privacy
@@ -17,6 +18,8 @@ from nfsa.flower._plan import Plan
 from nfsa.flower._server.budget import Budget
 from nfsa.flower._server.buffers import Buffers
 from nfsa.flower._server.committee import Committee
+from nfsa.flower._server.lateness import Lateness
+from nfsa.flower._server.post import Post
 from nfsa.flower._server.roll import Roll
 from nfsa.flower._server.study import Study
 
@@ -41,6 +44,7 @@ class Options(TypedDict, total=False):
     max_metrics: int | None
     buffers: Sequence[str] | None
     committee_timeout: float
+    enough: int | None
 
 
 class Aggregator:
@@ -61,6 +65,7 @@ class Aggregator:
         max_metrics: int | None = None,
         buffers: Sequence[str] | None = None,
         committee_timeout: float = 300,
+        enough: int | None = None,
     ) -> None:
         named = None if committee is None else _checks.node_ids("committee", committee)
         if decryptors is None and named is not None:
@@ -88,7 +93,15 @@ class Aggregator:
         )
         self.settings, size = _native.plan_committee(settings, size)
         self.timeout = _checks.positive("committee_timeout", committee_timeout)
-        self.committee: Committee | Roll = Committee(size, self.settings.threshold, named)
+        grows = decryptors is None and threshold is None
+        self.committee: Committee | Roll = Committee(size, self.settings.threshold, named, grows)
+        self.enough = None if enough is None else _checks.count("enough", enough, least=1)
+        if self.enough and self.enough < self.settings.min_survivors:
+            raise ValueError(
+                f"enough is {enough} and min_survivors is {self.settings.min_survivors}, so no sum "
+                "could be unmasked: raise enough, or lower min_survivors if no charter fixes it"
+            )
+        self.post, self.lateness = Post(), Lateness()
         self.study: Study | None = None
         self.buffers = Buffers(buffers or ())
         self.ranges: object = None  # the core's, from the last round of training
@@ -112,20 +125,32 @@ class Aggregator:
         """The fields of every request."""
         return self.study.header if self.study else {"version": PRIVATE if self.budget else VERSION}
 
+    def most_survivors(self, cohort: int) -> int:
+        """Return how many uploads of a cohort's a sum can hold."""
+        return min(cohort, self.enough or cohort)
+
     def settings_for(self, cohort: int) -> _native.Settings:
         """Return the settings of one sum. A share of noise is sized for the fewest survivors."""
         if self.budget and self._follows_cohort:
-            return replace(self.settings, min_survivors=self.budget.least_survivors(cohort))
+            least = self.budget.least_survivors(self.most_survivors(cohort))
+            return replace(self.settings, min_survivors=least)
         return self.settings
 
     def describe_survivors(self) -> str:
         least = self.settings.min_survivors
-        return f"90% of those sampled, and at least {least}" if self._follows_cohort else str(least)
+        whole = "those sampled or of enough" if self.enough else "those sampled"
+        return f"90% of {whole}, and at least {least}" if self._follows_cohort else str(least)
 
     def evaluates(self, number: int) -> bool:
         """Report whether nodes may evaluate in this run's round. A budget pays only for some."""
         spent = self.study.spent if self.study else 0
         return self.budget is None or self.budget.plan.evaluates(spent + number)
+
+    def conclude(self, grid: Grid) -> None:
+        """End a run: drop the late replies that have come, and say who was left out."""
+        self.post.busy(grid)
+        self.lateness.conclude()
+        self.lateness = Lateness()
 
     def make_room(self, metrics: int) -> None:
         """Give later rounds room for so many metrics, unless the user has set that."""

@@ -100,15 +100,23 @@ class Budget:
         self._spent = self.plan.skip(rounds)
 
     def review(
-        self, model: list[Tensor], evaluate: bool, cohort: int, settings: _native.Settings
+        self,
+        model: list[Tensor],
+        evaluate: bool,
+        cohort: int,
+        settings: _native.Settings,
+        capped: bool = False,
     ) -> None:
-        """Warn of what will spoil a sum, unless one of its kind and size has gone before."""
+        """Warn of what will spoil a sum, unless one of its kind and size has gone before.
+
+        It is `capped` if `cohort` is the server's `enough`.
+        """
         if (evaluate, cohort) not in self._reviewed:
             for warning in (warnings := self.plan.review(model, evaluate, cohort, settings)):
                 log(WARNING, "nfsa: %s", warning)
             if warnings and not evaluate:
-                text = "nfsa: that is for %d nodes. To wait for more, raise min_train_nodes"
-                log(WARNING, text + " (min_fit_clients in the legacy API)", cohort)
+                knob = "enough" if capped else "min_train_nodes (min_fit_clients in the legacy API)"
+                log(WARNING, "nfsa: that is for %d nodes. To wait for more, raise %s", cohort, knob)
             self._reviewed.add((evaluate, cohort))
 
     def spend(self, number: int, evaluate: bool) -> None:

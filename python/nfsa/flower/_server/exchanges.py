@@ -1,6 +1,8 @@
 """The server's exchanges with nodes in one round, and the failures that they show."""
 
+import time
 from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from logging import WARNING
 
 from flwr.app import Message, MessageType, RecordDict
@@ -12,6 +14,7 @@ from nfsa.flower import _native
 from nfsa.flower._messages.envelope import (
     ANSWER,
     KEY,
+    UPLOAD,
     Envelope,
     bypassed_mod,
     from_app,
@@ -19,20 +22,43 @@ from nfsa.flower._messages.envelope import (
     seal,
 )
 from nfsa.flower._server.aggregator import Aggregator
+from nfsa.flower._server.post import Call
+
+SILENT = "it is gone, or too slow"
+
+# The least seconds that the other nodes get once there are replies enough. Spare answers check the
+# rest. Keys get longer, since a node may be the only one asked, and a SuperNode takes seconds.
+_GRACE = {ANSWER: 1.0, KEY: 10.0}
+_LEAST_TTL = 600.0  # a node that has lost a request seems busy until that expires
+
+Accept = Callable[[int, Envelope], None]
+
+
+@dataclass
+class Outcome:
+    """What became of the nodes that were asked for one step. Any other has failed."""
+
+    step: str
+    accept: Accept
+    taken: list[int] = field(default_factory=list)
+    late: set[int] = field(default_factory=set)  # the step closed without them: no failure
+    silent: set[int] = field(default_factory=set)
+    notices: list[Message] = field(default_factory=list)  # Flower's errors, for silent nodes
 
 
 class Exchanges:
-    """Asks the committee, and opens every reply. `cohort` has the strategy's message by node."""
+    """Asks the nodes, and opens every reply. `cohort` has the strategy's message by node."""
 
     def __init__(self, aggregator: Aggregator, grid: Grid, cohort: Mapping[int, Message]) -> None:
         self._aggregator, self._grid, self._cohort = aggregator, grid, cohort
+        self._post = aggregator.post
         self._header = aggregator.header
         self._version = int(self._header["version"])
         self.failures: dict[int, str] = {}  # the last reason, by node
         self.refusers: set[int] = set()  # those that failed though they are there
         self.modless: set[int] = set()
 
-    def keys(self, nodes: Collection[int]) -> dict[int, bytes]:
+    def keys(self, nodes: Collection[int], needed: int) -> dict[int, bytes]:
         """Ask nodes for their keys as decryptors, and return those that came."""
         keys = {}
 
@@ -41,21 +67,46 @@ class Exchanges:
                 raise Error(f"its key has {len(reply.payload)} bytes, not {_native.KEY_SIZE}")
             keys[node] = reply.payload
 
-        self.take(self._send(nodes, seal(KEY, b"", None, **self._header)), nodes, KEY, accept)
+        outcome = self._ask_keys(nodes, accept, needed)
+        for node in set(nodes) - keys.keys() - outcome.late:
+            self._aggregator.committee.lose(node)
         return keys
 
-    def introductions(
-        self, nodes: Collection[int], accept: Callable[[int, Envelope], None]
-    ) -> list[int]:
+    def introductions(self, nodes: Collection[int], accept: Accept) -> list[int]:
         """Take the key step of a charter, and return the nodes whose replies were accepted."""
-        return self.take(
-            self._send(nodes, seal(KEY, b"", None, **self._header)), nodes, KEY, accept
-        )
+        taken = self._ask_keys(nodes, accept, len(nodes)).taken
+        return [node for node in nodes if node in taken]
 
-    def answers(self, attempt: _native.Attempt, silent: set[int]) -> None:
-        """Add the committee's answers to the attempt, or raise an Error if they are too few."""
-        committee = self._aggregator.committee
-        members = dict(committee.keys)
+    def first_uploads(self, attempt: _native.Attempt, enough: int, timeout: float) -> Outcome:
+        """Send the cohort its messages, and add the first good uploads to the attempt."""
+        outcome = self._uploads(attempt)
+        call = Call(self._grid, list(self._cohort.values()))
+        self._await(call, outcome, timeout, lambda: len(outcome.taken) >= enough)
+        self._close(call, outcome, self._cohort, enough)
+        self._post.heard_from(call.heard)
+        self._post.leave(call.unanswered)
+        return outcome
+
+    def all_uploads(self, attempt: _native.Attempt, replies: Iterable[Message]) -> Outcome:
+        """Add the good uploads among the replies that another's loop has waited for."""
+        outcome, replies = self._uploads(attempt), list(replies)
+        by_node = {sender(reply): reply for reply in replies}
+        for node in self._cohort:
+            self._hear(outcome, node, by_node.get(node))
+        outcome.notices = [r for r in replies if r.has_error() and sender(r) not in self._cohort]
+        noticed = {notice.metadata.reply_to_message_id for notice in outcome.notices}
+        unanswered = (self._cohort[node] for node in outcome.silent)
+        self._post.heard_from(by_node)
+        self._post.leave(m for m in unanswered if m.metadata.message_id not in noticed)
+        return outcome
+
+    def unmask(self, attempt: _native.Attempt, silent: set[int], patience: float) -> _native.Mean:
+        """Ask the committee, and return the mean, or raise an Error if the answers are too few.
+
+        A busy member that is needed has `patience` seconds to finish its task.
+        """
+        committee, timeout = self._aggregator.committee, self._aggregator.timeout
+        members, needed = dict(committee.keys), committee.threshold
         request = seal(ANSWER, attempt.request(), None, **self._header)
 
         def accept(node: int, reply: Envelope) -> None:
@@ -63,60 +114,110 @@ class Exchanges:
             attempt.add_answer(members[node], reply.payload)
             committee.confirm(node, spent)
 
-        # A member that is gone or still training would hold everyone up for a whole timeout, so it
-        # is asked only if the others are too few. The request is the same both times.
-        answered: list[int] = []
-        asked = members.keys() - silent
-        if len(asked) >= committee.threshold:
-            answered += self.take(self._send(asked, request), asked, ANSWER, accept)
-        if len(answered) < committee.threshold:
-            asked = members.keys() - set(answered)
-            answered += self.take(self._send(asked, request), asked, ANSWER, accept)
-        for node in members.keys() - set(answered):
-            committee.lose(node)
-        if len(answered) < committee.threshold:
-            raise Error(
-                f"{len(answered)} of {len(members)} decryptors answered and threshold is "
-                f"{committee.threshold}"
-            )
+        # A member that is gone or still training would hold everyone up, so it is asked only if
+        # the others are too few. The request is the same both times.
+        busy = self._post.busy(self._grid).intersection(members) - silent
+        outcome, call = Outcome(ANSWER, accept, late=busy), Call(self._grid, [])
+        try:
+            if len(asked := members.keys() - silent - busy) >= needed:
+                call = self._ask(asked, request, outcome, needed, timeout)
+            if len(outcome.taken) < needed:
+                self._post.leave(call.unanswered)
+                asked, outcome.late = members.keys() - set(outcome.taken), set()
+                call = self._ask(asked, request, outcome, needed, timeout + patience * bool(busy))
+            if len(outcome.taken) < needed:
+                raise Error(
+                    f"{len(outcome.taken)} of {len(members)} decryptors answered and threshold is "
+                    f"{needed}"
+                )
+            return self._finish(attempt, call, outcome)
+        finally:
+            self._leave(call, outcome)
+            for node in members.keys() - set(outcome.taken) - outcome.late:
+                committee.lose(node)
 
-    def _send(self, nodes: Iterable[int], content: RecordDict) -> Iterable[Message]:
+    def _finish(self, attempt: _native.Attempt, call: Call, outcome: Outcome) -> _native.Mean:
+        try:
+            return attempt.finish()
+        except Error:
+            if not call.unheard:
+                raise
+        # An answer may be wrong, and those still to come may correct it.
+        self._await(call, outcome, self._aggregator.timeout, lambda: False)
+        return attempt.finish()
+
+    def _uploads(self, attempt: _native.Attempt) -> Outcome:
+        self.failures.clear()
+        return Outcome(UPLOAD, lambda _, reply: attempt.add(reply.payload))
+
+    def _ask_keys(self, nodes: Collection[int], accept: Accept, needed: int) -> Outcome:
+        outcome, request = Outcome(KEY, accept), seal(KEY, b"", None, **self._header)
+        self._leave(self._ask(nodes, request, outcome, needed, self._aggregator.timeout), outcome)
+        return outcome
+
+    def _ask(
+        self,
+        nodes: Collection[int],
+        request: RecordDict,
+        outcome: Outcome,
+        needed: int,
+        timeout: float,
+    ) -> Call:
+        """Wait for the replies that are needed, and as long again for other nodes that are free."""
+        busy, start = self._post.busy(self._grid), time.monotonic()
+        call = Call(self._grid, [self._message(node, request, timeout) for node in nodes])
+        self._await(call, outcome, timeout, lambda: len(outcome.taken) >= needed)
+        if len(outcome.taken) >= needed:
+            waited = time.monotonic() - start
+            grace = min(max(waited, _GRACE[outcome.step]), self._aggregator.timeout)
+            self._await(call, outcome, 0, lambda: False)
+            self._await(call, outcome, grace, lambda: call.unheard <= busy)
+        self._close(call, outcome, nodes, needed)
+        return call
+
+    def _message(self, node: int, content: RecordDict, timeout: float) -> Message:
         # A Message-API app looks its handler up before any mod runs, so use a type that it has.
         # A node under a charter needs none, and is asked before there is a cohort.
-        fallback = next(iter(self._cohort.values()), None)
-        messages = []
-        for node in nodes:
-            like = self._cohort.get(node, fallback)
-            kind = like.metadata.message_type if like else MessageType.TRAIN
-            group = like.metadata.group_id if like else ""
-            messages.append(Message(content, node, kind, group_id=group))
-        return self._grid.send_and_receive(messages, timeout=self._aggregator.timeout)
+        like = self._cohort.get(node) or next(iter(self._cohort.values()), None)
+        kind = like.metadata.message_type if like else MessageType.TRAIN
+        group = like.metadata.group_id if like else ""
+        return Message(content, node, kind, group_id=group, ttl=max(2.0 * timeout, _LEAST_TTL))
 
-    def take(
-        self,
-        replies: Iterable[Message],
-        asked: Collection[int],
-        step: str,
-        accept: Callable[[int, Envelope], None],
-    ) -> list[int]:
-        """Call `accept` on each asked node's reply, and return the nodes for which it succeeded."""
-        by_node = {sender(reply): reply for reply in replies}
-        taken = []
+    def _await(
+        self, call: Call, outcome: Outcome, timeout: float, done: Callable[[], bool]
+    ) -> None:
+        for node, reply in call.replies(timeout, done):
+            self._hear(outcome, node, reply)
+
+    def _close(self, call: Call, outcome: Outcome, asked: Iterable[int], needed: int) -> None:
+        """Sort the nodes that have not been heard: late if the others sufficed, or else silent."""
+        late = call.unheard if len(outcome.taken) >= needed else set()
+        outcome.late |= late
         for node in asked:
-            if (reply := by_node.get(node)) is None:
-                log(WARNING, "nfsa: node %d gave no %s: it is gone, or too slow", node, step)
-                continue
-            try:
-                accept(node, open_reply(reply, step, self._version))
-                taken.append(node)
-            except Error as refusal:
-                log(WARNING, "nfsa: node %d gave no %s: %s", node, step, refusal)
-                self.failures[node] = str(refusal)
-                if from_app(reply):
-                    self.refusers.add(node)
-                if bypassed_mod(reply):
-                    self.modless.add(node)
-        return taken
+            if node not in late and node not in call.heard:
+                self._hear(outcome, node, None)
+
+    def _leave(self, call: Call, outcome: Outcome) -> None:
+        """End a step of the committee's. A node that is only a little late is not busy."""
+        self._post.leave(call.unanswered, self._aggregator.timeout if outcome.late else 0)
+
+    def _hear(self, outcome: Outcome, node: int, reply: Message | None) -> None:
+        """Give a node's reply to the step, or note why there is none."""
+        if reply is None or sender(reply) != node:
+            log(WARNING, "nfsa: node %d gave no %s: %s", node, outcome.step, SILENT)
+            outcome.silent.add(node)
+            outcome.notices += [reply] if reply and reply.has_error() else []
+            return
+        try:
+            outcome.accept(node, open_reply(reply, outcome.step, self._version))
+            outcome.taken.append(node)
+        except Error as refusal:
+            log(WARNING, "nfsa: node %d gave no %s: %s", node, outcome.step, refusal)
+            self.failures[node] = str(refusal)
+            if from_app(reply):
+                self.refusers.add(node)
+            if bypassed_mod(reply):
+                self.modless.add(node)
 
 
 def sender(reply: Message) -> int:

@@ -1,7 +1,6 @@
 """Secure aggregation in another's loop: Flower's legacy workflows, or a custom `start`."""
 
 from collections.abc import Collection, Iterable
-from typing import Any, cast
 
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
@@ -9,14 +8,17 @@ from flwr.serverapp import Grid
 from nfsa._core.tensor import Tensor
 from nfsa.flower._messages.envelope import category_of
 from nfsa.flower._server.aggregator import Aggregator
+from nfsa.flower._server.clear import evaluate_in_clear
 from nfsa.flower._server.muster import await_nodes
 from nfsa.flower._server.needs import Needs
 from nfsa.flower._server.round import Round
+from nfsa.flower._server.sampling import free_messages
+from nfsa.flower._server.view import GridView
 
-_TIMEOUT = 3600.0  # as in Flower's Strategy.start
+TIMEOUT = 3600.0  # as in Flower's Strategy.start
 
 
-class MaskingGrid:
+class MaskingGrid(GridView):
     """A Grid whose `send_and_receive` is a secure round for messages of the given categories."""
 
     def __init__(
@@ -27,18 +29,12 @@ class MaskingGrid:
         categories: Collection[str],
         timeout: float | None = None,
     ) -> None:
-        self._grid, self._aggregator, self._needs = grid, aggregator, needs
+        super().__init__(grid)
+        self._aggregator, self._needs = aggregator, needs
         self._categories = categories
-        self._timeout = timeout or _TIMEOUT
+        self.timeout = timeout or TIMEOUT
         self.number = 0  # of the last round of training
         self.model: list[Tensor] = []  # the last round's mean, or what it started from
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._grid, name)
-
-    def as_grid(self) -> Grid:
-        """Return self. It is no subclass, since Grid's abstract methods vary with the release."""
-        return cast(Grid, self)
 
     def get_node_ids(self) -> Iterable[int]:
         """Return the nodes to sample from: under a charter, only its sites."""
@@ -53,16 +49,20 @@ class MaskingGrid:
         """Return the replies that `Round.finish` makes, or the real ones for other categories."""
         messages = list(messages)
         category = category_of(messages[0]) if messages else ""
-        if category not in self._categories:
-            return self._grid.send_and_receive(messages, timeout=timeout)
-        evaluate = category == MessageType.EVALUATE
-        if evaluate and not self._aggregator.evaluates(self.number):
+        aggregator, needs, grid = self._aggregator, self._needs, self._grid
+        masked, evaluate = category in self._categories, category == MessageType.EVALUATE
+        if not masked and not (evaluate and (aggregator.enough or needs.silence_fails)):
+            return grid.send_and_receive(messages, timeout=timeout)
+        if evaluate and not aggregator.evaluates(self.number):
             return []
+        timeout = timeout or self.timeout
+        messages = free_messages(aggregator, grid, messages, timeout)
+        if not masked:
+            return evaluate_in_clear(aggregator, needs, grid, messages, timeout)
         self.number += not evaluate
-        secure = Round(self._aggregator, self._needs, self._grid, self.number, messages, evaluate)
-        replies: Iterable[Message] = []
-        if secure.messages:
-            replies = self._grid.send_and_receive(secure.messages, timeout=timeout or self._timeout)
-        replies = secure.finish(replies)
+        if not messages:
+            return []
+        secure = Round(aggregator, needs, grid, self.number, messages, evaluate)
+        replies = secure.finish(secure.send(timeout))
         self.model = secure.model
         return replies

@@ -50,7 +50,7 @@ def _await_roster(aggregator: Aggregator, study: Study, grid: Grid) -> None:
     deadline, warned = time.monotonic() + aggregator.timeout, False
     while True:
         connected = list(grid.get_node_ids())
-        if due := roll.due(connected):
+        if due := roll.due(connected, aggregator.post.busy(grid)):
             roll.end_call(due, nodes.introductions(due, roll.enter))
         if not (lack := roll.lack()):
             break

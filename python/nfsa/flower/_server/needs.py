@@ -33,9 +33,11 @@ class Needs:
     optimizers: tuple[object, ...] = ()  # the layers that take a step from their own model
     name: str = ""  # of the innermost layer's class, or of the one of Flower's that it extends
     evaluates: bool = True  # it may ask clients to evaluate
+    layers: tuple[object, ...] = ()  # the strategy and all that it wraps
+    silence_fails: bool = False  # its loop counts a client that does not reply as a failure
 
 
-def needs_of(strategy: object, vouched: bool, budget: bool) -> Needs:
+def needs_of(strategy: object, vouched: bool, budget: bool, enough: int | None = None) -> Needs:
     """Return a strategy's needs, or raise ValueError if it may need single updates.
 
     With a `budget` the nodes clip and add noise, so the strategy must do neither.
@@ -49,6 +51,8 @@ def needs_of(strategy: object, vouched: bool, budget: bool) -> Needs:
                 "take Flower's clipping mod out of the ClientApp"
             )
         _check(layer, vouched)
+        if enough and _flower_names(layer) & _CLIPPING:
+            _check_noise(layer, enough)
     names = {name for layer in layers for name in _flower_names(layer)}
     clips = bool(names & _CLIPPING)
     accounted = [layer for layer in layers if clips and getattr(layer, "accountant", None)]
@@ -65,6 +69,7 @@ def needs_of(strategy: object, vouched: bool, budget: bool) -> Needs:
         optimizers=tuple(layer for layer in layers if _flower_names(layer) & _OPTIMIZERS),
         name=next(filter(_is_flowers, type(layers[-1]).__mro__), type(layers[-1])).__name__,
         evaluates=getattr(layers[-1], "fraction_evaluate", 1) != 0,
+        layers=tuple(layers),
     )
 
 
@@ -96,6 +101,21 @@ def _check(layer: object, vouched: bool) -> None:
             f"strategy {name} has its own {method}, which may need each client's update, and "
             "secure aggregation hides those: pass needs_only_mean=True if it works on one reply "
             "that holds the weighted mean, as one that only logs or saves the result does"
+        )
+
+
+def _check_noise(wrapper: object, enough: int) -> None:
+    """Refuse a clipping wrapper whose noise is not for the mean of `enough` clients."""
+    name, sampled = type(wrapper).__name__, getattr(wrapper, "num_sampled_clients", None)
+    if getattr(wrapper, "accountant", None):
+        raise ValueError(
+            f"the privacy accountant of {name} needs every sampled client in the mean, and enough "
+            "leaves some out: leave enough out, or use privacy=nfsa.Privacy(...) in its place"
+        )
+    if sampled != enough:
+        raise ValueError(
+            f"{name} sizes its noise for the mean of num_sampled_clients, which is {sampled}, and "
+            f"enough is {enough}: make them equal, and let the strategy inside it sample more"
         )
 
 

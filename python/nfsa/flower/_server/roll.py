@@ -87,7 +87,7 @@ class Roll:
             f"{len(self._seated())} of its committee are, and the threshold is {self.threshold}"
         )
 
-    def due(self, connected: Collection[int]) -> list[int]:
+    def due(self, connected: Collection[int], busy: Collection[int]) -> list[int]:
         """Forget the nodes that have left, and return those to ask now. As a rule that is none."""
         for node in (self._said.keys() | self._asked.keys()) - set(connected):
             self._forget(node)
@@ -100,11 +100,12 @@ class Roll:
                 return False
             if node in self._asked:
                 return needed and now - self._asked[node] >= _PAUSE
-            return needed or not self._rest[node]
+            return needed or not (self._rest[node] or node in busy)
 
         due = [node for node in connected if is_due(node)]
         # Since there is an exchange anyway, it may as well find any member that has restarted.
-        return [*due, *(node for node in self._seats if node not in due)] if due else []
+        along = [node for node in self._seats if node not in due and node not in busy]
+        return [*due, *along] if due else []
 
     def enter(self, node: int, reply: Envelope) -> None:
         """Note a node's reply to the key step, or raise an Error."""

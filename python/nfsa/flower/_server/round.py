@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import closing
+from dataclasses import replace
 from logging import INFO, WARNING
 from typing import Any
 
@@ -20,14 +21,17 @@ from nfsa.flower._messages.report import Form
 from nfsa.flower._messages.task import Fields
 from nfsa.flower._server.aggregator import Aggregator
 from nfsa.flower._server.committee import Committee
-from nfsa.flower._server.exchanges import Exchanges, listed, sender
+from nfsa.flower._server.exchanges import SILENT, Exchanges, Outcome, listed
 from nfsa.flower._server.mean import stand_ins
 from nfsa.flower._server.muster import await_nodes
 from nfsa.flower._server.needs import Needs
 
 
 class Round:
-    """Send `messages`, and give the replies to `finish`. `model` then turns into their mean."""
+    """Call `send`, and give the replies to `finish`. `model` then turns into their mean.
+
+    Without `enough`, another's loop may send `messages` itself.
+    """
 
     def __init__(
         self,
@@ -60,6 +64,8 @@ class Round:
         self._settings = aggregator.settings_for(len(self._cohort))
         self._nodes = Exchanges(aggregator, grid, self._cohort)
         self._attempt: _native.Attempt | None = None
+        self._uploads: Outcome | None = None
+        self._patience = 0.0  # for a member of the committee that is still training
         self.messages: list[Message] = []
         try:
             self._attempt = self._begin()
@@ -84,11 +90,14 @@ class Round:
                 f"{settings.min_survivors}: sample more (min_train_nodes, min_fit_clients or their "
                 "twins for evaluation)"
             )
+        clients = self._aggregator.most_survivors(len(self._cohort))
         if budget:
             budget.check_worthwhile()
-            budget.review(self.model, self._form.evaluate, len(self._cohort), settings)
+            capped = clients == self._aggregator.enough
+            budget.review(self.model, self._form.evaluate, clients, settings, capped)
         if isinstance(committee, Committee):
-            committee.refill(self._grid.get_node_ids(), self._nodes.keys)
+            busy, slow = self._aggregator.post.busy(self._grid), self._aggregator.lateness.slow
+            committee.refill(self._grid.get_node_ids(), self._nodes.keys, busy, slow)
         if len(committee.keys) < committee.threshold:
             raise Error(
                 f"{len(committee.keys)} nodes can be decryptors and threshold is "
@@ -105,30 +114,47 @@ class Round:
             number=self._number,
             model=self.model,
             evaluate=self._form.evaluate,
-            clients=len(self._cohort),
+            clients=clients,
             ranges=ranges,
-            settings=settings,
+            settings=replace(settings, threshold=committee.threshold),
             plan=budget and budget.plan.raw,
             norm=budget and budget.norm,
             **seating,
         )
+
+    def send(self, timeout: float) -> Iterable[Message]:
+        """Send the messages, and return the replies that `finish` has yet to see."""
+        aggregator = self._aggregator
+        if self._attempt is None:
+            return []
+        if aggregator.enough is None:
+            return self._grid.send_and_receive(self.messages, timeout=timeout)
+        busy, self._patience = aggregator.post.busy(self._grid), timeout
+        self._uploads = uploads = self._nodes.first_uploads(
+            self._attempt, aggregator.enough, timeout
+        )
+        if uploads.late:
+            text = "nfsa: %d uploads are enough, so %d clients are left out"
+            log(INFO, text, len(uploads.taken), len(uploads.late))
+        if not self._form.evaluate:
+            aggregator.lateness.record(self._cohort, uploads.late | uploads.silent, busy)
+        return []
 
     def finish(self, replies: Iterable[Message]) -> list[Message]:
         """Return what the strategy may see: the mean, and an error for each client that failed."""
         if self._attempt is None:
             return self._all_failed()
         with closing(self._attempt) as attempt:
-            replies = list(replies)
-            self._nodes.failures.clear()
-            survivors = self._nodes.take(
-                replies, self._cohort, UPLOAD, lambda _, e: attempt.add(e.payload)
-            )
+            uploads = self._uploads or self._nodes.all_uploads(attempt, replies)
+            survivors = uploads.taken
             errors = [self._error(node, reason) for node, reason in self._nodes.failures.items()]
-            errors += [r for r in replies if r.has_error() and sender(r) not in self._cohort]
+            if self._needs.silence_fails:
+                errors += [self._error(node, SILENT) for node in uploads.silent]
+            else:
+                errors += uploads.notices
             try:
                 self._check_survivors(len(survivors), len(errors))
-                self._nodes.answers(attempt, self._cohort.keys() - {*map(sender, replies)})
-                mean = attempt.finish()
+                mean = self._nodes.unmask(attempt, uploads.silent, self._patience)
                 self._note(mean, len(survivors))
             except Error as refusal:
                 self._fail(str(refusal))

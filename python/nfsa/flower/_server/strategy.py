@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from functools import partial
 from logging import INFO
 from typing import TYPE_CHECKING, Any
 
@@ -16,15 +17,21 @@ from nfsa import _checks
 from nfsa._core.tensor import Tensor
 from nfsa.flower._messages.arrays import in_dtypes_of
 from nfsa.flower._server.aggregator import Aggregator, Options
+from nfsa.flower._server.clear import evaluate_in_clear
+from nfsa.flower._server.committee import Committee
 from nfsa.flower._server.grid import MaskingGrid
 from nfsa.flower._server.muster import await_nodes, take_up
-from nfsa.flower._server.needs import needs_of
+from nfsa.flower._server.needs import Needs, needs_of
 from nfsa.flower._server.round import Round
+from nfsa.flower._server.sampling import configure_free, free_messages
+from nfsa.flower._server.shadow import around
+from nfsa.flower._server.view import GridView
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _Trained = tuple[ArrayRecord | None, MetricRecord | None]
+_Configure = Callable[[int, ArrayRecord, ConfigRecord, Grid], Iterable[Message]]
 
 
 class SecureStrategy(Strategy):
@@ -41,17 +48,18 @@ class SecureStrategy(Strategy):
 
     Keyword Args:
         charter: The file from `fl-server charter`, which every node's operator has too. It fixes
-            the committee and the settings below, but for `committee_timeout`.
+            the committee and the settings below, but for `committee_timeout` and `enough`.
         privacy: A budget of differential privacy for the rounds of one `start`. Nodes then clip
             and add noise, all weigh the same, and each round's metrics have the `epsilon` spent.
         corrupt_clients: With a budget, the clients whose noise the server may know: 1.
         evaluate_every: With a budget, the rounds between evaluations on nodes. The last round has
             one too, and by default there are about ten.
-        decryptors: The size of the committee: 5, or the length of `committee`.
+        decryptors: The size of the committee: the length of `committee`, or 5 with a `threshold`.
+            Otherwise it grows from 5 with the nodes, so that dropouts seldom cost a round.
         committee: The ids of the nodes that may be decryptors, best first. By default, any.
         threshold: The answers that unmask a sum: a majority of `decryptors`, or more.
         min_survivors: The fewest clients whose sum may be unmasked: 3 or, with a budget, 90% of
-            those sampled.
+            those sampled, or of `enough` if that is less.
         bits: The width of a value in an upload: 32 or, with a budget, the least that will do.
         fixed_range: A bound on |num-examples * change|, in place of the automatic ones.
         max_metrics: The most numbers that a client may report as metrics: 64, and more after a
@@ -59,6 +67,8 @@ class SecureStrategy(Strategy):
         buffers: Arrays that take the plain mean and no server optimizer's step, besides integers
             and BatchNorm's statistics. A * in a name stands for any text.
         committee_timeout: Seconds to wait for nodes to connect, for keys or for answers: 300.
+        enough: Close each round, and each evaluation, with the first so many results. A node that
+            is late is no failure, and is not sampled while it is busy. By default, wait for all.
 
     Raises:
         ValueError: A setting is out of range or contradicts the charter, or the strategy may
@@ -83,7 +93,9 @@ class SecureStrategy(Strategy):
         self._options = options
         self._aggregator = Aggregator.of(options)
         study, budget = self._aggregator.study, self._aggregator.budget
-        self._needs = needs_of(strategy, needs_only_mean, budget is not None)
+        self._needs = needs_of(
+            strategy, needs_only_mean, budget is not None, self._aggregator.enough
+        )
         self._mask_evaluation = mask_evaluation or study is not None or budget is not None
         self._train: Round | None = None
         self._evaluate: Round | None = None
@@ -115,25 +127,22 @@ class SecureStrategy(Strategy):
             "evaluate_config": evaluate_config,
             "evaluate_fn": evaluate_fn,
         }
-        if type(self.strategy).start is Strategy.start:
-            return super().start(grid=grid, **arguments)
-        if study := self._aggregator.study:
-            study.announce("nfsa: ")
-        await_nodes(self._aggregator, grid)
-        masked = [MessageType.TRAIN, *([MessageType.EVALUATE] if self._mask_evaluation else [])]
-        masking = MaskingGrid(grid, self._aggregator, self._needs, masked, timeout)
-        with (
-            _after(self.strategy, "aggregate_train", lambda r: self._trained(r, masking.model)),
-            _after(self.strategy, "aggregate_evaluate", self._evaluated),
-        ):
-            return self.strategy.start(grid=masking.as_grid(), **arguments)
+        if type(self.strategy).start is not Strategy.start:
+            result = self._own_loop(grid, timeout, arguments)
+        elif self._aggregator.enough:
+            closing = _Closing(grid, timeout, self._aggregator, self._needs)
+            result = super().start(grid=closing.as_grid(), **arguments)
+        else:
+            result = super().start(grid=grid, **arguments)
+        self._aggregator.conclude(grid)
+        return result
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Fill the committee, and add the round's offer to the wrapped strategy's messages."""
         await_nodes(self._aggregator, grid)
-        messages = self.strategy.configure_train(server_round, arrays, config, self._sites(grid))
+        messages = self._sample(self.strategy.configure_train, server_round, arrays, config, grid)
         self._train = self._begin(grid, server_round, list(messages), evaluate=False)
         return self._train.messages if self._train else []
 
@@ -153,7 +162,8 @@ class SecureStrategy(Strategy):
         """Return the wrapped strategy's messages, with an offer if evaluation is masked."""
         if not self._aggregator.evaluates(server_round):
             return []
-        messages = self.strategy.configure_evaluate(server_round, arrays, config, self._sites(grid))
+        configure = self.strategy.configure_evaluate
+        messages = self._sample(configure, server_round, arrays, config, grid)
         if not self._mask_evaluation:
             return messages
         self._evaluate = self._begin(grid, server_round, list(messages), evaluate=True)
@@ -175,10 +185,57 @@ class SecureStrategy(Strategy):
         log(INFO, "\t├──> Secure aggregation around %s:", type(self.strategy).__name__)
         if study := self._aggregator.study:
             study.announce("\t│\t├── ")
-        log(INFO, "\t│\t├── Decryptors: %d, threshold %d", committee.size, committee.threshold)
+        text = "\t│\t├── Decryptors: %d, threshold %d"
+        if isinstance(committee, Committee) and committee.grows:
+            text += ", and more in a large federation"
+        log(INFO, text, committee.size, committee.threshold)
+        if enough := self._aggregator.enough:
+            log(INFO, "\t│\t├── Enough: the first %d results", enough)
         log(INFO, "\t│\t├── Minimum survivors: %s", least)
         log(INFO, "\t│\t└── Evaluation: %s", "masked" if self._mask_evaluation else "not masked")
         self.strategy.summary()
+
+    def _own_loop(self, grid: Grid, timeout: float, arguments: dict[str, Any]) -> Result:
+        """Run the wrapped strategy's `start`, which calls its own methods and not ours."""
+        if study := self._aggregator.study:
+            study.announce("nfsa: ")
+        await_nodes(self._aggregator, grid)
+        masked = [MessageType.TRAIN, *([MessageType.EVALUATE] if self._mask_evaluation else [])]
+        masking = MaskingGrid(grid, self._aggregator, self._needs, masked, timeout)
+        hooks: dict[str, Callable[..., Any]] = {
+            "aggregate_train": lambda f, /, *a, **k: self._trained(f(*a, **k), masking.model),
+            "aggregate_evaluate": lambda f, /, *a, **k: self._evaluated(f(*a, **k)),
+        }
+        if self._aggregator.enough:
+            hooks["configure_train"] = hooks["configure_evaluate"] = self._free(timeout)
+        with ExitStack() as stack:
+            for name, hook in hooks.items():
+                stack.enter_context(around(self.strategy, name, hook))
+            return self.strategy.start(grid=masking.as_grid(), **arguments)
+
+    def _sample(
+        self,
+        configure: _Configure,
+        number: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+    ) -> Iterable[Message]:
+        """Return the wrapped strategy's messages, for the nodes that can take them."""
+        if self._aggregator.enough is None:
+            return configure(number, arrays, config, self._sites(grid))
+        if not isinstance(grid, _Closing):
+            raise ValueError(
+                "enough needs SecureStrategy.start, since any other loop waits for every node: put "
+                "any wrapper or loop of your own inside SecureStrategy"
+            )
+        real, timeout = grid.real, grid.timeout
+        messages = self._free(timeout)(configure, number, arrays, config, self._sites(real))
+        grid.configured = free_messages(self._aggregator, real, messages, timeout)
+        return list(grid.configured)
+
+    def _free(self, timeout: float) -> Callable[..., list[Message]]:
+        return partial(configure_free, self._aggregator, self._needs, timeout)
 
     def _trained(self, result: _Trained, mean: list[Tensor]) -> _Trained:
         arrays, metrics = result
@@ -203,20 +260,32 @@ class SecureStrategy(Strategy):
     ) -> Round | None:
         if not messages:
             return None
-        return Round(self._aggregator, self._needs, grid, number, messages, evaluate)
+        secure = Round(self._aggregator, self._needs, grid, number, messages, evaluate)
+        if isinstance(grid, _Closing):
+            grid.secure, grid.configured = (secure if secure.messages else None), secure.messages
+        return secure
 
 
-@contextmanager
-def _after(strategy: Strategy, name: str, amend: Callable[[Any], Any]) -> Iterator[None]:
-    """Amend each result of a method, in a loop that calls the strategy directly."""
-    method, own = getattr(strategy, name), vars(strategy)
-    shadowed = {name: own[name]} if name in own else {}
-    own[name] = lambda *args, **kwargs: amend(method(*args, **kwargs))
-    try:
-        yield
-    finally:
-        del own[name]
-        own.update(shadowed)
+class _Closing(GridView):
+    """The grid for Flower's loop when rounds close at `enough`. The strategy never sees it."""
+
+    def __init__(self, grid: Grid, timeout: float, aggregator: Aggregator, needs: Needs) -> None:
+        super().__init__(grid)
+        self.real, self.timeout = grid, timeout
+        self._aggregator, self._needs = aggregator, needs
+        self.configured: list[Message] = []
+        self.secure: Round | None = None  # their round, unless they evaluate in clear
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> Iterable[Message]:
+        messages = list(messages)
+        if not messages or messages != self.configured:
+            return self.real.send_and_receive(messages, timeout=timeout)
+        secure, self.secure, self.configured = self.secure, None, []
+        if secure:
+            return secure.send(self.timeout)
+        return evaluate_in_clear(self._aggregator, self._needs, self.real, messages, self.timeout)
 
 
 def _none(replies: Iterable[Message]) -> list[Message]:
