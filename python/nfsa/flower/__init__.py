@@ -4,24 +4,27 @@ On the client, put `nfsa_mod` first among the mods:
 
     app = ClientApp(mods=[nfsa_mod])
 
-On the server, wrap a Message-API strategy, or give a legacy app's workflow an `NFSAWorkflow`:
+On the server, wrap a Message-API strategy, give a legacy app's workflow an `NFSAWorkflow`, or give
+its `server_fn` to a `SecureServerApp`:
 
     SecureStrategy(FedAvg()).start(grid, arrays)
     DefaultWorkflow(fit_workflow=NFSAWorkflow())(grid, context)
+    app = SecureServerApp(server_fn=server_fn)
 
-Against a server that may cheat, give either of them `charter=`, and each SuperNode `nfsa-charter`
+Against a server that may cheat, give any of them `charter=`, and each SuperNode `nfsa-charter`
 and `nfsa-identity` in its node config.
 
-For differential privacy, give either of them `privacy=nfsa.Privacy(8)`, or a charter with a budget.
+For differential privacy, give any of them `privacy=nfsa.Privacy(8)`, or a charter with a budget.
 
 docs/guide/flower.md has the settings, the threat model, and what differs from SecAgg+.
 """
 
 from nfsa.flower._node.lifespan import guard as _guard
 from nfsa.flower._node.mod import NFSAMod, nfsa_mod
+from nfsa.flower._server.app import SecureServerApp
 from nfsa.flower._server.strategy import SecureStrategy
 from nfsa.flower._server.workflow import NFSAWorkflow
 
-__all__ = ["NFSAMod", "NFSAWorkflow", "SecureStrategy", "nfsa_mod"]
+__all__ = ["NFSAMod", "NFSAWorkflow", "SecureServerApp", "SecureStrategy", "nfsa_mod"]
 
 _guard()

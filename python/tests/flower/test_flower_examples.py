@@ -1,6 +1,8 @@
 """The examples, started with `flwr run` as a user would start them."""
 
+import json
 import re
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -33,6 +35,53 @@ def test_examples_train_in_the_simulation_engine(tmp_path):
     with Federation(tmp_path) as federation:
         federation.superlink("--simulation")
         assert_examples_train(federation, 3, 0.05, "--federation-config", settings)
+
+
+@pytest.mark.slow
+def test_a_server_fn_app_matches_its_plain_result_in_the_simulation_engine(tmp_path):
+    """Nodes get new ids in each run, so both copies seed their data by the partition."""
+    example, models = EXAMPLES[0].with_name("flower-server-fn"), {}
+    source = (example / "server_fn_app.py").read_text()
+    source = source.replace("context.node_id", 'context.node_config["partition-id"]')
+    source = source.replace(
+        "    return distance", "    print('model', arrays[0].tolist())\n    return distance"
+    )
+    plain = source.replace("[nfsa_mod]", "[]").replace("= SecureServerApp(", "= ServerApp(")
+    plain = plain.replace("import numpy", "from flwr.serverapp import ServerApp\nimport numpy")
+    settings = "num-supernodes=4 client-resources-num-cpus=1 init-args-num-cpus=1"
+    with Federation(tmp_path) as federation:
+        federation.superlink("--simulation")
+        for name, text in {"plain": plain, "secure": source}.items():
+            app = shutil.copytree(example, tmp_path / name)
+            (app / "server_fn_app.py").write_text(text)
+            log = federation.run(app, "--federation-config", settings)
+            assert log.count("unmasked the sum of 4 of 4 clients") == 3 * (name == "secure"), log
+            models[name] = [json.loads(found) for found in re.findall(r"model (\[.*?\])", log)]
+    assert len(models["plain"]) == 4
+    np.testing.assert_allclose(models["secure"], models["plain"], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(models["secure"][-1], np.linspace(-1, 1, 10), atol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["simulation", "supernodes"])
+def test_rounds_close_without_a_node_that_is_held(tmp_path, engine):
+    """The last node trains until both rounds are over."""
+    app = shutil.copytree(EXAMPLES[0].with_name("flower-server-fn"), tmp_path / "held")
+    shutil.copy(Path(__file__).with_name("flower_held_app.py"), app / "server_fn_app.py")
+    with (app / "pyproject.toml").open("a") as config:
+        config.write(f'gate = "{tmp_path / "gate"}"\n')
+    with Federation(tmp_path) as federation:
+        if engine == "simulation":
+            federation.superlink("--simulation")
+            settings = "num-supernodes=4 client-resources-num-cpus=1 init-args-num-cpus=2"
+            log = federation.run(app, "--federation-config", settings)
+        else:
+            federation.superlink()
+            federation.supernodes([{"partition-id": i} for i in range(4)])
+            log = federation.run(app)
+    assert re.findall(r"unmasked the sum of (\d of \d)", log) == ["3 of 4", "3 of 3"], log
+    assert re.findall(r"model: (.*)", log) == ["0.000", "2.000", "4.000"], log
+    assert "gave no" not in log
 
 
 @pytest.mark.slow

@@ -14,10 +14,11 @@ ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs/guide/flower.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(("number", "api"), list(enumerate(["legacy", "message"])))
+@pytest.mark.parametrize(("number", "api"), list(enumerate(["legacy", "message", "server-fn"])))
 @pytest.mark.parametrize("moved", [False, True], ids=["before", "after"])
 def test_the_app_trains_on_both_sides_of_the_diff(number, api, moved, capsys):
-    source = (ROOT / "examples" / f"flower-{api}" / f"{api}_app.py").read_text(encoding="utf-8")
+    (path,) = (ROOT / "examples" / f"flower-{api}").glob("*_app.py")
+    source = path.read_text(encoding="utf-8")
     for hunk in re.findall(r"```diff\n(.*?)```", PAGE, re.DOTALL)[number].split("\n\n"):
         old, new = ("\n".join(re.findall(f"^[{sign}](.*)", hunk, re.MULTILINE)) for sign in "-+")
         assert new in source
@@ -27,7 +28,7 @@ def test_the_app_trains_on_both_sides_of_the_diff(number, api, moved, capsys):
     exec(source, app)
     grid = LocalGrid([app["client"]] * 4)
     app["server"](grid, Context(grid.run.run_id, 1, {}, RecordDict(), {"rounds": 3}))
-    assert float(re.search(r"the truth: (.*)", capsys.readouterr().out)[1]) < 0.05
+    assert float(re.findall(r"the truth: (.*)", capsys.readouterr().out)[-1]) < 0.05
     assert ("nfsa" in grid.exchanges[0][0].reply.content) == moved
 
 

@@ -7,14 +7,14 @@ from logging import INFO
 
 from flwr.app import MessageType
 from flwr.common import log
-from flwr.server import LegacyContext
+from flwr.server import LegacyContext, ServerConfig
 from flwr.server.workflow import DefaultWorkflow
 from flwr.server.workflow.constant import MAIN_PARAMS_RECORD
 from flwr.serverapp import Grid
 
 from nfsa.flower._messages.arrays import in_dtypes_of
 from nfsa.flower._server.aggregator import Aggregator, Options
-from nfsa.flower._server.grid import MaskingGrid
+from nfsa.flower._server.grid import TIMEOUT, MaskingGrid
 from nfsa.flower._server.muster import await_nodes, take_up
 from nfsa.flower._server.needs import Needs, needs_of
 from nfsa.flower._server.sampling import free_clients
@@ -35,6 +35,10 @@ class LegacyRun:
         budget, enough = self.aggregator.budget is not None, self.aggregator.enough
         needs = needs_of(strategy, self._vouched, budget, enough)
         return replace(needs, silence_fails=self._silence_fails)
+
+    def timeout_for(self, config: ServerConfig) -> float:
+        """Return the seconds to wait for clients."""
+        return self._timeout or config.round_timeout or TIMEOUT
 
     def begin(self, grid: Grid, context: LegacyContext, needs: Needs) -> None:
         """Plan the budget, and take the study up, if there is either."""
@@ -91,7 +95,7 @@ class LegacyRun:
     def _masking(
         self, grid: Grid, context: LegacyContext, needs: Needs, masked: list[str], trained: int
     ) -> MaskingGrid:
-        timeout = self._timeout or context.config.round_timeout
+        timeout = self.timeout_for(context.config)
         masking = MaskingGrid(grid, self.aggregator, needs, masked, timeout)
         masking.number = trained
         return masking

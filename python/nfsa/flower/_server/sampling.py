@@ -65,8 +65,10 @@ def free_clients(
     aggregator: Aggregator, manager: ClientManager, grid: Grid, timeout: float
 ) -> AbstractContextManager[None]:
     """Make a legacy client manager sample free nodes. They stay registered, so it never waits."""
+    if aggregator.enough is None:
+        return nullcontext()
     signature = inspect.signature(type(manager).sample)
-    if aggregator.enough is None or {"num_clients", "criterion"} - signature.parameters.keys():
+    if {"num_clients", "criterion"} - signature.parameters.keys():
         return nullcontext()
 
     def sample(method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
