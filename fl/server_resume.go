@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
+	"github.com/nfsa-fl/nfsa/internal/attendance"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -29,7 +30,7 @@ type runState struct {
 	Charter     string          `json:"charter,omitempty"` // its id
 	Privacy     *privateState   `json:"privacy,omitempty"`
 	Best        *bestState      `json:"best,omitempty"`
-	Attendance  roll            `json:"attendance,omitempty"`
+	Attendance  attendance.Roll `json:"attendance,omitempty"`
 
 	// Threshold is the highest so far, and Separate says that separate decryptors have served.
 	// The committee does not fall back from either.
@@ -149,7 +150,7 @@ func (r *run) restore(saved *checkpoint.State) error {
 	}
 	r.monitor.describe(r.model)
 	r.monitor.keep(r.model, r.best())
-	r.monitor.update(func() { r.monitor.status.LeftOut = state.Attendance.absentees() })
+	r.showAbsentees()
 
 	return r.folder.History(func(line []byte) error {
 		var report Report

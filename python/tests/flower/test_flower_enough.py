@@ -78,7 +78,7 @@ def test_three_rounds_go_on_without_the_slow_one_of_five(api, pause, caplog):
     assert asked(grid, "answer") == [FOUR] * 3
     assert asked(grid, "key") == [FIVE]
     assert before.items() <= vars(strategy).items()
-    (closing,) = warnings(caplog)
+    _, closing = warnings(caplog)
     assert "left out: 1005 (late in 1 of its 1 rounds, and still busy in 2)" in closing
 
 
@@ -313,7 +313,7 @@ def test_under_a_charter_a_busy_member_keeps_its_seat_and_is_not_awaited(api, no
 
 
 def test_a_habit_of_being_late_is_named_once_and_at_the_end(api, pause, caplog):
-    late = [1005, 1004, 1005, 1003, 1005, 1004, 1005, 1004]  # 1004 thrice, but not in half
+    late = [1005, 1004, 1005, 1005, 1005, 1005, 1004, 1005]  # 1004 no more than chance has it
 
     def next_round(sums):
         named.append(caplog.text.count("are habitually left out"))
@@ -324,10 +324,10 @@ def test_a_habit_of_being_late_is_named_once_and_at_the_end(api, pause, caplog):
     hold(grid, late[:1], "upload")
     after_each_sum(grid, next_round)
     api.run(grid, rounds=8, enough=4)
-    assert named == [0, 0, 0, 0, 1, 1, 1, 1]
+    assert named == [0, 0, 0, 0, 0, 1, 1, 1]
     once, closing = warnings(caplog)
-    assert "out: 1005 (late in 3 of its 5 rounds). The model learns less from their data" in once
-    assert "out: 1005 (late in 4 of its 8 rounds). The model learns less from their data" in closing
+    assert "out: 1005 (late in 5 of its 6 rounds). The model learns less from their data" in once
+    assert "out: 1005 (late in 6 of its 8 rounds). The model learns less from their data" in closing
 
 
 def test_a_strategy_with_its_own_loop_closes_at_enough(pause):
