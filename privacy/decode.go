@@ -29,8 +29,8 @@ type Mean struct {
 
 // Decode returns the mean of so many survivors' vectors, given their sum.
 func (l *Layout) Decode(sum []int32, survivors int) (Mean, error) {
-	if len(sum) != l.length || survivors < l.slots.MinSurvivors {
-		return Mean{}, fmt.Errorf("the sum has %d integers of %d survivors, and the layout has %d of at least %d", len(sum), survivors, l.length, l.slots.MinSurvivors)
+	if err := l.checkSum(sum, survivors); err != nil {
+		return Mean{}, err
 	}
 	m := Mean{Norm: l.norm, Metrics: map[string]float64{}}
 	units, noise := l.plan.contributors(survivors), l.deviation(float64(survivors))
@@ -56,6 +56,13 @@ func (l *Layout) Decode(sum []int32, survivors int) (Mean, error) {
 		m.Metrics[name] = r.Low + (r.High-r.Low)*min(max(high/(high+low), 0), 1)
 	}
 	return m, nil
+}
+
+func (l *Layout) checkSum(sum []int32, survivors int) error {
+	if len(sum) != l.length || survivors < l.slots.MinSurvivors {
+		return fmt.Errorf("the sum has %d integers of %d survivors, and the layout has %d of at least %d", len(sum), survivors, l.length, l.slots.MinSurvivors)
+	}
+	return nil
 }
 
 // stride returns how far the model moves along a mean of one norm.

@@ -33,14 +33,21 @@ func IsLayout(data []byte) bool { return len(data) > 0 && data[0] == version }
 // ParseLayout returns the layout that data describes, which need not be trusted. The client works
 // out the steps and its noise for itself, so they do give the layout's [Layout.Charge].
 func ParseLayout(data []byte, model []tensor.Tensor, evaluate bool, slots Slots) (*Layout, error) {
-	if !IsLayout(data) || len(data) > maxLayoutSize {
-		return nil, errors.New("the private layout has another version, or is too long")
+	t, err := parseTerms(data)
+	if err != nil {
+		return nil, err
 	}
-	var t terms
+	return NewLayout(model, Sum{Plan: &t.Plan, Evaluate: evaluate, Norm: Norm{Value: t.Norm}}, slots)
+}
+
+func parseTerms(data []byte) (t terms, err error) {
+	if !IsLayout(data) || len(data) > maxLayoutSize {
+		return t, errors.New("the private layout has another version, or is too long")
+	}
 	decoder := json.NewDecoder(bytes.NewReader(data[1:]))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&t); err != nil {
-		return nil, fmt.Errorf("the private layout is malformed, or from a later release: %.200s", err.Error())
+		return t, fmt.Errorf("the private layout is malformed, or from a later release: %.200s", err.Error())
 	}
-	return NewLayout(model, Sum{Plan: &t.Plan, Evaluate: evaluate, Norm: Norm{Value: t.Norm}}, slots)
+	return t, nil
 }

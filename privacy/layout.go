@@ -40,6 +40,7 @@ type Slots struct {
 type Layout struct {
 	plan     Plan
 	evaluate bool
+	query    bool
 	norm     Norm
 	slots    Slots
 	model    []tensor.Tensor
@@ -55,12 +56,19 @@ type Layout struct {
 // NewLayout returns the layout of a sum that starts from model. An evaluation ignores the model.
 func NewLayout(model []tensor.Tensor, s Sum, slots Slots) (*Layout, error) {
 	if s.Plan == nil {
-		return nil, errors.New("a private sum needs a plan")
+		return nil, errNoPlan
 	}
 	l := &Layout{plan: *s.Plan.Clone(), evaluate: s.Evaluate, norm: s.Norm, slots: slots, metrics: s.Plan.metricNames()}
 	if !s.Evaluate {
 		l.model = model
 	}
+	return l.complete()
+}
+
+var errNoPlan = errors.New("a private sum needs a plan")
+
+// complete works out the parts of the vector, and their steps.
+func (l *Layout) complete() (*Layout, error) {
 	if err := l.check(); err != nil {
 		return nil, err
 	}
@@ -73,12 +81,12 @@ func NewLayout(model []tensor.Tensor, s Sum, slots Slots) (*Layout, error) {
 	if l.length = l.values + 2*len(l.metrics); l.adapts() {
 		l.length++
 		// Just enough for the usual error.
-		noise := l.plan.Multiplier * l.plan.Surplus(slots.Clients, slots.MinSurvivors) / l.plan.contributors(slots.Clients)
+		noise := l.plan.Multiplier * l.plan.Surplus(l.slots.Clients, l.slots.MinSurvivors) / l.plan.contributors(l.slots.Clients)
 		weight := quantiles[l.plan.Unit] * noise / usualError
 		voteShare = min(max(weight*weight, minVoteShare), maxVoteShare)
 	}
 	switch {
-	case s.Evaluate:
+	case l.evaluate:
 		metricShare = 1
 	case l.values == 0:
 		return nil, errors.New("the model has no floating-point values, and under a privacy budget no others are trained")
@@ -136,7 +144,7 @@ func (b Budget) CheckModel(model []tensor.Tensor) error {
 	return nil
 }
 
-func (l *Layout) adapts() bool { return l.plan.Clip == 0 && !l.evaluate }
+func (l *Layout) adapts() bool { return l.plan.Clip == 0 && !l.evaluate && !l.query }
 
 // Len returns the number of integers in a client's vector.
 func (l *Layout) Len() int { return l.length }
@@ -145,7 +153,12 @@ func (l *Layout) Len() int { return l.length }
 func (l *Layout) Plan() *Plan { return l.plan.Clone() }
 
 // Clip returns the sum's clipping norm.
-func (l *Layout) Clip() float64 { return cmp.Or(l.plan.Clip, l.norm.value()) }
+func (l *Layout) Clip() float64 {
+	if l.query {
+		return l.norm.Value
+	}
+	return cmp.Or(l.plan.Clip, l.norm.value())
+}
 
 // Charge returns what an upload to the sum costs.
 func (l *Layout) Charge() Charge { return l.plan.Charge(l.evaluate, 1) }

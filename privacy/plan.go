@@ -14,6 +14,8 @@ const (
 
 	// evaluationShare is the part of a budget, in Rényi divergence, that all evaluations take together.
 	evaluationShare = 0.1
+	// nearlyAll of a budget is as good as all of it, since multipliers have only four digits.
+	nearlyAll = 0.99
 )
 
 // A Study is what a budget is spread over.
@@ -46,27 +48,47 @@ func NewPlan(b Budget, s Study) (*Plan, error) { return PlanWith(b, s, Noise{}) 
 
 // PlanWith is [NewPlan], but keeps noise that was found before if it still spends nearly all of
 // the budget. That is quicker, and gives the same plan on every machine and in every release.
-func PlanWith(b Budget, s Study, n Noise) (*Plan, error) {
+func PlanWith(b Budget, s Study, n Noise) (*Plan, error) { return newPlan(nil, b, s, n) }
+
+// PlanRest is [NewPlan] for what is left of a budget after spent.
+func PlanRest(spent Account, b Budget, s Study) (*Plan, error) { return newPlan(spent, b, s, Noise{}) }
+
+func newPlan(spent Account, b Budget, s Study, n Noise) (*Plan, error) {
 	s.EvaluateEvery = cmp.Or(s.EvaluateEvery, max(1, s.Rounds/10))
 	p := &Plan{b.WithDefaults(), s, n}
 	if err := cmp.Or(b.Check(), s.check()); err != nil {
 		return nil, err
 	}
-	if p.checkNoise() == nil && within(p.Account().Epsilon(p.Delta), 0.99*p.Epsilon, p.Epsilon) {
+	if err := p.checkRest(spent); err != nil {
+		return nil, err
+	}
+	if p.checkNoise() == nil && within(p.Account().Epsilon(p.Delta), nearlyAll*p.Epsilon, p.Epsilon) {
 		return p, nil
 	}
 	p.Noise = Noise{}
 	if n := p.Evaluations(); n > 0 {
-		whole := p.least(func(z float64) Account { return Account{{p.Unit, z, 1, 1}} })
+		whole := p.least(func(z float64) Account { return spent.With(Charge{p.Unit, z, 1, 1}) })
 		p.EvaluationMultiplier = multiplier(stepOf(whole * math.Sqrt(float64(n)/evaluationShare)))
 	}
 	p.Multiplier = p.least(func(z float64) Account {
-		return Account{{p.Unit, z, p.rate(), p.Rounds}}.With(p.Charge(true, p.Evaluations()))
+		return spent.With(Charge{p.Unit, z, p.rate(), p.Rounds}).With(p.Charge(true, p.Evaluations()))
 	})
 	if p.checkNoise() != nil {
 		return nil, fmt.Errorf("no noise keeps %d rounds within epsilon %g at delta %g: raise either, or use fewer rounds", p.Rounds, p.Epsilon, p.Delta)
 	}
 	return p, nil
+}
+
+func (p *Plan) checkRest(spent Account) error {
+	for _, c := range spent {
+		if !c.valid() || c.Unit != p.Unit {
+			return fmt.Errorf("earlier sums protected each %s, and cannot be counted in a budget for each %s", c.Unit, p.Unit)
+		}
+	}
+	if epsilon := spent.Epsilon(p.Delta); len(spent) > 0 && epsilon >= nearlyAll*p.Epsilon {
+		return fmt.Errorf("the privacy budget is spent: earlier sums have taken epsilon %.3g, and the budget has %g for all of them", epsilon, p.Epsilon)
+	}
+	return nil
 }
 
 func (s Study) check() error {

@@ -29,9 +29,10 @@ func borrowVector(length int) (vector *[]int32, release func()) {
 type Offer struct {
 	terms terms
 	round *secagg.Round
-	// One of these is nil.
+	// Training and evaluation have one of these two. A query may have the second.
 	layout  *quantize.Layout
 	private *privacy.Layout
+	query   *query
 }
 
 // ParseOffer checks an offer, which need not be trusted, against the model that came with it: the
@@ -43,6 +44,20 @@ func ParseOffer(offer []byte, model []tensor.Tensor) (*Offer, error) {
 
 // ParseHashedOffer is [ParseOffer] for a caller that has computed [Attempt.ModelHash] itself.
 func ParseHashedOffer(offer []byte, model []tensor.Tensor, hash [32]byte) (*Offer, error) {
+	return parseOffer(offer, hash, func(o *Offer, t terms) (err error) {
+		switch {
+		case isQuery(t.layout):
+			err = errQuery
+		case privacy.IsLayout(t.layout):
+			o.private, err = parsePrivate(t, model, o.round.Params())
+		default:
+			o.layout, err = quantize.ParseLayout(t.layout, summed(model, t.evaluate))
+		}
+		return err
+	})
+}
+
+func parseOffer(offer []byte, hash [32]byte, parseLayout func(*Offer, terms) error) (*Offer, error) {
 	t, rest, err := cutTerms(offer)
 	if err != nil {
 		return nil, err
@@ -51,12 +66,7 @@ func ParseHashedOffer(offer []byte, model []tensor.Tensor, hash [32]byte) (*Offe
 	if o.round, err = secagg.ParseRound(rest); err != nil {
 		return nil, err
 	}
-	if privacy.IsLayout(t.layout) {
-		o.private, err = parsePrivate(t, model, o.round.Params())
-	} else {
-		o.layout, err = quantize.ParseLayout(t.layout, summed(model, t.evaluate))
-	}
-	if err != nil {
+	if err := parseLayout(o, t); err != nil {
 		return nil, err
 	}
 	if o.round.Context() != t.context(hash) {
@@ -81,7 +91,7 @@ func (o *Offer) Evaluate() bool { return o.terms.evaluate }
 func (o *Offer) Number() int { return o.terms.round }
 
 // Layout returns where each part of an update lies in the vector, and at what scale. It is nil if
-// the offer is [Offer.Private].
+// the offer is [Offer.Private], or from [ParseQuery].
 func (o *Offer) Layout() *quantize.Layout { return o.layout }
 
 // Upload appends c's upload of u to dst. An evaluation ignores u's tensors, and a metric that
@@ -119,7 +129,10 @@ func (o *Offer) Vector(dst []int32, u quantize.Update) ([]int32, error) {
 }
 
 func (o *Offer) prepare(u quantize.Update) (quantize.Update, error) {
-	if o.private != nil {
+	switch {
+	case o.query != nil:
+		return u, errQuery
+	case o.private != nil:
 		return u, errPrivate
 	}
 	u.Tensors = summed(u.Tensors, o.terms.evaluate)

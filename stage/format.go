@@ -65,19 +65,20 @@ func (t terms) context(model [32]byte) [32]byte {
 	return sha256.Sum256(slices.Concat([]byte("nfsa stage context v1\x00"), model[:], t.bytes()))
 }
 
+var errMalformed = errors.New("the offer is cut short or malformed")
+
 // cutTerms splits an offer into its terms and the bytes of its secagg round.
 func cutTerms(offer []byte) (t terms, round []byte, err error) {
 	if err := checkVersion("offer", offer); err != nil {
 		return terms{}, nil, err
 	}
-	malformed := errors.New("the offer is cut short or malformed")
 	if len(offer) < 6 || offer[1] > 1 {
-		return terms{}, nil, malformed
+		return terms{}, nil, errMalformed
 	}
 	run, rest, ok1 := cutField(offer[6:])
 	layout, round, ok2 := cutField(rest)
 	if !ok1 || !ok2 {
-		return terms{}, nil, malformed
+		return terms{}, nil, errMalformed
 	}
 	t = terms{evaluate: offer[1] == 1, round: int(binary.LittleEndian.Uint32(offer[2:])), layout: layout}
 	t.run, t.notes = strings.CutSuffix(string(run), readsNotes)

@@ -60,10 +60,14 @@ func (a Attempt) leastPrivate() int {
 	return cmp.Or(a.MinSurvivors, privacy.MinSurvivors(a.Clients, a.Privacy.CorruptClients))
 }
 
-// parsePrivate takes the number of honest clients from the round, whose decryptors enforce it.
+// slotsOf takes the number of honest clients from the round, whose decryptors enforce it.
+func slotsOf(p *secagg.Params) privacy.Slots {
+	return privacy.Slots{Clients: p.Config().Clients, MinSurvivors: p.Config().MinSurvivors, Capacity: p.Capacity()}
+}
+
 func parsePrivate(t terms, model []tensor.Tensor, p *secagg.Params) (*privacy.Layout, error) {
 	c := p.Config()
-	layout, err := privacy.ParseLayout(t.layout, model, t.evaluate, privacy.Slots{Clients: c.Clients, MinSurvivors: c.MinSurvivors, Capacity: p.Capacity()})
+	layout, err := privacy.ParseLayout(t.layout, model, t.evaluate, slotsOf(p))
 	if err == nil && layout.Len() != c.Length {
 		return nil, fmt.Errorf("the round sums %d integers, but its layout has %d", c.Length, layout.Len())
 	}

@@ -30,6 +30,8 @@ type Result struct {
 	Wrong []secagg.PublicKey // decryptors whose answers were corrected
 	// Private is set for a differentially private sum, whose Weight is the number of survivors.
 	Private *privacy.Mean
+	// Total is set for a [Query], in place of the mean.
+	Total *Total
 }
 
 // NewServer starts an attempt, under a label that no other attempt has.
@@ -79,9 +81,9 @@ func (s *Server) MaxUploadSize() int {
 	return maxNamesSize(s.maxNames()) + s.round.Params().UploadSize()
 }
 
-// maxNames returns how many metrics an upload may name. A private one names none.
+// maxNames returns how many metrics an upload may name. A private one names none, nor a query's.
 func (s *Server) maxNames() int {
-	if s.private != nil {
+	if s.layout == nil {
 		return 0
 	}
 	return s.layout.MaxMetrics()
@@ -135,7 +137,10 @@ func (s *Server) Finish() (Result, error) {
 		return Result{}, err
 	}
 	decode := s.decode
-	if s.private != nil {
+	switch {
+	case s.query != nil:
+		decode = s.decodeQuery
+	case s.private != nil:
 		decode = s.decodePrivate
 	}
 	result, err := decode(sum)

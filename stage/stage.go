@@ -5,7 +5,7 @@
 // The server seats a committee with [Strikes], calls [NewServer], and sends out [Server.Offer] with
 // the model. A client calls [ParseOffer], holds the offer against its [Pins], trains, and sends
 // [Offer.Upload]. Decryptors answer [Server.Request] with package secagg, and [Server.Finish]
-// returns the mean.
+// returns the mean. With a [Query] it returns a total.
 package stage
 
 import (
@@ -70,24 +70,33 @@ type Attempt struct {
 	// [privacy.MinSurvivors].
 	Privacy *privacy.Plan
 	Norm    privacy.Norm
+
+	// Query takes the place of Model, Ranges and Norm, and of the settings for slots and metrics.
+	Query *Query
 }
 
-// A plan is the layout of an attempt's vectors, of one kind or the other, and what sums them.
+// A plan is the layout of an attempt's vectors, of one kind or another, and what sums them.
 type plan struct {
 	layout  *quantize.Layout
 	private *privacy.Layout
+	query   *query
 	bytes   []byte // of the layout
 	params  *secagg.Params
 }
 
 func (a Attempt) plan() (p plan, err error) {
 	c := secagg.Config{Clients: a.Clients, Decryptors: len(a.Committee), Threshold: a.Threshold, Packing: a.Packing, MinSurvivors: a.MinSurvivors}
-	if a.Privacy != nil {
+	switch {
+	case a.Query != nil:
+		if err := a.planQuery(&p, &c); err != nil {
+			return p, err
+		}
+	case a.Privacy != nil:
 		if p.private, c.Bits, err = a.PrivateLayout(); err != nil {
 			return p, err
 		}
 		p.bytes, c.Length, c.MinSurvivors = p.private.Bytes(), p.private.Len(), a.leastPrivate()
-	} else {
+	default:
 		if p.layout, c.Bits, err = a.layout(); err != nil {
 			return p, err
 		}
