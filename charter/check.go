@@ -34,14 +34,14 @@ func (t Terms) check() error {
 		return fmt.Errorf("id %.80q must be 16 to 64 digits and lower-case letters", t.ID)
 	case t.Rounds < 1 || t.Rounds > maxRounds:
 		return fmt.Errorf("rounds is %d: use 1 to %d", t.Rounds, maxRounds)
-	case !hashPattern.MatchString(t.Model.First) || !hashPattern.MatchString(t.Model.Shapes) || t.Model.Values < 1:
+	case t.Trains() && (!hashPattern.MatchString(t.Model.First) || !hashPattern.MatchString(t.Model.Shapes) || t.Model.Values < 1):
 		return errors.New("the first model is missing or damaged: a charter needs its hashes and its number of values")
 	case t.Aggregation.FixedRange != 0 && t.Aggregation.FixedRange < leastBound:
 		return fmt.Errorf("fixed-range is %g, under which an upload may count for nothing: use %.1g or more", t.Aggregation.FixedRange, leastBound)
-	case max(len(t.Config), len(t.FreeConfig), len(t.ClearReplies), len(t.Plan.Buffers), len(t.Plan.Options)) > maxEntries:
+	case max(len(t.Config), len(t.FreeConfig), len(t.ClearReplies), len(t.SummedReplies), len(t.Plan.Buffers), len(t.Plan.Options)) > maxEntries:
 		return fmt.Errorf("the config, or a list, has more than %d entries", maxEntries)
 	}
-	for _, check := range []func() error{t.checkRoster, t.checkSurvivors, t.checkCommittee, t.Server.check, t.checkConfig, t.checkReplies, t.checkPlan} {
+	for _, check := range []func() error{t.checkRoster, t.checkSurvivors, t.checkCommittee, t.Server.check, t.checkConfig, t.checkReplies, t.checkQueries, t.checkPlan} {
 		if err := check(); err != nil {
 			return err
 		}

@@ -77,9 +77,9 @@ func appendValue(b []byte, value any) []byte {
 
 // A Model identifies the model of round 1. Make one with [ModelOf].
 type Model struct {
-	First  string `toml:"first"`  // the hash of its tensors
-	Shapes string `toml:"shapes"` // the hash of their names, types and shapes, which later rounds keep
-	Values int    `toml:"values"`
+	First  string `toml:"first,omitempty"`  // the hash of its tensors
+	Shapes string `toml:"shapes,omitempty"` // the hash of their names, types and shapes, which later rounds keep
+	Values int    `toml:"values,omitzero"`
 }
 
 // ModelOf identifies a first model. The order of its tensors does not count, since files and

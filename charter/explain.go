@@ -15,13 +15,23 @@ func (c *Charter) Guarantee() string {
 		return ""
 	}
 	t := c.terms
-	sums := fmt.Sprintf("Whatever the server does, it opens at most one sum of updates and one of evaluations in a round, for %s at most, "+
+	sums := fmt.Sprintf("Whatever the server does, it opens at most %s in a round, for %s at most, "+
 		"and each sum holds the uploads of at least %d honest sites, provided that %s and %s of the committee's %d side with it.",
-		count(t.Rounds, "round"), t.MinSurvivors-*t.CorruptClients, atMost(*t.CorruptClients, "site"), atMost(t.corruptMembers(), "member"), len(t.Committee.Members))
+		t.sumsOfARound(), count(t.Rounds, "round"), t.MinSurvivors-*t.CorruptClients, atMost(*t.CorruptClients, "site"), atMost(t.corruptMembers(), "member"), len(t.Committee.Members))
 	if c.plan == nil {
 		return sums
 	}
 	return sums + " " + c.plan.Guarantee()
+}
+
+func (t Terms) sumsOfARound() string {
+	switch {
+	case !t.Trains():
+		return "one sum of replies to a query"
+	case len(t.SummedReplies) > 0:
+		return "one sum of updates or of replies to a query, and one of evaluations,"
+	}
+	return "one sum of updates and one of evaluations"
 }
 
 // corruptMembers returns how many members may side with the server, given that those who are sites
@@ -59,6 +69,9 @@ func (c *Charter) Explain() string {
 		page.section("The privacy budget", c.explainPrivacy()...)
 	}
 	page.section("The study", t.explainStudy()...)
+	if queries := t.explainQueries(); queries != nil {
+		page.section("The queries", queries...)
+	}
 	page.section("The committee", t.explainCommittee()...)
 	page.section("The roster")
 	page.list(RoleClient, t.Clients)
@@ -73,6 +86,13 @@ func (t Terms) explainGaps() string {
 		return "The server sees who takes part and when, and how long a site takes, unless the site uploads at a fixed time. " +
 			"The promise rests on cryptography, and is for this study alone: another on the same data spends a budget of its own."
 	}
+	if !t.Trains() {
+		return "This charter has no privacy budget. " + queryGaps + " It sees who takes part and when, how long a site takes, and why one declines."
+	}
+	queries := ""
+	if len(t.SummedReplies) > 0 {
+		queries = " " + queryGaps
+	}
 	bounds := "choose bounds that drown the small sites, "
 	if t.Aggregation.FixedRange != 0 {
 		bounds = ""
@@ -80,18 +100,22 @@ func (t Terms) explainGaps() string {
 	return "This charter has no privacy budget. A sum has no noise, and can say much about one site: one of only two honest updates can often be taken apart. " +
 		"After round 1 the server chooses the model, and could repeat one, or craft one that draws data out. It can also " + bounds +
 		"subtract what stays constant across rounds, and read a value that few sites send. " +
-		"It sees who takes part and when, the names of metrics, and why a site declines."
+		"It sees who takes part and when, the names of metrics, and why a site declines." + queries
 }
 
 func (t Terms) explainStudy() []string {
 	width := ""
-	if t.Aggregation.Bits != 0 {
+	if t.Aggregation.Bits != 0 && t.Trains() {
 		width = fmt.Sprintf(", and %d bits a value", t.Aggregation.Bits)
+	}
+	model, told := fmt.Sprintf("The model has %d values. Round 1 starts from %s.", t.Model.Values, t.Model.First), "Trainers"
+	if !t.Trains() {
+		model, told = "It has no model, so no site trains or evaluates.", "Queries"
 	}
 	lines := []string{
 		fmt.Sprintf("Its id is %s. An amendment keeps the id. Another id is a new study, in which every round can be played anew.", t.ID),
 		t.Server.explain(),
-		fmt.Sprintf("The model has %d values. Round 1 starts from %s.", t.Model.Values, t.Model.First),
+		model,
 		fmt.Sprintf("A sum takes at least %d of the %d sites%s. A site uploads once a round, and keeps a ledger to be sure of it.",
 			t.MinSurvivors, len(t.Clients), width),
 	}
@@ -99,18 +123,21 @@ func (t Terms) explainStudy() []string {
 		lines = append(lines, fmt.Sprintf("A site's examples times its change to a value are bounded by %g. Updates far below that are rounded away.", r))
 	}
 	if len(t.Config) == 0 {
-		lines = append(lines, "Trainers are given an empty config.")
+		lines = append(lines, told+" are given an empty config.")
 	} else {
-		lines = append(lines, "Trainers are told: "+assignments(t.Config)+".")
+		lines = append(lines, told+" are told: "+assignments(t.Config)+".")
 	}
 	if len(t.FreeConfig) > 0 {
 		lines = append(lines, fmt.Sprintf("The server may set these settings or records as it likes, for all sites alike: %q.", t.FreeConfig))
 	}
-	flower := "In Flower, the"
-	if t.Privacy == nil {
-		flower = "In Flower, sites are weighted by " + show(t.Weight()) + ". The"
+	flower := "In Flower, the server picks among an app's functions to train, and sets the rest of its run config"
+	switch {
+	case !t.Trains():
+		flower = "The server sets the rest of the app's run config"
+	case t.Privacy == nil:
+		flower = "In Flower, sites are weighted by " + show(t.Weight()) + ". The server picks among an app's functions to train, and sets the rest of its run config"
 	}
-	lines = append(lines, flower+" server picks among an app's functions to train, and sets the rest of its run config, for all sites alike.")
+	lines = append(lines, flower+", for all sites alike.")
 	if len(t.ClearReplies) > 0 {
 		lines = append(lines, fmt.Sprintf("In Flower, a site's replies to these messages reach the server UNMASKED, as often as it asks: %q.", t.ClearReplies))
 	}

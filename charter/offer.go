@@ -11,6 +11,7 @@ import (
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/stage"
+	"github.com/nfsa-fl/nfsa/tensor"
 )
 
 // An Offer is an invitation to one sum that keeps to the charter, and to the site's ledger.
@@ -40,7 +41,7 @@ func (p *Party) Accept(offer []byte, t Task) (*Offer, error) {
 		return nil, err
 	}
 	c := p.charter
-	o, err := stage.ParseHashedOffer(inner, t.Model, c.bind(t.Hash))
+	o, err := t.parse(inner, c.bind(t.Hash))
 	if err != nil {
 		return nil, err
 	}
@@ -60,6 +61,14 @@ func (p *Party) Accept(offer []byte, t Task) (*Offer, error) {
 		return nil, err
 	}
 	return accepted, nil
+}
+
+// parse refuses an offer of another kind than the task.
+func (t Task) parse(offer []byte, hash [32]byte) (*stage.Offer, error) {
+	if t.Query != "" {
+		return stage.ParseQuery(offer, hash)
+	}
+	return stage.ParseHashedOffer(offer, t.Model, hash)
 }
 
 // checkCommittee accepts the charter's members in their order, less any that are absent.
@@ -117,6 +126,16 @@ func (o *Offer) Private() *privacy.Layout { return o.offer.Private() }
 // UploadPrivate is [Offer.Upload] for a differentially private sum.
 func (o *Offer) UploadPrivate(dst []byte, c *secagg.Client, contribution privacy.Contribution) ([]byte, error) {
 	return o.sign(dst, func(dst []byte) ([]byte, error) { return o.offer.UploadPrivate(dst, c, contribution) })
+}
+
+// UploadReply is [Offer.Upload] for the reply to a query.
+func (o *Offer) UploadReply(dst []byte, c *secagg.Client, reply []tensor.Tensor) ([]byte, error) {
+	return o.sign(dst, func(dst []byte) ([]byte, error) { return o.offer.UploadReply(dst, c, reply) })
+}
+
+// ClipReply is [stage.Offer.ClipReply].
+func (o *Offer) ClipReply(reply []tensor.Tensor) (privacy.Contribution, error) {
+	return o.offer.ClipReply(reply)
 }
 
 func (o *Offer) sign(dst []byte, mask func(dst []byte) ([]byte, error)) ([]byte, error) {

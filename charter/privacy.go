@@ -97,11 +97,14 @@ func (c *Charter) explainPrivacy() []string {
 	if len(p.Metrics) > 0 {
 		metrics = fmt.Sprintf("Only these metrics leave a site, clamped and with noise, in training and in %s: %s.", count(p.Evaluations(), "evaluation"), assignments(p.Metrics))
 	}
-	return []string{
-		clipped,
-		fmt.Sprintf("Each site adds a share of noise under the mask. Any %d shares make up the whole, which is %g times the most that one %s moves a sum.",
-			t.MinSurvivors-p.CorruptClients, p.Multiplier, p.Unit),
-		metrics,
-		"A site counts every upload in its ledger, and declines once the budget is spent.",
+	if len(t.SummedReplies) > 0 {
+		metrics += " Replies to queries are another matter: see below."
 	}
+	noise := fmt.Sprintf("Each site adds a share of noise under the mask. Any %d shares make up the whole, which is %g times the most that one %s moves a sum.",
+		t.MinSurvivors-p.CorruptClients, p.Multiplier, p.Unit)
+	const counted = "A site counts every upload in its ledger, and declines once the budget is spent."
+	if !t.Trains() {
+		return []string{noise, counted}
+	}
+	return []string{clipped, noise, metrics, counted}
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/nfsa-fl/nfsa/internal/scalar"
 	"github.com/nfsa-fl/nfsa/quantize"
@@ -23,6 +22,8 @@ const leastBound = 0x1p-60
 // A Task is what a server asks of a site.
 type Task struct {
 	Model []tensor.Tensor
+	// Query is the type of the Flower query whose replies are summed. Such a task has no Model.
+	Query string
 	// Configs are the tables of settings that the trainer will see. Each must be the charter's.
 	Configs []map[string]any
 	// Extras names whatever else the trainer is handed, such as more arrays. Each must be in the
@@ -49,7 +50,7 @@ func (c *Charter) CheckTask(round int, evaluate bool, t Task) error {
 	if err := c.checkRound(round); err != nil {
 		return err
 	}
-	if err := c.CheckModel(t.Model, round == 1 && !evaluate); err != nil {
+	if err := c.checkWork(round, evaluate, t); err != nil {
 		return err
 	}
 	if t.Weight != "" && t.Weight != c.terms.Weight() {
@@ -71,6 +72,14 @@ func (c *Charter) CheckTask(round int, evaluate bool, t Task) error {
 	return nil
 }
 
+// checkWork holds a task's query, or else its model, to the charter.
+func (c *Charter) checkWork(round int, evaluate bool, t Task) error {
+	if t.Query != "" {
+		return c.checkQuery(t.Query, evaluate)
+	}
+	return c.CheckModel(t.Model, round == 1 && !evaluate)
+}
+
 func (c *Charter) checkRound(round int) error {
 	if round < 1 || round > c.terms.Rounds {
 		return breach("rounds", "this is round %d, and the charter has 1 to %d", round, c.terms.Rounds)
@@ -81,6 +90,9 @@ func (c *Charter) checkRound(round int) error {
 // CheckModel refuses a model of other shapes than the charter's or, if it is the first, of other
 // values.
 func (c *Charter) CheckModel(model []tensor.Tensor, first bool) error {
+	if !c.terms.Trains() {
+		return breach("model", "the charter has none, so it allows no training or evaluation, but only the sums of queries in Flower")
+	}
 	want, got := c.terms.Model, shapesOf(model)
 	if got.Shapes != want.Shapes || got.Values != want.Values {
 		return breach("model.shapes", "the model has %d values in shapes %s, and the charter has %d in %s: its tensors' names and types count too",
@@ -128,8 +140,7 @@ func (c *Charter) CheckSettings(settings map[string]any) error {
 // CheckClearReply refuses to answer a type of message without a mask, unless the charter lists it.
 // "query" covers "query.columns" too.
 func (c *Charter) CheckClearReply(messageType string) error {
-	category, _, _ := strings.Cut(messageType, ".")
-	if listed := c.terms.ClearReplies; !slices.Contains(listed, messageType) && !slices.Contains(listed, category) {
+	if !covers(c.terms.ClearReplies, messageType) {
 		return breach("clear-replies", "the server asks for a reply to %s without secure aggregation", show(messageType))
 	}
 	return nil
@@ -163,10 +174,10 @@ func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
 		return breach("min-survivors", differs, got.MinSurvivors, t.MinSurvivors)
 	case got.Clients > len(t.Clients):
 		return breach("clients", differs, got.Clients, len(t.Clients))
-	case want.Bits != 0 && got.Bits != want.Bits && got.Bits != widestBits: // as in an evaluation, or while ranges are unknown
+	case want.Bits != 0 && got.Bits != want.Bits && got.Bits != widestBits: // as in an evaluation or a query, or while ranges are unknown
 		return breach("aggregation.bits", differs, got.Bits, want.Bits)
 	}
-	if err := c.checkPrivacy(o); err != nil || o.Private() != nil {
+	if err := c.checkPrivacy(o); err != nil || o.Layout() == nil {
 		return err
 	}
 	return want.checkLayout(o, model)

@@ -12,8 +12,8 @@ import (
 	"github.com/nfsa-fl/nfsa/privacy"
 )
 
-// Terms are what a charter says. Rounds, Model and Clients are required, and [New] fills in the
-// defaults.
+// Terms are what a charter says. Rounds, Clients, and Model or SummedReplies are required, and
+// [New] fills in the defaults.
 type Terms struct {
 	// ID names the study in ledgers, and is random by default. A charter that is amended keeps it,
 	// so that the rounds which were spent stay spent.
@@ -30,6 +30,9 @@ type Terms struct {
 	FreeConfig []string `toml:"free-config,omitempty"`
 	// ClearReplies lists the types of Flower message, such as "query", that nodes answer unmasked.
 	ClearReplies []string `toml:"clear-replies,omitempty"`
+	// SummedReplies lists the types of Flower query, such as "query.histogram", whose replies the
+	// server may have the sum of. Each such sum spends a round.
+	SummedReplies []string `toml:"summed-replies,omitempty"`
 	// WeightedBy is the metric of a Flower app's reply that is its weight, if not "num-examples".
 	WeightedBy string `toml:"weighted-by,omitempty"`
 
@@ -107,7 +110,7 @@ func (t Terms) clone() Terms {
 	if t.Noise != nil {
 		t.Noise = new(*t.Noise)
 	}
-	t.FreeConfig, t.ClearReplies = slices.Clone(t.FreeConfig), slices.Clone(t.ClearReplies)
+	t.FreeConfig, t.ClearReplies, t.SummedReplies = slices.Clone(t.FreeConfig), slices.Clone(t.ClearReplies), slices.Clone(t.SummedReplies)
 	t.Committee.Members, t.Plan.Buffers = slices.Clone(t.Committee.Members), slices.Clone(t.Plan.Buffers)
 	t.Config, t.Plan.Options = maps.Clone(t.Config), maps.Clone(t.Plan.Options)
 	t.Clients, t.Decryptors = maps.Clone(t.Clients), maps.Clone(t.Decryptors)

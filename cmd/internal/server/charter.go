@@ -17,6 +17,7 @@ import (
 	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/stage"
 )
 
@@ -25,8 +26,9 @@ func Charter() *cli.Command {
 	return settings.Enable(&cli.Command{
 		Name:  "charter",
 		Usage: "print the terms of a study, to which every site will hold the server",
-		Description: `The first model comes from --init, or is the built-in one for --data. Each call starts
-a new study: to amend one, edit its file. --config may be serve's settings file.
+		Description: `The first model comes from --init, or is the built-in one for --data. A study of
+only --summed-replies needs none. Each call starts a new study: to amend one, edit its
+file. --config may be serve's settings file.
 
    fl-server charter --roster roster.txt --init first.safetensors --rounds 20 > study.charter
    fl-server charter --roster roster.txt --data data/site-0 --server wss://fl.example.org --tls --out run > study.charter`,
@@ -52,6 +54,7 @@ a new study: to amend one, edit its file. --config may be serve's settings file.
 			),
 			command.Under("Flower",
 				&cli.StringSliceFlag{Name: "clear-replies", Usage: "let nodes answer messages of `TYPE`, such as query, unmasked; repeat it for more"},
+				&cli.StringSliceFlag{Name: "summed-replies", Usage: "let the server have the sum of the replies to queries of `TYPE`, such as query.histogram, for a round each; repeat it for more"},
 				command.Text("weighted-by", "num-examples", "weight a node's reply by its metric `KEY`"),
 			),
 		),
@@ -67,8 +70,8 @@ func makeCharter(c *cli.Context) error {
 	if !c.IsSet("roster") {
 		return errors.New("a charter needs --roster, the file of the lines that fl-client keygen prints")
 	}
-	if !c.IsSet("init") && !c.IsSet("data") {
-		return errors.New("a charter needs the first model: give --init, or --data for a built-in one")
+	if err := checkModelFlags(c); err != nil {
+		return err
 	}
 	config, err := serverConfig(c)
 	if err != nil {
@@ -125,8 +128,28 @@ func checkCharterable(c *cli.Context) error {
 	return nil
 }
 
+// trainingFlags mean nothing to a study that only sums queries.
+var trainingFlags = slices.Concat(trainerFlags, command.StrategyOptions(), []string{
+	"strategy", "buffers", "bits", "max-metrics", "fixed-range", "weighted-by", "evaluate-every", "evaluate-clients", "dp-clip", "dp-metric",
+})
+
+func checkModelFlags(c *cli.Context) error {
+	switch {
+	case c.IsSet("summed-replies") && byExample(c):
+		return privacy.Budget{Unit: privacy.Example}.CheckQueries()
+	case c.IsSet("init") || c.IsSet("data"):
+		return nil
+	case c.IsSet("summed-replies"):
+		return command.Needs(c, "a first model from --init or --data", trainingFlags...)
+	}
+	return errors.New("a charter needs the first model: give --init, or --data for a built-in one. One for only the sums of Flower's queries needs --summed-replies instead")
+}
+
 // checkServable finds now what serve would refuse once the sites have agreed, such as a tensor's name in --buffers.
 func checkServable(config fl.ServerConfig, study *charter.Charter) error {
+	if config.Parameters == nil {
+		return nil
+	}
 	config.Charter = study
 	_, err := fl.NewServer(config)
 	return err
@@ -141,12 +164,13 @@ func termsOf(c *cli.Context, config fl.ServerConfig) charter.Terms {
 			options[name] = c.Float64(name)
 		}
 	}
-	return charter.Terms{
+	terms := charter.Terms{
 		Rounds:         config.Rounds,
 		MinSurvivors:   secure.MinSurvivors,
 		CorruptClients: new(c.Int("corrupt-clients")),
 		FreeConfig:     c.StringSlice("free-config"),
 		ClearReplies:   c.StringSlice("clear-replies"),
+		SummedReplies:  c.StringSlice("summed-replies"),
 		WeightedBy:     c.String("weighted-by"),
 		Privacy:        config.Privacy,
 		Model:          charter.ModelOf(config.Parameters),
@@ -158,6 +182,10 @@ func termsOf(c *cli.Context, config fl.ServerConfig) charter.Terms {
 			ClientsPerRound: config.ClientsPerRound, EvaluateEvery: config.EvaluateEvery, EvaluateClients: config.EvaluateClients,
 		},
 	}
+	if config.Parameters == nil && len(terms.SummedReplies) > 0 {
+		terms.Model, terms.Plan.Strategy = charter.Model{}, ""
+	}
+	return terms
 }
 
 // toldTrainers returns the trainers' config with what the strategy adds to it.
@@ -220,7 +248,7 @@ func nameServer(c *cli.Context, screen *display.Console, named *charter.Address)
 // privacyWarnings says now what serve would say of the budget, once it is too late to change it.
 func privacyWarnings(study *charter.Charter, model fl.Parameters) ([]string, error) {
 	t, plan := study.Terms(), study.Privacy()
-	if plan == nil {
+	if plan == nil || !t.Trains() {
 		return nil, nil
 	}
 	forecast, err := command.NewForecast(stage.Attempt{
@@ -240,7 +268,7 @@ func advise(screen *display.Console, study *charter.Charter, warnings []string) 
 	if t.Server.URL == "" {
 		screen.Field("Server", "not named, so nodes join only one on their own machine, or through Flower: see --server")
 	}
-	if plan := study.Privacy(); plan != nil && len(plan.Metrics) == 0 {
+	if plan := study.Privacy(); plan != nil && len(plan.Metrics) == 0 && t.Trains() {
 		screen.Paragraph("Evaluation", noEvaluation)
 	}
 	for _, warning := range warnings {
