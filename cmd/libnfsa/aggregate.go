@@ -47,12 +47,19 @@ type beginAttemptIn struct {
 	Settings  attemptSettings `json:"settings"`
 	Plan      *privacy.Plan   `json:"plan"` // nil for a sum without noise
 	Norm      privacy.Norm    `json:"norm"`
+	// Like makes it the sum of a query, whose norm is ReplyNorm.
+	Like      []tensor.Tensor `json:"like"`
+	ReplyNorm float64         `json:"reply_norm"`
 }
 
 func (in beginAttemptIn) attempt() stage.Attempt {
+	var query *stage.Query
+	if len(in.Like) > 0 {
+		query = &stage.Query{Like: in.Like, Norm: in.ReplyNorm}
+	}
 	return stage.Attempt{
 		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
-		Ranges: in.Ranges, Settings: in.Settings.stage(), Privacy: in.Plan, Norm: in.Norm,
+		Ranges: in.Ranges, Settings: in.Settings.stage(), Privacy: in.Plan, Norm: in.Norm, Query: query,
 	}
 }
 
@@ -167,20 +174,28 @@ type noisedOut struct {
 	Variances []string     `json:"variances"`
 }
 
-func finishAttempt(in attemptIn) (finishAttemptOut, error) {
+func (in attemptIn) finish() (stage.Result, error) {
 	server, err := in.server()
 	if err != nil {
-		return finishAttemptOut{}, err
+		return stage.Result{}, err
 	}
-	r, err := server.Finish()
+	return server.Finish()
+}
+
+func keysInHex(keys []secagg.PublicKey) (texts []string) {
+	for _, key := range keys {
+		texts = append(texts, hex.EncodeToString(key[:]))
+	}
+	return texts
+}
+
+func finishAttempt(in attemptIn) (finishAttemptOut, error) {
+	r, err := in.finish()
 	out := finishAttemptOut{
 		Tensors: r.Tensors, PartialTensors: r.PartialTensors, Weight: r.Weight,
 		Metrics: r.Metrics, PartialMetrics: r.PartialMetrics, Omitted: r.OmittedMetrics, Undefined: r.UndefinedMetrics,
 		MetricRoom: r.MetricRoom,
-		Limited:    r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
-	}
-	for _, key := range r.Wrong {
-		out.Wrong = append(out.Wrong, hex.EncodeToString(key[:]))
+		Limited:    r.Limited, Coarse: r.Coarse, Ranges: r.Ranges, Wrong: keysInHex(r.Wrong),
 	}
 	if p := r.Private; p != nil {
 		out.Noised = &noisedOut{p.Clip, p.Deviation, p.Norm, p.Warning, privacy.Variances(p.Tensors)}

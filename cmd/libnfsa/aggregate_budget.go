@@ -26,7 +26,8 @@ func checkBudget(in checkBudgetIn) (struct{}, error) { return struct{}{}, in.Bud
 
 type planBudgetIn struct {
 	checkBudgetIn
-	Study privacy.Study `json:"study"`
+	Study privacy.Study   `json:"study"`
+	Spent privacy.Account `json:"spent"` // by the run's earlier sums
 }
 
 type planRef struct {
@@ -44,7 +45,7 @@ func describePlan(p *privacy.Plan) planOut {
 }
 
 func planBudget(in planBudgetIn) (planOut, error) {
-	plan, err := privacy.NewPlan(in.Budget, in.Study)
+	plan, err := privacy.PlanRest(in.Spent, in.Budget, in.Study)
 	if err != nil {
 		return planOut{}, err
 	}

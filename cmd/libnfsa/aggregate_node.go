@@ -58,11 +58,14 @@ func holdOffer(o checkedOffer) parseOfferOut {
 }
 
 func parseOffer(in parseOfferIn) (parseOfferOut, error) {
-	offer, err := stage.ParseOffer(in.Offer, in.Model)
+	return in.Terms.accept(stage.ParseOffer(in.Offer, in.Model))
+}
+
+func (t nodeTerms) accept(offer *stage.Offer, err error) (parseOfferOut, error) {
 	if err != nil {
 		return parseOfferOut{}, err
 	}
-	if err := in.Terms.check(offer.Round()); err != nil {
+	if err := t.check(offer.Round()); err != nil {
 		return parseOfferOut{}, err
 	}
 	return holdOffer(offer), nil

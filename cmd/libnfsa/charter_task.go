@@ -102,7 +102,9 @@ type flowerTask struct {
 func (f flowerTask) under(c *charter.Charter, model []tensor.Tensor) (charter.Task, error) {
 	header := f.Header.table()
 	task := charter.Task{Model: model, Weight: cmp.Or(fmt.Sprint(header["weight"]), `""`)}
-	if header["squares"] != false {
+	if query, is := header["query"].(string); is {
+		task = charter.Task{Query: cmp.Or(query, `""`)}
+	} else if header["squares"] != false {
 		return task, charter.Breach{Term: "weighted-by", Detail: "the server asks for the squares of the weights too, which would reveal those of two sites"}
 	}
 	for _, record := range f.Records {

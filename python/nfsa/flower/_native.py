@@ -12,6 +12,7 @@ from nfsa._core.tensor import Tensor
 from nfsa._errors import Error
 
 KEY_SIZE = 32
+MISFIT = "its reply does not have the names and shapes of the sum"  # Go's stage.ErrMisfit
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,20 @@ class Mean:
     noised: Noised | None
 
 
+@dataclass(frozen=True)
+class Total:
+    """Go's stage.Total, and the keys of the decryptors whose answers were corrected."""
+
+    tensors: list[Tensor]
+    deviation: float
+    wrong: list[bytes]
+
+
+def check_query(like: list[Tensor]) -> None:
+    """Raise an Error if no sum can have these shapes."""
+    _core.call("query.check", like=like)
+
+
 class Attempt:
     """Go's stage.Server: the sum of one round's uploads."""
 
@@ -94,10 +109,15 @@ class Attempt:
         settings: Settings,
         plan: object = None,
         norm: object = None,
+        like: list[Tensor] | None = None,
+        reply_norm: float = 0,
         call: str = "attempt.begin",
         **seating: object,
     ) -> None:
-        """Begin the sum. `seating` is the committee's keys, or what a charter has for them."""
+        """Begin the sum. `seating` is the committee's keys, or what a charter has for them.
+
+        With `like` it is the sum of a query, and ends in `total` where any other does in `finish`.
+        """
         out = _core.call(
             call,
             run=run,
@@ -109,6 +129,8 @@ class Attempt:
             settings=asdict(settings),
             plan=plan,
             norm=norm,
+            like=like,
+            reply_norm=reply_norm,
             **seating,
         )
         self._handle: _core.Handle = out["attempt"]
@@ -122,6 +144,10 @@ class Attempt:
 
     def add_answer(self, key: bytes, answer: bytes) -> None:
         _core.call("attempt.answer", attempt=self._handle, key=key, answer=answer)
+
+    def total(self) -> Total:
+        out = _core.call("attempt.total", attempt=self._handle)
+        return Total(out["tensors"], float(out["deviation"]), _keys(out["wrong"]))
 
     def finish(self) -> Mean:
         out = _core.call("attempt.finish", attempt=self._handle)
@@ -137,12 +163,16 @@ class Attempt:
             limited=out["limited"],
             coarse=out["coarse"] or [],
             ranges=out["ranges"],
-            wrong=[bytes.fromhex(key) for key in out["wrong"] or []],
+            wrong=_keys(out["wrong"]),
             noised=Noised(**out["noised"]) if out["noised"] else None,
         )
 
     def close(self) -> None:
         self._handle.close()
+
+
+def _keys(texts: list[str] | None) -> list[bytes]:
+    return [bytes.fromhex(key) for key in texts or []]
 
 
 @dataclass(frozen=True)
@@ -178,6 +208,10 @@ class Offer:
     def parse(offer: bytes, model: list[Tensor], terms: Terms) -> "Offer":
         return Offer(_core.call("offer.parse", offer=offer, model=model, terms=asdict(terms)))
 
+    @staticmethod
+    def parse_query(offer: bytes, terms: Terms) -> "Offer":
+        return Offer(_core.call("offer.parse_query", offer=offer, terms=asdict(terms)))
+
     def __init__(self, out: Mapping[str, Any]) -> None:
         self._handle: _core.Handle = out["offer"]
         self.evaluate: bool = out["evaluate"]
@@ -210,6 +244,10 @@ class Offer:
         parts["gradient"] = [replace(t, name=names.get(t.name, t.name)) for t in parts["gradient"]]
         return self._contribution("offer.clip_examples", **parts)
 
+    def clip_reply(self, reply: list[Tensor]) -> _core.Handle:
+        """Return the same for the reply to a query."""
+        return self._contribution("offer.clip_reply", reply=reply)
+
     def _contribution(self, call: str, **parts: object) -> _core.Handle:
         contribution: _core.Handle = _core.call(call, offer=self._handle, **parts)["contribution"]
         return contribution
@@ -222,6 +260,9 @@ class Offer:
         if not math.isfinite(weight):
             raise Error("num-examples is NaN or Inf")
         return self._masked("offer.upload", tensors=tensors, weight=weight, metrics=metrics)
+
+    def upload_reply(self, reply: list[Tensor]) -> bytes:
+        return self._masked("offer.upload_reply", reply=reply)
 
     def _masked(self, call: str, **parts: object) -> bytes:
         # Flower takes only bytes, and a BytesIO gives up its own without copying them.

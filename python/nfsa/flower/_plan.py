@@ -22,13 +22,21 @@ class Plan:
     """Go's privacy.Plan: a budget with the noise that keeps to it."""
 
     @staticmethod
-    def of(privacy: Privacy, rounds: int, evaluate_every: int, corrupt_clients: int) -> "Plan":
+    def of(
+        privacy: Privacy,
+        rounds: int,
+        evaluate_every: int,
+        corrupt_clients: int,
+        spent: Spent | None = None,
+    ) -> "Plan":
+        """Return the plan for what is left of a budget after `spent`."""
         study = {
             "rounds": rounds,
             "evaluate_every": evaluate_every,
             "corrupt_clients": corrupt_clients,
         }
-        return Plan(_core.check("budget.plan", budget=as_budget(privacy), study=study))
+        about = {"budget": as_budget(privacy), "study": study, "spent": spent and spent.account}
+        return Plan(_core.check("budget.plan", **about))
 
     def __init__(self, out: Mapping[str, Any]) -> None:
         self.raw: dict[str, Any] = out["plan"]
@@ -59,6 +67,11 @@ class Plan:
         """Return `spent` with one more sum, or raise an Error if the budget does not cover it."""
         about = {"round": number, "evaluate": evaluate, "account": spent.account}
         return Spent(**_core.call("budget.spend", plan=self.raw, **about))
+
+
+def check_queries(privacy: Privacy) -> None:
+    """Raise ValueError if a budget cannot cover the sum of a query."""
+    _core.check("budget.queries", budget=as_budget(privacy))
 
 
 def least_survivors(cohort: int, corrupt_clients: int) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MessageType, RecordDict
 from flwr.app import Error as ErrorReply
 from flwr.common.constant import ErrorCode
 
@@ -13,11 +13,18 @@ from nfsa._errors import Error
 VERSION = 1
 CHARTERED = 2  # the version of every message under a charter
 PRIVATE = 3  # that of every message with a privacy budget and no charter
+QUERIES = 4  # that of every message for the sum of a query without a charter
 
 # The steps. A reply names the step of its request.
 KEY = "key"
 UPLOAD = "upload"
 ANSWER = "answer"
+SHAPES = "shapes"
+SUM = "sum"
+
+# The type of every message for the sum of a query. Many a query's function reads nothing of its
+# message, and would reply in clear on a node without the mod. No app has a function for this type.
+CARRIER = "query.nfsa_sum"
 
 _HEADER = "nfsa"
 _PAYLOAD = "nfsa.payload"
@@ -71,10 +78,10 @@ def unseal(content: RecordDict) -> Envelope | None:
     if not isinstance(header, ConfigRecord):
         return None
     found = header.get("version")
-    if (version := next((v for v in (VERSION, CHARTERED, PRIVATE) if v == found), None)) is None:
+    if (version := next((v for v in range(VERSION, QUERIES + 1) if v == found), None)) is None:
         raise Error(
             f"the message is in version {found!r:.20} of the plugin's format, and its receiver "
-            f"reads up to {PRIVATE}: install the same release of nfsa on the server and the nodes"
+            f"reads up to {QUERIES}: install the same release of nfsa on the server and the nodes"
         )
     record = content.get(_PAYLOAD)
     array = record.get("bytes") if isinstance(record, ArrayRecord) else None
@@ -86,6 +93,17 @@ def unseal(content: RecordDict) -> Envelope | None:
 def category_of(message: Message) -> str:
     """Return a message's type without its action: "train" for "train.tune"."""
     return message.metadata.message_type.partition(".")[0]
+
+
+def query_in(message: Message) -> str:
+    """Return the type of the query that a message carries, or "" if it is no CARRIER."""
+    if message.metadata.message_type != CARRIER:
+        return ""
+    envelope = unseal(message.content)
+    query = envelope.get("query", str) if envelope else ""
+    if query.partition(".")[0] != MessageType.QUERY:
+        raise Error(f"a message of the type {CARRIER!r} must carry a query, not {query!r:.40}")
+    return query
 
 
 def refuse(request: Message, reason: str) -> Message:

@@ -15,12 +15,13 @@ Fields = dict[str, str | bool | int | bytes]
 
 
 def task_of(metadata: Metadata, fields: Fields, content: RecordDict) -> Task:
-    """Describe the app's records, along with the fields of the request to upload."""
+    """Describe the app's records, along with the fields of the request to upload, or to sum."""
+    names = ("query",) if "query" in fields else ("model", "weight", "squares")
     header = {
         "type": metadata.message_type,
         "group": metadata.group_id,
         "ttl": float(metadata.ttl),
-        **{name: fields[name] for name in ("model", "weight", "squares")},
+        **{name: fields[name] for name in names},
     }
     records, arrays = [], []
     for name, record in content.items():

@@ -1,14 +1,26 @@
-"""The three steps on a node under a charter. The rules are the core's."""
+"""The steps on a node under a charter. The rules are the core's."""
 
 from contextlib import closing
 
 from flwr.app import Context, Message, Metadata, RecordDict
 
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Error
+from nfsa.flower import _native
 from nfsa.flower._charter import Party
-from nfsa.flower._messages.envelope import ANSWER, CHARTERED, KEY, UPLOAD, Envelope, seal
+from nfsa.flower._messages.envelope import (
+    ANSWER,
+    CHARTERED,
+    KEY,
+    SHAPES,
+    SUM,
+    UPLOAD,
+    Envelope,
+    seal,
+)
 from nfsa.flower._messages.task import Fields, run_of, task_of
-from nfsa.flower._node.private import PrivateUpload, Site
+from nfsa.flower._node.private import Site, Training
+from nfsa.flower._node.query import Query
 from nfsa.flower._node.state import load_decryptor, save_decryptor
 from nfsa.flower._node.upload import for_app, model_of, upload
 
@@ -21,7 +33,7 @@ def step(
     if envelope.version != CHARTERED:
         raise Error(
             f"the server has no charter, and this node has charter {own}: give its file to "
-            "SecureStrategy or NFSAWorkflow as charter="
+            "SecureStrategy, NFSAWorkflow or secure_sum as charter="
         )
     if (servers := envelope.get("charter", str)) != own:
         raise Error(f"the server has charter {servers[:80]!r}, and this node has {own!r}")
@@ -39,7 +51,30 @@ def step(
     if envelope.step == UPLOAD:
         masked = _upload(party, envelope, message.metadata, context, site)
         return seal(UPLOAD, masked, version=CHARTERED)
+    if envelope.step == SUM:
+        query = Query(site, envelope, message, context)
+        with closing(
+            _accept(party, envelope, message.metadata, {"query": query.type}, [], context)
+        ) as offer:
+            return seal(SUM, query.upload(offer, offer.spend), version=CHARTERED)
+    if envelope.step == SHAPES:
+        raise Error("under a charter no node shows the shapes of its reply: give secure_sum like=")
     raise Error(f"unknown step {envelope.step!r:.40}")
+
+
+def _accept(
+    party: Party,
+    envelope: Envelope,
+    sent: Metadata,
+    fields: Fields,
+    model: list[Tensor],
+    context: Context,
+) -> _native.Offer:
+    task = task_of(sent, fields, envelope.app)
+    offer = party.accept(envelope.payload, model, task, run_of(context))
+    for key in sorted(context.run_config):  # into the order in which it was hashed
+        context.run_config[key] = context.run_config.pop(key)
+    return offer
 
 
 def _upload(
@@ -50,13 +85,11 @@ def _upload(
         "weight": envelope.get("weight", str),
         "squares": envelope.get("squares", bool),
     }
-    model, task = model_of(envelope), task_of(sent, fields, envelope.app)
-    with closing(party.accept(envelope.payload, model, task, run_of(context))) as offer:
+    model = model_of(envelope)
+    with closing(_accept(party, envelope, sent, fields, model, context)) as offer:
         site.check(offer, sent)
-        for key in sorted(context.run_config):  # into the order in which it was hashed
-            context.run_config[key] = context.run_config.pop(key)
         if offer.private:
-            return PrivateUpload(site, offer, model, envelope, sent, context).make(offer.spend)
+            return Training(site, offer, model, envelope, sent, context).upload(offer.spend)
         offer.spend()  # Flower reports every failure, so a failure must cost the round.
         message = for_app(sent, envelope, context)
         return upload(offer, model, envelope, message, context, site.app.call)

@@ -23,12 +23,14 @@ class App:
     Attributes:
         unfit: Why `call` would fail under a privacy budget whatever the data, if that is known.
         whole: No part of the ClientApp runs outside the mod.
+        handled: The ClientApp has a function for the message, as far as is known.
     """
 
     call: Next
     lifespan: Callable[[Context], AbstractContextManager[object]] = nullcontext
     unfit: str = ""
     whole: bool = False
+    handled: bool = True
 
     @staticmethod
     def of(app: ClientApp, message_type: str, without: Callable[[object], bool]) -> "App":
@@ -39,7 +41,7 @@ class App:
             if _is_flowers(mod) and mod.__name__ in _CLIPPING:
                 unfit = f"under a privacy budget nfsa_mod clips: take {mod.__name__} out of mods"
         call = make_ffn(handler, [m for m in mods if not without(m)])
-        return App(call, app._lifespan, unfit, whole=True)
+        return App(call, app._lifespan, unfit, whole=True, handled=handler is not None)
 
 
 def mods_of(app: ClientApp) -> list[Any]:

@@ -37,6 +37,7 @@ class NFSAMod:
         min_threshold: Refuse a round that fewer decryptors than this could unmask.
         min_survivors: Refuse a round that could unmask the sum of fewer clients than this.
         mask_evaluation: Refuse to evaluate unless the results are masked too.
+        mask_queries: Refuse a query unless it comes from `secure_sum`.
         max_epsilon: Spend no more than this, and send nothing without noise. It counts a charter's
             study, or else all runs, in the node config's `nfsa-ledger-dir`.
         max_delta: The delta at which that epsilon is counted: 1e-5.
@@ -50,6 +51,7 @@ class NFSAMod:
     min_threshold: int = 1
     min_survivors: int = 2
     mask_evaluation: bool = False
+    mask_queries: bool = False
     max_epsilon: float | None = None
     max_delta: float | None = None
     dp_unit: Unit | None = None
@@ -130,7 +132,8 @@ def _allow_plain(mod: NFSAMod, config: NodeConfig, category: str, context: Conte
     if config.limits:
         raise Error(
             f"the server asks for a reply to {category!r:.40} in clear, and this node sends "
-            "nothing without noise: give SecureStrategy or NFSAWorkflow privacy=, and a first model"
+            "nothing without noise: give SecureStrategy or NFSAWorkflow privacy=, and a first "
+            "model, or give it to secure_sum"
         )
     if category == MessageType.TRAIN:
         raise Error(f"the server asks for an unmasked training result: {_HOW_TO_MASK}")
@@ -139,6 +142,8 @@ def _allow_plain(mod: NFSAMod, config: NodeConfig, category: str, context: Conte
             "the server asks for an unmasked evaluation: give SecureStrategy "
             "mask_evaluation=True, or use NFSAWorkflow.evaluate as the evaluate_workflow"
         )
+    if category == MessageType.QUERY and mod.mask_queries:
+        raise Error("the server asks for an unmasked reply to a query: use nfsa.flower.secure_sum")
     if category == MessageTypeLegacy.GET_PARAMETERS and has_trained(context):
         raise Error(
             "get_parameters would show this node's model after training: "

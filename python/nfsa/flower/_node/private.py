@@ -72,29 +72,22 @@ class Site:
 class PrivateUpload:
     """One node's part in one private sum."""
 
-    def __init__(
-        self,
-        site: Site,
-        offer: _native.Offer,
-        model: list[Tensor],
-        envelope: Envelope,
-        sent: Metadata,
-        context: Context,
-    ) -> None:
+    def __init__(self, site: Site, offer: _native.Offer, context: Context) -> None:
         assert offer.private is not None
         self._site, self._offer, self._sum = site, offer, offer.private
-        self._model, self._context = model, context
-        self._form = begin_task(offer, envelope, sent, context)
-        self._message = for_app(sent, envelope, context)
+        self._context = context
         self._given_up = False
 
-    def make(self, spend: Callable[[], float]) -> bytes:
-        """Return the upload. `spend` puts it on record, and returns the node's epsilon."""
+    def make(self, spend: Callable[[], float], clip: Callable[[Context], Handle]) -> bytes:
+        """Return the upload of what `clip` gets from the app.
+
+        `spend` puts it on record, and returns the node's epsilon.
+        """
         text = "nfsa_mod: with round %d this node has spent epsilon %.4g. The run has %s"
         log(INFO, text, self._offer.number, spend(), self._sum.budget)
         # Later replies depend on the run config and on the mod's records, so the app gets a copy.
         lent, after = copy.deepcopy(self._context), self._site.upload_after
-        work = partial(self._contribute, lent)
+        work = partial(self._contribute, clip, lent)
         try:
             contribution = on_time(work, self._site.arrived + after) if after else work()
         except Late:
@@ -103,11 +96,10 @@ class PrivateUpload:
         state.take_back(lent, self._context)
         return self._offer.upload_private(contribution)
 
-    def _contribute(self, context: Context) -> Handle | None:
+    def _contribute(self, clip: Callable[[Context], Handle], context: Context) -> Handle | None:
         """Return the clipped contribution or, if anything goes wrong, none."""
         try:
             with self._site.app.lifespan(context):
-                clip = self._by_example if self._sum.by_example else self._by_client
                 return clip(context)
         except KeyboardInterrupt:
             raise
@@ -125,6 +117,29 @@ class PrivateUpload:
             self._given_up = True
             text = "nfsa_mod: sending noise alone, and the server cannot tell: %s"
             log(ERROR, text, reason, exc_info=cause)
+
+
+class Training:
+    """The training or evaluation that a private sum asks for. It has not run yet."""
+
+    def __init__(
+        self,
+        site: Site,
+        offer: _native.Offer,
+        model: list[Tensor],
+        envelope: Envelope,
+        sent: Metadata,
+        context: Context,
+    ) -> None:
+        assert offer.private is not None
+        self._site, self._offer, self._sum = site, offer, offer.private
+        self._model, self._context = model, context
+        self._form = begin_task(offer, envelope, sent, context)
+        self._message = for_app(sent, envelope, context)
+
+    def upload(self, spend: Callable[[], float]) -> bytes:
+        clip = self._by_example if self._sum.by_example else self._by_client
+        return PrivateUpload(self._site, self._offer, self._context).make(spend, clip)
 
     def _by_client(self, context: Context) -> Handle:
         report = self._form.read(run_app(self._message, context, self._site.app.call))

@@ -1,15 +1,28 @@
-"""The three steps on a node without a charter, which holds the server only to its own terms."""
+"""The steps on a node without a charter, which holds the server only to its own terms."""
 
 from contextlib import closing
+from functools import partial
 
 from flwr.app import Context, Message, RecordDict
 
 from nfsa._errors import Error
 from nfsa.flower import _native
-from nfsa.flower._messages.envelope import ANSWER, CHARTERED, KEY, PRIVATE, UPLOAD, Envelope, seal
+from nfsa.flower._messages.envelope import (
+    ANSWER,
+    CHARTERED,
+    KEY,
+    PRIVATE,
+    QUERIES,
+    SHAPES,
+    SUM,
+    UPLOAD,
+    Envelope,
+    seal,
+)
 from nfsa.flower._node import state
 from nfsa.flower._node.config import NodeConfig
-from nfsa.flower._node.private import PrivateUpload, Site
+from nfsa.flower._node.private import Site, Training
+from nfsa.flower._node.query import Query
 from nfsa.flower._node.upload import model_of, upload
 
 
@@ -37,10 +50,30 @@ def step(
         decryptor, answer, spent = _native.answer(decryptor, envelope.payload, terms)
         state.save_decryptor(context, decryptor)
         return seal(ANSWER, answer, version=version, spent=spent)
-    if envelope.step == UPLOAD:
+    if envelope.step == UPLOAD and version != QUERIES:
         masked = _upload(terms, config, envelope, message, context, site)
         return seal(UPLOAD, masked, version=version)
+    if envelope.step == SUM and version == QUERIES:
+        query = Query(site, envelope, message, context)
+        with closing(_native.Offer.parse_query(envelope.payload, terms)) as offer:
+            masked = query.upload(offer, partial(_spend, offer, config, context))
+        return seal(SUM, masked, version=version)
+    if envelope.step == SHAPES and version == QUERIES:
+        if config.limits:
+            raise Error(
+                "this node sends nothing without noise, not even the shapes of its reply: give "
+                "secure_sum privacy=, norm= and like="
+            )
+        return seal(SHAPES, b"", Query(site, envelope, message, context).shapes(), version=version)
     raise Error(f"unknown step {envelope.step!r:.40}")
+
+
+def _spend(offer: _native.Offer, config: NodeConfig, context: Context) -> float:
+    before = state.load_account(context)
+    account, epsilon = offer.afford(config.limits.caps, config.ledger_dir, before)
+    if account:
+        state.save_account(context, account)
+    return epsilon
 
 
 def _upload(
@@ -56,15 +89,8 @@ def _upload(
         if (offer.private is not None) != (envelope.version == PRIVATE):
             raise Error(f"an offer has noise in version {PRIVATE} of the format, and in no other")
         site.check(offer, sent)
-
-        def spend() -> float:
-            before = state.load_account(context)
-            account, epsilon = offer.afford(config.limits.caps, config.ledger_dir, before)
-            if account:
-                state.save_account(context, account)
-            return epsilon
-
+        spend = partial(_spend, offer, config, context)
         if offer.private:
-            return PrivateUpload(site, offer, model, envelope, sent, context).make(spend)
+            return Training(site, offer, model, envelope, sent, context).upload(spend)
         spend()  # which a node with a cap refuses
         return upload(offer, model, envelope, message, context, site.app.call)

@@ -58,10 +58,10 @@ def begin_task(offer: _native.Offer, envelope: Envelope, sent: Metadata, context
     return form
 
 
-def for_app(sent: Metadata, envelope: Envelope, context: Context) -> Message:
+def for_app(sent: Metadata, envelope: Envelope, context: Context, query: str = "") -> Message:
     """Return a new message for the app, so that nothing it changes there reaches the reply.
 
-    The server has chosen only what a charter's label binds.
+    The server has chosen only what a charter's label binds. A `query` is the message's type.
     """
     metadata = Metadata(
         run_id=context.run_id,
@@ -72,7 +72,7 @@ def for_app(sent: Metadata, envelope: Envelope, context: Context) -> Message:
         group_id=sent.group_id,
         created_at=time.time(),
         ttl=sent.ttl,
-        message_type=sent.message_type,
+        message_type=query or sent.message_type,
     )
     parts: Any = {"content": envelope.app, "metadata": metadata}
     return Message(**parts)
