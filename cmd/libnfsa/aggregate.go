@@ -162,7 +162,8 @@ type finishAttemptOut struct {
 	Coarse         []string           `json:"coarse"`
 	Ranges         quantize.Ranges    `json:"ranges"`
 	Wrong          []string           `json:"wrong"`  // keys, in hexadecimal
-	Noised         *noisedOut         `json:"noised"` // nil for a sum without noise
+	Noised         *noisedOut         `json:"noised"` // nil for a sum without noise, or of a query
+	Noise          float64            `json:"noise"`  // in each total of a query, which are the Tensors
 }
 
 // noisedOut is what a [privacy.Mean] says beside the mean.
@@ -174,28 +175,23 @@ type noisedOut struct {
 	Variances []string     `json:"variances"`
 }
 
-func (in attemptIn) finish() (stage.Result, error) {
+func finishAttempt(in attemptIn) (finishAttemptOut, error) {
 	server, err := in.server()
 	if err != nil {
-		return stage.Result{}, err
+		return finishAttemptOut{}, err
 	}
-	return server.Finish()
-}
-
-func keysInHex(keys []secagg.PublicKey) (texts []string) {
-	for _, key := range keys {
-		texts = append(texts, hex.EncodeToString(key[:]))
-	}
-	return texts
-}
-
-func finishAttempt(in attemptIn) (finishAttemptOut, error) {
-	r, err := in.finish()
+	r, err := server.Finish()
 	out := finishAttemptOut{
 		Tensors: r.Tensors, PartialTensors: r.PartialTensors, Weight: r.Weight,
 		Metrics: r.Metrics, PartialMetrics: r.PartialMetrics, Omitted: r.OmittedMetrics, Undefined: r.UndefinedMetrics,
 		MetricRoom: r.MetricRoom,
-		Limited:    r.Limited, Coarse: r.Coarse, Ranges: r.Ranges, Wrong: keysInHex(r.Wrong),
+		Limited:    r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
+	}
+	for _, key := range r.Wrong {
+		out.Wrong = append(out.Wrong, hex.EncodeToString(key[:]))
+	}
+	if r.Total != nil {
+		out.Tensors, out.Noise = r.Total.Tensors, r.Total.Deviation
 	}
 	if p := r.Private; p != nil {
 		out.Noised = &noisedOut{p.Clip, p.Deviation, p.Norm, p.Warning, privacy.Variances(p.Tensors)}

@@ -13,7 +13,6 @@ import (
 func init() {
 	register("query.check", checkQuery)
 	register("budget.queries", checkQueryBudget)
-	register("attempt.total", totalAttempt)
 	register("offer.parse_query", parseQuery)
 	register("offer.upload_reply", uploadReply)
 	register("offer.clip_reply", clipReply)
@@ -29,23 +28,6 @@ func checkQuery(in checkQueryIn) (struct{}, error) {
 
 func checkQueryBudget(in checkBudgetIn) (struct{}, error) {
 	return struct{}{}, in.Budget.CheckQueries()
-}
-
-type totalAttemptOut struct {
-	Tensors   []tensor.Tensor `json:"tensors"`
-	Deviation float64         `json:"deviation"`
-	Wrong     []string        `json:"wrong"` // as in finishAttemptOut
-}
-
-func totalAttempt(in attemptIn) (totalAttemptOut, error) {
-	r, err := in.finish()
-	if err != nil {
-		return totalAttemptOut{}, err
-	}
-	if r.Total == nil {
-		return totalAttemptOut{}, errors.New("the attempt is not the sum of a query")
-	}
-	return totalAttemptOut{r.Total.Tensors, r.Total.Deviation, keysInHex(r.Wrong)}, nil
 }
 
 type parseQueryIn struct {

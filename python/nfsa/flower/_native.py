@@ -78,15 +78,7 @@ class Mean:
     ranges: object
     wrong: list[bytes]
     noised: Noised | None
-
-
-@dataclass(frozen=True)
-class Total:
-    """Go's stage.Total, and the keys of the decryptors whose answers were corrected."""
-
-    tensors: list[Tensor]
-    deviation: float
-    wrong: list[bytes]
+    noise: float  # the deviation in each of a query's totals
 
 
 def check_query(like: list[Tensor]) -> None:
@@ -116,7 +108,7 @@ class Attempt:
     ) -> None:
         """Begin the sum. `seating` is the committee's keys, or what a charter has for them.
 
-        With `like` it is the sum of a query, and ends in `total` where any other does in `finish`.
+        With `like` it is the sum of a query, whose totals take the place of the mean's tensors.
         """
         out = _core.call(
             call,
@@ -145,10 +137,6 @@ class Attempt:
     def add_answer(self, key: bytes, answer: bytes) -> None:
         _core.call("attempt.answer", attempt=self._handle, key=key, answer=answer)
 
-    def total(self) -> Total:
-        out = _core.call("attempt.total", attempt=self._handle)
-        return Total(out["tensors"], float(out["deviation"]), _keys(out["wrong"]))
-
     def finish(self) -> Mean:
         out = _core.call("attempt.finish", attempt=self._handle)
         return Mean(
@@ -163,16 +151,13 @@ class Attempt:
             limited=out["limited"],
             coarse=out["coarse"] or [],
             ranges=out["ranges"],
-            wrong=_keys(out["wrong"]),
+            wrong=[bytes.fromhex(key) for key in out["wrong"] or []],
             noised=Noised(**out["noised"]) if out["noised"] else None,
+            noise=float(out["noise"]),
         )
 
     def close(self) -> None:
         self._handle.close()
-
-
-def _keys(texts: list[str] | None) -> list[bytes]:
-    return [bytes.fromhex(key) for key in texts or []]
 
 
 @dataclass(frozen=True)
