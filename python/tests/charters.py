@@ -28,7 +28,7 @@ class Notary:
         return self._lines[name]
 
     def charter(self, model, *flags, sites="abc", decryptors="", rounds=3, name="study.charter"):
-        """Return the path of a new charter. Its model is a file, a list of arrays or a dict."""
+        """Return a new charter's path. Its model is a file, a list of arrays, a dict or None."""
         lines = [*map(self.enrol, sites), *(self.enrol(d, "decryptor") for d in decryptors)]
         (self.folder / "roster.txt").write_text("".join(lines))
         if isinstance(model, dict):
@@ -36,7 +36,8 @@ class Notary:
         elif isinstance(model, list):
             np.savez(self.folder / "first.npz", *model)
         first = "first.npz" if isinstance(model, dict | list) else model
-        terms = ("--roster", "roster.txt", "--init", first, "--rounds", rounds, *flags)
+        init = () if first is None else ("--init", first)
+        terms = ("--roster", "roster.txt", *init, "--rounds", rounds, *flags)
         self.path = self.folder / name
         self.path.write_text(self.run("fl-server", "charter", *terms))
         return self.path
