@@ -20,7 +20,8 @@ func TestTheRestOfABudget(t *testing.T) {
 		rest := plan(first.Account(), Budget{Epsilon: 8, Metrics: metrics}, 20)
 		var sum float64
 		for _, c := range append(first.Account(), rest.Account()...) {
-			sum += float64(c.Uploads) * math.Pow(whole.Multiplier/c.Multiplier, 2)
+			ratio := whole.Multiplier / c.Multiplier
+			sum += float64(c.Uploads) * ratio * ratio
 		}
 		if math.Abs(sum-1) > 0.003 { // each multiplier has four digits
 			t.Errorf("with the metrics %v, all sums are %g of the whole", metrics, sum)

@@ -12,7 +12,8 @@ from flwr.serverapp import Grid
 from nfsa import _checks
 from nfsa._privacy import Privacy
 from nfsa.flower import _native
-from nfsa.flower._messages.envelope import PRIVATE, VERSION
+from nfsa.flower._charter import Task
+from nfsa.flower._messages.envelope import PRIVATE, QUERIES, VERSION
 from nfsa.flower._messages.task import Fields
 from nfsa.flower._plan import Plan
 from nfsa.flower._server.budget import Budget
@@ -103,6 +104,9 @@ class Aggregator:
             )
         self.post, self.lateness = Post(), Lateness()
         self.study: Study | None = None
+        self.query = ""  # its type, if this aggregator sums a query and does not train
+        self.played = 0  # the last round of training, as a charter or a budget counts them
+        self._lent = 0  # the rounds that the sums of queries have taken in between
         self.buffers = Buffers(buffers or ())
         self.ranges: object = None  # the core's, from the last round of training
         self.proven = False  # a round has succeeded, so the run is set up correctly
@@ -123,7 +127,30 @@ class Aggregator:
     @property
     def header(self) -> Fields:
         """The fields of every request."""
-        return self.study.header if self.study else {"version": PRIVATE if self.budget else VERSION}
+        query: Fields = {"query": self.query} if self.query else {}
+        version = QUERIES if self.query else PRIVATE if self.budget else VERSION
+        return {**(self.study.header if self.study else {"version": version}), **query}
+
+    def seating(self, task: Task | None) -> dict[str, Any]:
+        """Return the keywords that give a `_native.Attempt` its committee. A charter has a task."""
+        if (study := self.study) and task:
+            return study.charter.seating(task, study.roll.run, study.roll.seats)
+        return {"committee": b"".join(self.committee.keys.values())}
+
+    def number_of(self, flowers: int) -> int:
+        """Return the number that a charter or a budget has for one of Flower's rounds."""
+        return flowers + (self.study.spent if self.study else 0) + self._lent
+
+    def lend(self, number: int) -> None:
+        """Note that the sum of a query has taken a round, so that training goes on after it."""
+        self._lent += max(number - self.played, 0)
+        self.played = max(number, self.played)
+
+    def has_lent_away(self, number: int) -> bool:
+        """Report whether such sums have pushed a round beyond a charter's or a budget's last."""
+        if self._lent and self.study:
+            return number > self.study.charter.rounds
+        return bool(self._lent and self.budget and number > self.budget.plan.rounds)
 
     def most_survivors(self, cohort: int) -> int:
         """Return how many uploads of a cohort's a sum can hold."""
@@ -143,8 +170,8 @@ class Aggregator:
 
     def evaluates(self, number: int) -> bool:
         """Report whether nodes may evaluate in this run's round. A budget pays only for some."""
-        spent = self.study.spent if self.study else 0
-        return self.budget is None or self.budget.plan.evaluates(spent + number)
+        number = self.number_of(number)
+        return self.budget.plan.evaluates(number) if self.budget else not self.has_lent_away(number)
 
     def conclude(self, grid: Grid) -> None:
         """End a run: drop the late replies that have come, and say who was left out."""

@@ -35,7 +35,8 @@ class Budget:
                     "evaluate_every has no effect, since nodes do not evaluate under a budget that "
                     'declares no metric: leave it out, or add metrics={"accuracy": (0, 1)}'
                 )
-        self._spent = Spent()
+        self.spent = Spent()  # with what the run had spent before it
+        self.played = 0  # the last of the plan's rounds
         self._reviewed: set[tuple[bool, int]] = set()
         self.norm: object = None  # the core's, from the last round of training
         self.failures = 0  # rounds in a row that the nodes paid for in vain
@@ -64,9 +65,9 @@ class Budget:
 
     def check_unspent(self) -> None:
         """Refuse a second run. Under a charter that takes the study up, so it spends no more."""
-        if isinstance(self._privacy, Privacy) and self._spent.account:
+        if isinstance(self._privacy, Privacy) and self.played:
             raise Error(
-                f"an earlier run has spent epsilon {self._spent.epsilon:.3g} of this budget, and "
+                f"an earlier run has spent epsilon {self.spent.epsilon:.3g} of this budget, and "
                 "another would spend it all again: play every round in one run, or use a charter, "
                 "under which a study can be taken up"
             )
@@ -76,12 +77,31 @@ class Budget:
         if self.failures >= _MOST_FAILURES:
             raise Error(f"{self.failures} rounds in a row have failed, so no more privacy is spent")
 
-    def begin(self, rounds: int, weight: str) -> None:
+    def is_like(self, other: "Budget") -> bool:
+        """Report whether two budgets without a charter would give a query's sum the same noise."""
+        ours, theirs = self._privacy, other._privacy
+        assert isinstance(ours, Privacy)
+        assert isinstance(theirs, Privacy)
+        same = (ours.epsilon, ours.delta, ours.unit) == (theirs.epsilon, theirs.delta, theirs.unit)
+        return same and self._corrupt == other._corrupt
+
+    def spread(self, rounds: int, before: Spent) -> None:
+        """Find the noise with which so many rounds take what the run has left of the budget."""
+        assert isinstance(self._privacy, Privacy)
+        try:
+            self._plan = Plan.of(self._privacy, rounds, self._every, self._corrupt, before)
+        except ValueError as error:
+            if not before.account:
+                raise
+            remedy = "A budget is for the whole run: raise this one, or give the earlier sums less"
+            raise Error(f"{error}. {remedy}") from None
+        self.spent = before
+
+    def begin(self, rounds: int, weight: str, before: Spent) -> None:
         """Find the noise for a run, and log it. `weight` is the strategy's key of num-examples."""
         self.check_unspent()
         if isinstance(self._privacy, Privacy):
-            rounds = _checks.count("num_rounds", rounds, least=1)
-            self._plan = Plan.of(self._privacy, rounds, self._every, self._corrupt)
+            self.spread(_checks.count("num_rounds", rounds, least=1), before)
         plan = self.plan
         if taken := sorted({EPSILON, weight}.intersection(plan.metrics)):
             raise ValueError(f"the budget declares {taken[0]!r}, which nfsa sets itself: rename it")
@@ -97,7 +117,7 @@ class Budget:
 
     def skip(self, rounds: int) -> None:
         """Count a study's earlier rounds."""
-        self._spent = self.plan.skip(rounds)
+        self.spent = self.plan.skip(rounds)
 
     def review(
         self,
@@ -121,10 +141,11 @@ class Budget:
 
     def spend(self, number: int, evaluate: bool) -> None:
         """Count a sum whose tasks are about to go out, whatever becomes of it."""
-        self._spent = self.plan.spend(self._spent, number, evaluate)
+        self.spent = self.plan.spend(self.spent, number, evaluate)
+        self.played = max(self.played, number)
         text = "nfsa: with this sum, epsilon %.4g of %g is spent"
-        log(INFO, text, self._spent.epsilon, self.plan.epsilon)
+        log(INFO, text, self.spent.epsilon, self.plan.epsilon)
 
     def metrics(self) -> dict[str, float]:
         """Return what a round's metrics say of the budget."""
-        return {EPSILON: self._spent.epsilon}
+        return {EPSILON: self.spent.epsilon}

@@ -13,6 +13,7 @@ from nfsa._errors import Error
 from nfsa.flower import _native
 from nfsa.flower._messages.envelope import (
     ANSWER,
+    CARRIER,
     KEY,
     UPLOAD,
     Envelope,
@@ -22,7 +23,8 @@ from nfsa.flower._messages.envelope import (
     seal,
 )
 from nfsa.flower._server.aggregator import Aggregator
-from nfsa.flower._server.post import Call
+from nfsa.flower._server.committee import Committee
+from nfsa.flower._server.post import Call, recipient
 
 SILENT = "it is gone, or too slow"
 
@@ -58,6 +60,18 @@ class Exchanges:
         self.refusers: set[int] = set()  # those that failed though they are there
         self.modless: set[int] = set()
 
+    def seat_committee(self) -> None:
+        """Fill the seats that no charter fixes, or raise an Error if too few are taken."""
+        aggregator, committee = self._aggregator, self._aggregator.committee
+        if isinstance(committee, Committee):
+            busy, slow = self._post.busy(self._grid), aggregator.lateness.slow
+            committee.refill(self._grid.get_node_ids(), self.keys, busy, slow)
+        if len(committee.keys) < committee.threshold:
+            raise Error(
+                f"{len(committee.keys)} nodes can be decryptors and threshold is "
+                f"{committee.threshold}: connect more nodes, or set decryptors lower"
+            )
+
     def keys(self, nodes: Collection[int], needed: int) -> dict[int, bytes]:
         """Ask nodes for their keys as decryptors, and return those that came."""
         keys = {}
@@ -79,10 +93,18 @@ class Exchanges:
 
     def first_uploads(self, attempt: _native.Attempt, enough: int, timeout: float) -> Outcome:
         """Send the cohort its messages, and add the first good uploads to the attempt."""
-        outcome = self._uploads(attempt)
-        call = Call(self._grid, list(self._cohort.values()))
+        return self._gather(self._uploads(attempt), list(self._cohort.values()), enough, timeout)
+
+    def ask(self, step: str, requests: list[Message], accept: Accept, timeout: float) -> Outcome:
+        """Send requests that run the app, and wait for every reply."""
+        return self._gather(Outcome(step, accept), requests, len(requests), timeout)
+
+    def _gather(
+        self, outcome: Outcome, requests: list[Message], enough: int, timeout: float
+    ) -> Outcome:
+        call = Call(self._grid, requests)
         self._await(call, outcome, timeout, lambda: len(outcome.taken) >= enough)
-        self._close(call, outcome, self._cohort, enough)
+        self._close(call, outcome, map(recipient, requests), enough)
         self._post.heard_from(call.heard)
         self._post.leave(call.unanswered)
         return outcome
@@ -130,11 +152,16 @@ class Exchanges:
                     f"{len(outcome.taken)} of {len(members)} decryptors answered and threshold is "
                     f"{needed}"
                 )
-            return self._finish(attempt, call, outcome)
+            mean = self._finish(attempt, call, outcome)
         finally:
             self._leave(call, outcome)
             for node in members.keys() - set(outcome.taken) - outcome.late:
                 committee.lose(node)
+        # A client's upload can spoil a share too, so the decryptor keeps its seat.
+        for node, key in members.items():
+            if key in mean.wrong:
+                log(WARNING, "nfsa: the share of node %d was wrong, and was corrected", node)
+        return mean
 
     def _finish(self, attempt: _native.Attempt, call: Call, outcome: Outcome) -> _native.Mean:
         try:
@@ -180,6 +207,7 @@ class Exchanges:
         # A node under a charter needs none, and is asked before there is a cohort.
         like = self._cohort.get(node) or next(iter(self._cohort.values()), None)
         kind = like.metadata.message_type if like else MessageType.TRAIN
+        kind = CARRIER if self._aggregator.query else kind
         group = like.metadata.group_id if like else ""
         return Message(content, node, kind, group_id=group, ttl=max(2.0 * timeout, _LEAST_TTL))
 

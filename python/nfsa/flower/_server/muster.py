@@ -10,9 +10,11 @@ from flwr.serverapp import Grid
 from nfsa import _checks
 from nfsa._errors import Error
 from nfsa.flower._messages.arrays import tensors_of
+from nfsa.flower._plan import Spent
 from nfsa.flower._server.aggregator import Aggregator
 from nfsa.flower._server.committee import Committee
 from nfsa.flower._server.exchanges import Exchanges, listed
+from nfsa.flower._server.history import history_of
 from nfsa.flower._server.needs import Needs
 from nfsa.flower._server.study import Study
 
@@ -74,9 +76,12 @@ def take_up(
     aggregator: Aggregator, needs: Needs, grid: Grid, arrays: ArrayRecord, rounds: int
 ) -> int:
     """Begin a run, and return how many of a study's first `rounds` rounds it has yet to play."""
-    if aggregator.budget:
-        aggregator.budget.begin(rounds, needs.weight)
-    if (study := aggregator.study) is None:
+    history, study = history_of(grid), aggregator.study
+    if budget := aggregator.budget:
+        budget.begin(rounds, needs.weight, history.spent if history.summed else Spent())
+    if study is None:
+        if budget:
+            history.training, history.budget = aggregator, budget
         return rounds
     charter = study.charter
     if _checks.count("num_rounds", rounds, least=1) > charter.rounds:
@@ -98,9 +103,16 @@ def take_up(
             f"and num_rounds is {rounds}: no round is played twice, so more need a higher "
             "num_rounds, or a new charter"
         )
+    only_queries = sum(n <= study.spent for n in history.rounds[charter.fingerprint]) == study.spent
+    if study.spent and only_queries and not is_first:  # which the sites check only in round 1
+        raise ValueError(
+            "nobody has trained yet, and these arrays are not the charter's first model: start "
+            "from those in its --init file"
+        )
+    history.training, aggregator.played = aggregator, study.spent
     if study.spent:
         text = "nfsa: taking the study up after round %d: Flower's round 1 is its round %d of %d"
         log(INFO, text, study.spent, study.spent + 1, rounds)
-        if is_first:
+        if is_first and not only_queries:
             log(WARNING, "nfsa: this run starts from the first model again, and not a saved one")
     return rounds - study.spent

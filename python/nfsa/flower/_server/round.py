@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
 from logging import INFO, WARNING
-from typing import Any
 
 from flwr.app import ArrayRecord, Message
 from flwr.app import Error as ErrorReply
@@ -20,7 +19,6 @@ from nfsa.flower._messages.envelope import UPLOAD, seal
 from nfsa.flower._messages.report import Form
 from nfsa.flower._messages.task import Fields
 from nfsa.flower._server.aggregator import Aggregator
-from nfsa.flower._server.committee import Committee
 from nfsa.flower._server.exchanges import SILENT, Exchanges, Outcome, listed
 from nfsa.flower._server.mean import stand_ins
 from nfsa.flower._server.muster import await_nodes
@@ -57,7 +55,10 @@ class Round:
         self._task: Task | None = None
         if study := aggregator.study:
             await_nodes(aggregator, grid)
-            self._number += study.spent
+        self._number = aggregator.number_of(number)
+        aggregator.played = max(aggregator.played, self._number)
+        lent_away = aggregator.has_lent_away(self._number)
+        if study and not lent_away:
             self._task = study.task_of(messages, self._fields, self.model, self._number, evaluate)
             sites = set(study.roll.sites)
             self._cohort = {node: m for node, m in self._cohort.items() if node in sites}
@@ -67,6 +68,9 @@ class Round:
         self._uploads: Outcome | None = None
         self._patience = 0.0  # for a member of the committee that is still training
         self.messages: list[Message] = []
+        if lent_away:
+            self._give_up("the sums of queries have taken the last rounds", setup=False)
+            return
         try:
             self._attempt = self._begin()
         except Error as refusal:
@@ -95,20 +99,10 @@ class Round:
             budget.check_worthwhile()
             capped = clients == self._aggregator.enough
             budget.review(self.model, self._form.evaluate, clients, settings, capped)
-        if isinstance(committee, Committee):
-            busy, slow = self._aggregator.post.busy(self._grid), self._aggregator.lateness.slow
-            committee.refill(self._grid.get_node_ids(), self._nodes.keys, busy, slow)
-        if len(committee.keys) < committee.threshold:
-            raise Error(
-                f"{len(committee.keys)} nodes can be decryptors and threshold is "
-                f"{committee.threshold}: connect more nodes, or set decryptors lower"
-            )
+        self._nodes.seat_committee()
         # Automatic ranges come from the updates without noise, and a limited client shifts weight
         # to the others. Flower's clipping allows neither, so it gets a first round's wide range.
         ranges = None if self._needs.clips else self._aggregator.ranges
-        seating: dict[str, Any] = {"committee": b"".join(committee.keys.values())}
-        if study and self._task:
-            seating = study.charter.seating(self._task, study.roll.run, study.roll.seats)
         return _native.Attempt(
             run=str(self._grid.run.run_id),
             number=self._number,
@@ -119,7 +113,7 @@ class Round:
             settings=replace(settings, threshold=committee.threshold),
             plan=budget and budget.plan.raw,
             norm=budget and budget.norm,
-            **seating,
+            **self._aggregator.seating(self._task),
         )
 
     def send(self, timeout: float) -> Iterable[Message]:
@@ -190,10 +184,6 @@ class Round:
             )
 
     def _note(self, mean: _native.Mean, survivors: int) -> None:
-        # A client's upload can spoil a share too, so the decryptor keeps its seat.
-        for node, key in self._aggregator.committee.keys.items():
-            if key in mean.wrong:
-                log(WARNING, "nfsa: the share of node %d was wrong, and was corrected", node)
         if mean.limited and self._needs.clips:
             raise Error(
                 f"{mean.limited} clients exceeded the range, so the noise would not cover the "

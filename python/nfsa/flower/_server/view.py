@@ -17,3 +17,10 @@ class GridView:
     def as_grid(self) -> Grid:
         """Return self. It is no subclass, since Grid's abstract methods vary with the release."""
         return cast(Grid, self)
+
+
+def real_grid(grid: Grid | GridView) -> Grid:
+    """Return the grid under any views, such as the one that a custom `start` is given."""
+    while isinstance(grid, GridView):
+        grid = grid._grid
+    return grid
