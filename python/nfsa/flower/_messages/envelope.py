@@ -128,6 +128,8 @@ def bypassed_mod(reply: Message) -> bool:
 def open_reply(reply: Message, step: str, version: int = VERSION) -> Envelope:
     """Return a node's reply to a step, or raise an Error that says why there is none."""
     reason = (reply.error.reason or "") if reply.has_error() else ""
+    if bypassed_mod(reply) and CARRIER.partition(".")[2] in reason:
+        raise Error("it lacks nfsa_mod in the mods of its ClientApp, or its nfsa has no secure_sum")
     if bypassed_mod(reply):
         cause = f"or it has an older nfsa, and failed in its lifespan: {reason[-200:]!r}"
         raise Error(
