@@ -1,7 +1,8 @@
 """A node's part in the sum of a query: its masked reply or, if it is asked, only the shapes."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from logging import WARNING
 
@@ -37,7 +38,9 @@ class Query:
     def shapes(self) -> RecordDict:
         """Return the reply with zeros. The app will run again, so its state stays as it was."""
         content = self._reply(copy.deepcopy(self._context))
-        _native.check_query(_numbers(content))
+        with _names_kept():
+            numbers = _numbers(content)
+        _native.check_query(numbers)
         return zeros_like(content)
 
     def upload(self, offer: _native.Offer, spend: Callable[[], float]) -> bytes:
@@ -47,7 +50,9 @@ class Query:
             clip = partial(self._clip, offer)
             return PrivateUpload(self._site, offer, self._context).make(spend, clip)
         spend()
-        return offer.upload_reply(_numbers(self._reply(self._context)))
+        content = self._reply(self._context)
+        with _names_kept():
+            return offer.upload_reply(_numbers(content))
 
     def _clip(self, offer: _native.Offer, context: Context) -> Handle:
         return offer.clip_reply(_numbers(run_app(self._message, context, self._site.app.call)))
@@ -63,9 +68,17 @@ class Query:
 def _numbers(content: RecordDict) -> list[Tensor]:
     if unsent := list(content.config_records):
         log(WARNING, "nfsa_mod: only arrays and metrics are summed, so these stay here: %s", unsent)
+    return numbers_of(content)
+
+
+@contextmanager
+def _names_kept() -> Iterator[None]:
+    """Keep an error's text on the node. It may have a name, and that may depend on the data."""
     try:
-        return numbers_of(content)
-    except Error as error:  # which has a name, and that may depend on the data
+        yield
+    except LocalError:
+        raise
+    except Error as error:
         raise LocalError(
             str(error), "its reply has an array or a metric of an unfit type"
         ) from None
