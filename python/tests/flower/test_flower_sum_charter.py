@@ -29,6 +29,10 @@ def ask(grid, notary, messages=None, **options):
     return secure_sum(grid, messages or queries(grid), charter=charter, **options)
 
 
+def first_of(api):
+    return initial() if isinstance(api, MessageApi) else list(initial().values())
+
+
 def last_rounds(notary):
     ledgers = "".join(path.read_text() for path in notary.folder.glob("*.client.ledger"))
     return [int(last) for last in re.findall(r"fit-uploads \d+ last-round (\d+)", ledgers)]
@@ -57,8 +61,7 @@ def test_each_call_spends_a_round_and_a_new_run_goes_on_after_them(notary):
 
 
 def test_training_plays_the_rest(api, notary, caplog):
-    model = initial() if isinstance(api, MessageApi) else list(initial().values())
-    grid = sworn(notary, with_queries(api), *SUMS, model=model, rounds=4)
+    grid = sworn(notary, with_queries(api), *SUMS, model=first_of(api), rounds=4)
     options = {"charter": notary.path, "mask_evaluation": isinstance(api, LegacyApi)}
     assert rows_of(ask(grid, notary)) == 60
     with pytest.raises(ValueError, match="not the charter's first model"):
@@ -70,17 +73,21 @@ def test_training_plays_the_rest(api, notary, caplog):
 
 
 @pytest.mark.parametrize("budget", [(), ("--epsilon", 500, "--dp-metric", "accuracy=0:1")])
-def test_a_sum_between_rounds_takes_one_from_the_training(notary, budget, caplog):
+def test_a_sum_between_rounds_takes_one_from_the_training(api, notary, budget, caplog):
     caplog.set_level(logging.INFO)
-    grid = sworn(notary, with_queries(MessageApi()), *SUMS, *budget, model=initial(), rounds=4)
+    grid = sworn(notary, with_queries(api), *SUMS, *budget, model=first_of(api), rounds=4)
     sums = []
 
-    def between(number, arrays):
+    def between(number, *model):
         if number == 1:
             sums.append(ask(grid, notary, norm=100 if budget else None))
 
-    first = ArrayRecord({name: Array(a) for name, a in initial().items()})
-    SecureStrategy(FedAvg(), charter=notary.path).start(grid, first, 4, evaluate_fn=between)
+    if isinstance(api, LegacyApi):  # which calls it between a round's training and its evaluation
+        strategy = api.strategy(fraction_evaluate=1, evaluate_fn=between)
+        api.run(grid, strategy, 4, charter=notary.path, mask_evaluation=True)
+    else:
+        first = ArrayRecord({name: Array(a) for name, a in initial().items()})
+        SecureStrategy(FedAvg(), charter=notary.path).start(grid, first, 4, evaluate_fn=between)
     tasks = [e[0].request for e in grid.exchanges if step_of(e[0].request) in ("upload", "sum")]
     kinds = [m.metadata.message_type for m in tasks if m.metadata.message_type != "evaluate"]
     assert kinds == ["train", envelope.CARRIER, "train", "train"]
