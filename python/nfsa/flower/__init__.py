@@ -11,20 +11,35 @@ its `server_fn` to a `SecureServerApp`:
     DefaultWorkflow(fit_workflow=NFSAWorkflow())(grid, context)
     app = SecureServerApp(server_fn=server_fn)
 
+For statistics, send a query and get only the sum of its replies:
+
+    result = secure_sum(grid, messages)
+
 Against a server that may cheat, give any of them `charter=`, and each SuperNode `nfsa-charter`
 and `nfsa-identity` in its node config.
 
 For differential privacy, give any of them `privacy=nfsa.Privacy(8)`, or a charter with a budget.
 
 docs/guide/flower.md has the settings, the threat model, and what differs from SecAgg+.
+docs/guide/statistics.md has those of `secure_sum`.
 """
 
 from nfsa.flower._node.lifespan import guard as _guard
 from nfsa.flower._node.mod import NFSAMod, nfsa_mod
 from nfsa.flower._server.app import SecureServerApp
+from nfsa.flower._server.query import secure_sum
 from nfsa.flower._server.strategy import SecureStrategy
+from nfsa.flower._server.summation import SumResult
 from nfsa.flower._server.workflow import NFSAWorkflow
 
-__all__ = ["NFSAMod", "NFSAWorkflow", "SecureServerApp", "SecureStrategy", "nfsa_mod"]
+__all__ = [
+    "NFSAMod",
+    "NFSAWorkflow",
+    "SecureServerApp",
+    "SecureStrategy",
+    "SumResult",
+    "nfsa_mod",
+    "secure_sum",
+]
 
 _guard()

@@ -8,8 +8,7 @@ from flwr.app import Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
 from bench.local_grid import LocalGrid
-from nfsa.flower import nfsa_mod
-from nfsa.flower._server.query import secure_sum
+from nfsa.flower import nfsa_mod, secure_sum
 
 pytestmark = pytest.mark.compat
 

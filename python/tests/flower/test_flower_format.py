@@ -155,17 +155,17 @@ def test_an_offer_has_noise_only_in_its_version(version, claimed):
 
 def test_a_node_refuses_another_version():
     request = load("upload", "request")
-    request["nfsa"]["version"] = 4
+    request["nfsa"]["version"] = 5
     assert "install the same release" in ask(request).error.reason
 
 
 def test_the_server_refuses_another_version(api):
     def newer(message, context, call_next):
         reply = call_next(message, context)
-        reply.content["nfsa"]["version"] = 4
+        reply.content["nfsa"]["version"] = 5
         return reply
 
-    with pytest.raises(nfsa.Error, match="version 4 of the plugin's format"):
+    with pytest.raises(nfsa.Error, match="version 5 of the plugin's format"):
         api.run(api.grid(3, [newer, nfsa_mod]))
 
 

@@ -22,9 +22,8 @@ from flwr.clientapp import ClientApp
 
 import nfsa
 from bench.local_grid import LocalGrid
-from nfsa.flower import NFSAMod, nfsa_mod
+from nfsa.flower import NFSAMod, nfsa_mod, secure_sum
 from nfsa.flower._messages import envelope
-from nfsa.flower._server.query import secure_sum
 
 
 def total(*contents, **options):

@@ -11,9 +11,8 @@ from flwr.serverapp.strategy import FedAvg
 
 import nfsa
 from nfsa import Privacy
-from nfsa.flower import NFSAMod, SecureStrategy
+from nfsa.flower import NFSAMod, SecureStrategy, secure_sum
 from nfsa.flower._server import history
-from nfsa.flower._server.query import secure_sum
 
 FAINT = Privacy(500)  # over one round, the multiplier is 0.037
 

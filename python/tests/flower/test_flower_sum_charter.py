@@ -10,9 +10,8 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Message
 from flwr.serverapp.strategy import FedAvg
 
 import nfsa
-from nfsa.flower import SecureStrategy
+from nfsa.flower import SecureStrategy, secure_sum
 from nfsa.flower._messages import envelope
-from nfsa.flower._server.query import secure_sum
 from nfsa.flower._server.roll import Roll
 
 SUMS = ("--summed-replies", "query")

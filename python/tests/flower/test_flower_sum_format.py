@@ -18,8 +18,8 @@ from google.protobuf import json_format
 from test_flower_format import NODE, STUDY, TESTDATA, encode
 
 from nfsa import Privacy
+from nfsa.flower import secure_sum
 from nfsa.flower._messages import envelope
-from nfsa.flower._server.query import secure_sum
 
 CHARTER = TESTDATA / "queries.charter"  # with the roster of STUDY
 CASES = {
