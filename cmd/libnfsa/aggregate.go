@@ -47,12 +47,19 @@ type beginAttemptIn struct {
 	Settings  attemptSettings `json:"settings"`
 	Plan      *privacy.Plan   `json:"plan"` // nil for a sum without noise
 	Norm      privacy.Norm    `json:"norm"`
+	// Like makes it the sum of a query, whose norm is ReplyNorm.
+	Like      []tensor.Tensor `json:"like"`
+	ReplyNorm float64         `json:"reply_norm"`
 }
 
 func (in beginAttemptIn) attempt() stage.Attempt {
+	var query *stage.Query
+	if len(in.Like) > 0 {
+		query = &stage.Query{Like: in.Like, Norm: in.ReplyNorm}
+	}
 	return stage.Attempt{
 		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
-		Ranges: in.Ranges, Settings: in.Settings.stage(), Privacy: in.Plan, Norm: in.Norm,
+		Ranges: in.Ranges, Settings: in.Settings.stage(), Privacy: in.Plan, Norm: in.Norm, Query: query,
 	}
 }
 
@@ -155,7 +162,8 @@ type finishAttemptOut struct {
 	Coarse         []string           `json:"coarse"`
 	Ranges         quantize.Ranges    `json:"ranges"`
 	Wrong          []string           `json:"wrong"`  // keys, in hexadecimal
-	Noised         *noisedOut         `json:"noised"` // nil for a sum without noise
+	Noised         *noisedOut         `json:"noised"` // nil for a sum without noise, or of a query
+	Noise          float64            `json:"noise"`  // in each total of a query, which are the Tensors
 }
 
 // noisedOut is what a [privacy.Mean] says beside the mean.
@@ -181,6 +189,9 @@ func finishAttempt(in attemptIn) (finishAttemptOut, error) {
 	}
 	for _, key := range r.Wrong {
 		out.Wrong = append(out.Wrong, hex.EncodeToString(key[:]))
+	}
+	if r.Total != nil {
+		out.Tensors, out.Noise = r.Total.Tensors, r.Total.Deviation
 	}
 	if p := r.Private; p != nil {
 		out.Noised = &noisedOut{p.Clip, p.Deviation, p.Norm, p.Warning, privacy.Variances(p.Tensors)}

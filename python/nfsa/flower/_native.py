@@ -12,6 +12,7 @@ from nfsa._core.tensor import Tensor
 from nfsa._errors import Error
 
 KEY_SIZE = 32
+MISFIT = "its reply does not have the names and shapes of the sum"  # Go's stage.ErrMisfit
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,12 @@ class Mean:
     ranges: object
     wrong: list[bytes]
     noised: Noised | None
+    noise: float  # the deviation in each of a query's totals
+
+
+def check_query(like: list[Tensor]) -> None:
+    """Raise an Error if no sum can have these shapes."""
+    _core.call("query.check", like=like)
 
 
 class Attempt:
@@ -94,10 +101,15 @@ class Attempt:
         settings: Settings,
         plan: object = None,
         norm: object = None,
+        like: list[Tensor] | None = None,
+        reply_norm: float = 0,
         call: str = "attempt.begin",
         **seating: object,
     ) -> None:
-        """Begin the sum. `seating` is the committee's keys, or what a charter has for them."""
+        """Begin the sum. `seating` is the committee's keys, or what a charter has for them.
+
+        With `like` it is the sum of a query, whose totals take the place of the mean's tensors.
+        """
         out = _core.call(
             call,
             run=run,
@@ -109,6 +121,8 @@ class Attempt:
             settings=asdict(settings),
             plan=plan,
             norm=norm,
+            like=like,
+            reply_norm=reply_norm,
             **seating,
         )
         self._handle: _core.Handle = out["attempt"]
@@ -139,6 +153,7 @@ class Attempt:
             ranges=out["ranges"],
             wrong=[bytes.fromhex(key) for key in out["wrong"] or []],
             noised=Noised(**out["noised"]) if out["noised"] else None,
+            noise=float(out["noise"]),
         )
 
     def close(self) -> None:
@@ -178,6 +193,10 @@ class Offer:
     def parse(offer: bytes, model: list[Tensor], terms: Terms) -> "Offer":
         return Offer(_core.call("offer.parse", offer=offer, model=model, terms=asdict(terms)))
 
+    @staticmethod
+    def parse_query(offer: bytes, terms: Terms) -> "Offer":
+        return Offer(_core.call("offer.parse_query", offer=offer, terms=asdict(terms)))
+
     def __init__(self, out: Mapping[str, Any]) -> None:
         self._handle: _core.Handle = out["offer"]
         self.evaluate: bool = out["evaluate"]
@@ -210,6 +229,10 @@ class Offer:
         parts["gradient"] = [replace(t, name=names.get(t.name, t.name)) for t in parts["gradient"]]
         return self._contribution("offer.clip_examples", **parts)
 
+    def clip_reply(self, reply: list[Tensor]) -> _core.Handle:
+        """Return the same for the reply to a query."""
+        return self._contribution("offer.clip_reply", reply=reply)
+
     def _contribution(self, call: str, **parts: object) -> _core.Handle:
         contribution: _core.Handle = _core.call(call, offer=self._handle, **parts)["contribution"]
         return contribution
@@ -222,6 +245,9 @@ class Offer:
         if not math.isfinite(weight):
             raise Error("num-examples is NaN or Inf")
         return self._masked("offer.upload", tensors=tensors, weight=weight, metrics=metrics)
+
+    def upload_reply(self, reply: list[Tensor]) -> bytes:
+        return self._masked("offer.upload_reply", reply=reply)
 
     def _masked(self, call: str, **parts: object) -> bytes:
         # Flower takes only bytes, and a BytesIO gives up its own without copying them.
