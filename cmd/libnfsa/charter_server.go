@@ -86,7 +86,7 @@ func agreeBudget(in agreeBudgetIn) (struct{}, error) {
 	}
 	switch plan := c.Privacy(); {
 	case plan == nil:
-		err = fmt.Errorf("privacy is %v, but the charter has no budget: make one that has it with fl-server charter --epsilon, or leave privacy out", in.Budget)
+		err = fmt.Errorf("privacy is %v, but the charter has no budget: make one that has it with nfsa charter --epsilon, or leave privacy out", in.Budget)
 	case !plan.Equal(in.Budget):
 		err = fmt.Errorf("privacy is %v, but the charter has %v: leave privacy out", in.Budget, plan.Budget)
 	}
@@ -155,11 +155,11 @@ const saveFirstModel = `Start from the very arrays in the charter's --init file.
 	`and numpy.savez("first.npz", **{name: array.numpy() for name, array in record.items()}) an ArrayRecord`
 
 var remedies = map[string]string{
-	"config":         "fl-server charter fixes a value with --set KEY=VALUE, and leaves one to the server with --free-config KEY",
-	"free-config":    "fl-server charter leaves a record to the server with --free-config NAME",
-	"weighted-by":    "fl-server charter names the weight with --weighted-by KEY, and a strategy's privacy accountant cannot run under a charter",
-	"summed-replies": "fl-server charter allows the sums of a query with --summed-replies TYPE",
-	"model":          "fl-server charter allows training with --init FILE",
+	"config":         "nfsa charter fixes a value with --set KEY=VALUE, and leaves one to the server with --free-config KEY",
+	"free-config":    "nfsa charter leaves a record to the server with --free-config NAME",
+	"weighted-by":    "nfsa charter names the weight with --weighted-by KEY, and a strategy's privacy accountant cannot run under a charter",
+	"summed-replies": "nfsa charter allows the sums of a query with --summed-replies TYPE",
+	"model":          "nfsa charter allows training with --init FILE",
 	"model.shapes":   saveFirstModel,
 	"model.first":    saveFirstModel,
 	"rounds":         "Play no more rounds than the charter has left, and evaluate only after a round of training",

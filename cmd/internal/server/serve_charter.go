@@ -2,6 +2,7 @@ package server
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -25,6 +26,9 @@ func charteredConfig(c *cli.Context, kept settings.Values) (config fl.ServerConf
 		return config, err
 	}
 	terms := study.Terms()
+	if !terms.Trains() {
+		return config, errors.New("the charter has no model, so it allows no training: its sums of queries run in Flower")
+	}
 	if own := embedding(c).Strategy; own != nil {
 		if planned := terms.Plan.Strategy; planned != "" && planned != own.Name() {
 			return config, fmt.Errorf("the strategy is %q, but the charter has %q: use that, or amend the strategy in the charter's plan", own.Name(), planned)

@@ -1,1 +1,1 @@
-"""A client or a decryptor of `fl-server`: every kind of client, adapted to the Go core's node."""
+"""A client or a decryptor of a server's: every kind of client, adapted to the Go core's node."""

@@ -53,7 +53,7 @@ def secure_sum(
             default one node runs the query once more, and shows its names and shapes in clear.
             A charter or a privacy budget needs it.
         timeout: Seconds to wait for the nodes' replies.
-        charter: The file from `fl-server charter --summed-replies`. Each call spends a round.
+        charter: The file from `nfsa charter --summed-replies`. Each call spends a round.
         privacy: The most that the whole run may reveal, by client. Earlier sums and training count.
         norm: With a budget, the Euclidean norm to which each node scales a longer reply down, all
             its arrays and metrics together. The noise grows with it.

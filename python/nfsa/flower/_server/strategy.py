@@ -47,7 +47,7 @@ class SecureStrategy(Strategy):
             charter or a privacy budget it is always masked.
 
     Keyword Args:
-        charter: The file from `fl-server charter`, which every node's operator has too. It fixes
+        charter: The file from `nfsa charter`, which every node's operator has too. It fixes
             the committee and the settings below, but for `committee_timeout` and `enough`.
         privacy: A budget of differential privacy for the rounds of one `start`. Nodes then clip
             and add noise, all weigh the same, and each round's metrics have the `epsilon` spent.
