@@ -27,6 +27,18 @@ type bestState struct {
 	Digest  string `json:"digest"`            // of its file
 }
 
+// describe gives the goal in words, which are the same only for the same goal.
+func (b bestState) describe() string {
+	end, data := "lowest", "the clients'"
+	if b.Higher {
+		end = "highest"
+	}
+	if b.Central {
+		data = "the server's own"
+	}
+	return fmt.Sprintf("the %s %q on %s data", end, b.Metric, data)
+}
+
 var (
 	lowerIsBetter  = strings.Fields("loss error err mse mae rmse mape nll perplexity ppl wer cer")
 	higherIsBetter = strings.Fields("accuracy acc auc auroc auprc f1 precision recall sensitivity specificity dice iou miou r2 bleu")
@@ -70,7 +82,7 @@ func (r *run) judge(model Parameters, report *Report) (err error) {
 	best := r.state.Best
 	switch value, measured := report.Evaluation.Metrics[best.Metric]; {
 	case !measured:
-		if best.Round > 0 && report.Evaluation.Error == "" {
+		if report.Evaluation.Error == "" {
 			best.Stale++ // as when a model has diverged, and its loss is NaN
 		}
 	case best.Round == 0 || value != best.Value && best.Higher == (value > best.Value):
@@ -109,13 +121,18 @@ func (r *run) best() *Best {
 	return new(r.state.Best.Best)
 }
 
-// restoreBest goes on with the saved best model if its file is intact and the goal is the same.
+// restoreBest goes on with the saved best model, if its file is intact. It refuses another goal, which
+// may be a slip that would cost that model.
 func (r *run) restoreBest() error {
 	goal, saved := r.config.goal, r.state.Best
 	if goal == nil {
 		return nil // the record stays, in case a later resume asks for it again
 	}
-	if saved == nil || saved.Metric != goal.Metric || saved.Higher != goal.Higher || saved.Central != goal.Central {
+	switch {
+	case saved != nil && saved.describe() == goal.describe():
+	case saved != nil && saved.Round > 0 && r.folder.HasBest():
+		return fmt.Errorf("its best model has %s, not %s: give that again, or move %s away to choose anew", saved.describe(), goal.describe(), checkpoint.BestFile)
+	default:
 		saved = new(*goal)
 	}
 	intact, err := r.folder.RestoreBest(saved.Digest, r.model)

@@ -62,6 +62,15 @@ func TestBestModelIsKeptAndTheRunStops(t *testing.T) {
 	}
 }
 
+func TestRunThatDivergesAtOnceStops(t *testing.T) {
+	t.Parallel()
+	config := scored(t.TempDir(), math.NaN(), math.NaN(), 1)
+	config.StopAfter = 2
+	if s := playScored(t, config).server.Status(); s.Totals.Rounds != 2 || s.Best.Round != 0 {
+		t.Errorf("after %d rounds the best is %+v", s.Totals.Rounds, s.Best)
+	}
+}
+
 func TestBestAndItsPatienceLastAcrossResumes(t *testing.T) {
 	t.Parallel()
 	dir, losses := t.TempDir(), []float64{5, 2, 4, 3, 6, 1, 9}
@@ -109,8 +118,10 @@ func TestResumeMendsTheBestFile(t *testing.T) {
 
 	config := resumed(scored(dir, 5, 2, 4, 8, 3))
 	config.Best = "max:loss"
+	wantText(t, serve(t, config).end(), `its best model has the lowest "loss" on the server's own data, not the highest`)
+	must(0, os.Remove(best))
 	wantBest(t, playScored(t, config), dir, 5, 5)
-	if aside := must(filepath.Glob(filepath.Join(dir, "set-aside", "best.*"))); len(aside) != 3 {
+	if aside := must(filepath.Glob(filepath.Join(dir, "set-aside", "best.*"))); len(aside) != 2 {
 		t.Errorf("the files that were replaced are %v", aside)
 	}
 }

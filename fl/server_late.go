@@ -29,6 +29,13 @@ func (r *run) awaitFree(ctx context.Context, size int) {
 	}
 }
 
+// enlist moves clients that were busy into the cohort.
+func (t *tally) enlist(recruits []*hub.Peer) {
+	t.cohort = append(t.cohort, recruits...)
+	t.busy = slices.DeleteFunc(t.busy, func(p *hub.Peer) bool { return slices.Contains(recruits, p) })
+	t.report.Sampled = len(t.cohort)
+}
+
 // noteLate reports those whom a sum did not wait for.
 func (r *run) noteLate(t *tally, late []*hub.Peer) {
 	missed := slices.Concat(late, t.busy)

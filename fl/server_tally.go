@@ -74,7 +74,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 		},
 		Timeout: r.config.RoundTimeout,
 		Needed:  t.needed,
-		Enough:  r.config.Enough,
+		Enough:  min(r.config.Enough, t.places),
 		Reply:   wire.KindUpload,
 		MaxBody: size,
 		Buffers: buffers,
@@ -91,6 +91,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 		},
 	})
 	exchange.Wait(t.places, r.config.RoundTimeout)
+	t.enlist(exchange.Recruit(t.busy))
 	outcome := exchange.Close()
 	if ctx.Err() != nil {
 		return ctx.Err()

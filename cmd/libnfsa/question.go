@@ -20,7 +20,7 @@ type question struct {
 type questionOut struct {
 	Question handle          `json:"question"`
 	About    string          `json:"about"`
-	Number   int             `json:"number"` // the round's
+	Number   int             `json:"number"` // the round's, or at the beginning the uploads that are enough
 	Model    []tensor.Tensor `json:"model"`  // a copy
 	Mean     []tensor.Tensor `json:"mean"`
 	Told     fl.Config       `json:"told"` // the trainers' config

@@ -79,7 +79,7 @@ func startServer(in serverIn) (jobRef, error) {
 func (in serverIn) embedding(j *job, args []string) server.Embedding {
 	e := server.Embedding{Model: cloned(in.Model)} // a client may be about to train these very arrays
 	if in.Keywords != nil {
-		e.Logger = j.logs.logger(in.LogLevel)
+		e.Logger, e.Wanders = j.logs.logger(in.LogLevel), true
 	}
 	if in.Strategy != "" {
 		e.Strategy = &strategy{job: j, name: in.Strategy}
@@ -105,6 +105,9 @@ func (in serverIn) embedding(j *job, args []string) server.Embedding {
 			h.OnRound = j.onRound
 		}
 		if nodes := h.Alongside; nodes != nil {
+			if _, err := j.ask(questionOut{About: "begin", Number: h.Config.Enough}); err != nil { // which a file may have set
+				return err
+			}
 			h.Join = ""
 			h.Alongside = func(ctx context.Context, url string, s *fl.Server) error {
 				context.AfterFunc(ctx, over) // a late client must not hold the end up

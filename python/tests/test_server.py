@@ -104,6 +104,7 @@ def test_keywords_reach_the_run_in_their_own_types(monkeypatch):
         ({"on_round": lambda report, model: False}, "raise nfsa.Stop"),
         ({"on_round": lambda report, model: {"loss": 1}}, "use evaluate="),
         ({"evaluate": lambda model: 0.5}, "must return a dict of metrics"),
+        ({"set": {"a": [1, 2]}}, "a is a list: use a number"),
         ({"threads": 0}, "threads is 0"),
     ],
 )
@@ -157,8 +158,8 @@ class Momentum:
         self.velocity = state
 
 
-@pytest.mark.parametrize("chartered", [False, True])
-def test_a_python_strategy_matches_the_built_in_one_across_a_resume(chartered):
+@pytest.mark.parametrize("terms", [{}, {"chartered": True, "free_config": "decay"}])
+def test_a_python_strategy_matches_the_built_in_one_across_a_resume(terms):
     class Decaying(Adder):
         def fit(self, parameters, config):
             told.append(config.get("decay"))
@@ -167,7 +168,7 @@ def test_a_python_strategy_matches_the_built_in_one_across_a_resume(chartered):
     told = []
     clients = [Decaying(i, examples=i) for i in (1, 2, 3)]
     model = {"w": np.zeros(4, np.float32), "bn.running_var": np.ones(2, np.float32)}
-    nfsa.simulate(clients, model, rounds=2, out="run", chartered=chartered, strategy=Momentum())
+    nfsa.simulate(clients, model, rounds=2, out="run", strategy=Momentum(), **terms)
     own = nfsa.simulate(clients, model, rounds=4, out="run", resume=True, strategy=Momentum())
     assert told[::3] == [1, 1 / 2, 1 / 3, 1 / 4]
     built_in = nfsa.simulate(clients, model, rounds=4, strategy="fedavgm", server_momentum=0.5)
@@ -193,7 +194,7 @@ def test_ctrl_c_leaves_a_run_that_resumes(threads, capsys):
     clients = [*three()[:2], Interrupted(3, examples=3)]
     with pytest.raises(KeyboardInterrupt):
         nfsa.simulate(clients, rounds=4, out="run", threads=threads)
-    assert 'call again with out="run", resume=True' in capsys.readouterr().out
+    assert f'call again with out="{os.path.abspath("run")}", resume=True' in capsys.readouterr().out
     done = nfsa.simulate(clients, out="run", resume=True)
     assert [line["status"] for line in done.history] == ["ok"] * 4
     np.testing.assert_allclose(done.model["w"], 4 * STEP, rtol=1e-6)
@@ -252,7 +253,7 @@ def test_enough_does_not_wait_for_a_site_that_cannot_be_interrupted(caplog):
     assert "slow</bdi>: too slow for 3 of 3 rounds" in html.unescape(done._repr_html_())
 
     release.set()
-    nfsa.simulate(sites, rounds=1)  # This waits for the first call.
+    nfsa.simulate(sites.values(), rounds=1)  # This waits for the first call.
     assert stopped == [True, False]
     assert not nfsa.should_stop()
 
@@ -262,6 +263,34 @@ def test_clients_that_share_their_state_may_only_take_turns():
     np.testing.assert_array_equal(nfsa.simulate([one] * 3, rounds=1).model["w"], 1)
     with pytest.raises(nfsa.Error, match="client-0 and client-1 are one object"):
         nfsa.simulate([one] * 4, enough=3)
+
+
+def test_a_resumed_run_has_threads_for_its_saved_enough():
+    class Site(Adder):
+        def fit(self, parameters, config):
+            threads.add(threading.current_thread())
+            return super().fit(parameters, config)
+
+    sites, threads = [Site() for _ in range(4)], set()
+    nfsa.simulate(sites, rounds=1, enough=3, out="run")
+    nfsa.simulate(sites, rounds=2, out="run", resume=True)
+    assert threads
+    assert threading.main_thread() not in threads
+
+
+def test_a_hook_may_change_the_working_directory(tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    done = nfsa.simulate(three(), rounds=2, on_round=lambda *_: os.chdir(tmp_path / "elsewhere"))
+    assert (len(done.history), done.folder.parent) == (2, tmp_path / "runs")
+
+
+def test_ctrl_c_in_a_finalizer_is_not_lost():
+    class Doomed:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        nfsa.simulate(three(), rounds=50, on_round=lambda *_: Doomed() and None)
 
 
 def test_a_budget_means_the_same_as_an_object_and_as_flags(caplog):
@@ -291,6 +320,8 @@ def test_flower_clients_get_their_partition_and_the_models_order():
     model = OrderedDict(z=np.zeros(2, np.float32), a=np.zeros(2, np.float32))
     done = nfsa.simulate([flwr.client.ClientApp(client_fn)] * 3, model, rounds=1, threads=3)
     np.testing.assert_array_equal(list(done.model.values()), [[4, 4], [0, 0]])
+    with pytest.raises(nfsa.Error, match="keeps its model in a global"):
+        nfsa.simulate([client_fn] * 4, model, enough=3)
     with pytest.raises(nfsa.Error, match="FedAvg is Flower's"):
         nfsa.simulate(three(), strategy=flwr.server.strategy.FedAvg())
 

@@ -1,5 +1,6 @@
 """The server in Python with PyTorch, TensorBoard and a real Jupyter kernel."""
 
+import copy
 import html
 import os
 import re
@@ -49,6 +50,31 @@ def test_a_module_goes_in_and_its_state_dict_comes_out(tmp_path):
     torch.testing.assert_close(done.model, expected)
     with pytest.raises(nfsa.Error, match="share a module"):
         nfsa.simulate(sites, net, threads=2)
+
+
+def test_a_shared_module_is_found_where_people_keep_it(tmp_path):
+    import torch
+
+    import nfsa.torch
+
+    class Closure:
+        def fit(self, parameters, config):
+            return net.state_dict(), 1, {}
+
+    def trainer(module):
+        return nfsa.torch.Trainer(module, torch.nn.MSELoss(), [(torch.ones(2), torch.ones(2))] * 2)
+
+    net = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Linear(2, 2))
+    net[1].weight = net[0].weight
+    copies = [trainer(copy.deepcopy(net)) for _ in range(3)]
+    for sites, model in [
+        ([trainer(net), *copies, trainer(net)], None),
+        ([Closure(), *copies, Closure()], None),
+        ([trainer(net), *copies], net),
+    ]:
+        with pytest.raises(nfsa.Error, match="share a module"):
+            nfsa.simulate(sites, model, enough=3, out=tmp_path)
+    net.load_state_dict(nfsa.simulate(copies, rounds=1, enough=3, out=tmp_path).model)  # both names
 
 
 def test_the_ready_made_trainer_stops_when_its_round_has_closed(tmp_path):
@@ -109,7 +135,7 @@ def test_a_notebook_shows_a_bar_stops_resumes_and_draws_the_curves(tmp_path):
         assert reply["ename"] == "KeyboardInterrupt"
         assert re.search(r"\r +50% \|█+ +\| \(2/4\)", printed)
         assert "\x1b" not in printed
-        assert 'out="run", resume=True' in printed
+        assert 'run", resume=True' in printed
 
         again = "stall = False\nnfsa.simulate([Site(), Site(), Site()], out='run', resume=True)"
         (shown,) = (output["data"] for output in run(again)[1] if "data" in output)

@@ -24,6 +24,8 @@ type Embedding struct {
 	Clients []host.SimulatedClient
 	// Logger serves unless a flag asks for a level or a format. It shares the console's screen.
 	Logger *slog.Logger
+	// Wanders says that the program may change its working directory during the run.
+	Wanders bool
 	// Run runs the host, which it may change first. The default runs it until a signal comes.
 	Run func(*cli.Context, *host.Host) error
 }
@@ -41,12 +43,16 @@ func embedding(c *cli.Context) Embedding {
 // SimulateOwn returns the command that runs the server with an [Embedding]'s clients. It has the flags
 // and the defaults of [Serve].
 func SimulateOwn() *cli.Command {
-	return runCommand(&cli.Command{Name: "simulate", Flags: slices.Concat(serveFlags(), simulationFlags())}, prepareOwnSimulation)
+	flags := append(slices.Concat(serveFlags(), simulationFlags()), &cli.StringSliceFlag{Name: "free-config"})
+	return runCommand(&cli.Command{Name: "simulate", Flags: flags}, prepareOwnSimulation)
 }
 
 func prepareOwnSimulation(c *cli.Context, h *host.Host) (err error) {
 	config, clients := &h.Config, embedding(c).Clients
 	if err := command.Unused(c, "in a simulation, whose clients are given", "roster", "tls", "tls-cert", "tls-key", "insecure", "data"); err != nil {
+		return err
+	}
+	if err := command.Unused(c, "without --chartered", "free-config"); err != nil && !c.Bool("chartered") {
 		return err
 	}
 	if c.IsSet("charter") {

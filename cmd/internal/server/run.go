@@ -51,6 +51,9 @@ func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) 
 			defer tidy()
 			config.Dir = dir
 		}
+		if dir, err := filepath.Abs(config.Dir); err == nil && e.Wanders {
+			config.Dir = dir
+		}
 
 		h := host.Host{
 			Config: config, Status: c.String("status"), Console: screen, Resume: ResumeLine(c, os.Args, config.Dir),

@@ -112,14 +112,8 @@ func alongside(c *cli.Context, h *host.Host, nodes *host.Simulation) error {
 	if h.Config.Privacy != nil && h.Config.Enough > 0 {
 		terms.MinSurvivors = leastPrivate(c, h.Config)
 	}
-	if embedding(c).Strategy != nil { // what it tells trainers may change from round to round
-		for key, value := range terms.Config {
-			if h.Config.Config[key] != value {
-				terms.FreeConfig = append(terms.FreeConfig, key)
-				delete(terms.Config, key)
-			}
-		}
-		slices.Sort(terms.FreeConfig)
+	for _, key := range terms.FreeConfig {
+		delete(terms.Config, key)
 	}
 	return nodes.Charter(&h.Config, terms)
 }

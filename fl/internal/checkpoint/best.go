@@ -32,6 +32,12 @@ func digestOfFile(path string) (string, error) {
 	return hex.EncodeToString(sum.Sum(nil)), err
 }
 
+// HasBest reports whether there is a BestFile.
+func (f *Folder) HasBest() bool {
+	_, err := os.Lstat(f.path(BestFile))
+	return err == nil
+}
+
 // RestoreBest makes BestFile the model that has digest, and reports whether it could. last is the
 // last checkpoint's model, which is the one if its server was killed before it wrote that file. Any
 // other file is set aside.

@@ -2,6 +2,7 @@ package hub
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
@@ -46,6 +47,35 @@ func (h *Hub) release(p *Peer, id uint32) {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		h.announce()
+	}
+}
+
+// Recruit saves an exchange with Enough that is left with too few replies: it asks busy nodes as they
+// become free, for as long as they are needed and can suffice. It returns those that it has asked.
+func (e *Exchange) Recruit(busy []*Peer) (asked []*Peer) {
+	busy = slices.Clone(busy)
+	free := func(p *Peer) bool { return !p.Busy() || !p.Connected() }
+	for {
+		e.mu.Lock()
+		lacking := e.call.Needed - e.outcome.Accepted
+		e.mu.Unlock()
+		if lacking <= 0 || lacking > len(busy) || e.ctx.Err() != nil {
+			return asked
+		}
+		e.hub.Await(e.ctx, e.call.Timeout, func() bool { return slices.ContainsFunc(busy, free) })
+		busy = slices.DeleteFunc(busy, func(p *Peer) bool {
+			if !free(p) || e.ctx.Err() != nil {
+				return false
+			}
+			e.mu.Lock()
+			e.pending[p] = true
+			e.mu.Unlock()
+			p.exchange.Store(e)
+			e.send(p)
+			asked = append(asked, p)
+			return true
+		})
+		e.Wait(e.call.Enough, e.call.Timeout)
 	}
 }
 

@@ -1,9 +1,10 @@
 """Following a node or a server that runs in the core, on the calling thread."""
 
 import sys
+import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -32,9 +33,12 @@ def follow(job: _core.Handle, handle: Callable[[Event], None], patience: float) 
     After any exception, Ctrl-C included, the job has `patience` seconds to end cleanly.
     """
     try:
-        while not (event := _show(_core.call("job.poll", job=job)))["done"]:
-            handle(event)
-            del event  # It may hold a model, which would stay in memory beside the next.
+        with _interrupts() as missed:
+            while not (event := _show(_core.call("job.poll", job=job)))["done"]:
+                handle(event)
+                del event  # It may hold a model, which would stay in memory beside the next.
+                if missed:
+                    raise missed[0]
     except BaseException as cause:
         _stop(job, patience, cause)
         raise
@@ -43,6 +47,27 @@ def follow(job: _core.Handle, handle: Callable[[Event], None], patience: float) 
     if event["error"]:
         raise Error(event["error"])
     return event
+
+
+@contextmanager
+def _interrupts() -> Iterator[list[BaseException]]:
+    """Collect any Ctrl-C that lands in a finalizer, where Python would only print it."""
+    missed: list[BaseException] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield missed
+        return
+
+    def hook(unraisable: Any) -> None:
+        if issubclass(unraisable.exc_type, KeyboardInterrupt):
+            missed.append(unraisable.exc_type())
+        else:
+            before(unraisable)
+
+    before, sys.unraisablehook = sys.unraisablehook, hook
+    try:
+        yield missed
+    finally:
+        sys.unraisablehook = before
 
 
 def _stop(job: _core.Handle, patience: float, cause: BaseException) -> None:

@@ -1,6 +1,6 @@
 """What the PyTorch modules among a client's attributes show of its tensors' names."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +18,14 @@ def states_of(client: object) -> list[State]:
             if hasattr(each, "named_parameters"):
                 states.append(dict(each.state_dict()))
     return states
+
+
+def with_twins(arrays: dict[str, Any], states: Iterable[State]) -> dict[str, Any]:
+    """Return arrays, with tied weights under each name that the states have for them."""
+    for state in states:
+        names = served_as(state, arrays)
+        arrays = arrays | {own: arrays[name] for own, name in names.items() if name in arrays}
+    return arrays
 
 
 def served_as(state: State, served: Collection[str]) -> dict[str, str]:

@@ -6,7 +6,7 @@ from typing import Any, Literal, Protocol
 from nfsa._core.examples import Step
 from nfsa._core.tensor import Tensor
 from nfsa._errors import Decline, Error
-from nfsa._node.state import served_as, states_of
+from nfsa._node.state import states_of, with_twins
 from nfsa._node.task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 
 
@@ -61,10 +61,7 @@ class PlainAdapter:
     def _arrays(self, task: Task) -> dict[str, Any]:
         """Return the model, with tied weights under each name that the trainer's module has."""
         arrays = {t.name: self._view(t) for t in task.parameters}
-        for state in states_of(self._trainer):
-            names = served_as(state, arrays)
-            arrays |= {own: arrays[name] for own, name in names.items() if name in arrays}
-        return arrays
+        return with_twins(arrays, states_of(self._trainer))
 
 
 class ClippingAdapter(PlainAdapter):

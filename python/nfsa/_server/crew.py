@@ -3,19 +3,22 @@
 import sys
 import threading
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 from weakref import WeakValueDictionary
 
 from nfsa._core.job import Event
+from nfsa._core.logs import log
 from nfsa._errors import Error
 from nfsa._node.adapt import adapt, is_flower, is_flower_app
 from nfsa._node.loop import Worker
-from nfsa._node.state import states_of, storage_of
+from nfsa._node.state import State
 from nfsa._node.task import traits
+from nfsa._server.sharing import check_apart, states_near
 
 # A late client may still be at work when its run ends, and the next run must wait for it.
 _turns: WeakValueDictionary[tuple[int, str], Any] = WeakValueDictionary()
+_GRACE = 0.5  # seconds for late clients to stop at the end
 
 
 def by_name(clients: Any) -> dict[str, Any]:
@@ -44,29 +47,41 @@ class Crew:
     def __init__(
         self,
         clients: dict[str, Any],
-        threads: int,
+        threads: int | None,
+        model: State,
         arrays: str,
         names: Iterable[str] | None,
         node_config: Mapping[str, Any] | None,
         run_config: Mapping[str, Any] | None,
     ) -> None:
-        if threads > 1:
-            _check_apart(clients)
+        self._clients, self._threads, self._model = clients, threads, model
         self.declared: list[dict[str, Any]] = []
         self._workers: list[tuple[Worker, Any]] = []
         for i, (name, client) in enumerate(clients.items()):
-            own = node_config
+            own, key = node_config, (id(client), "")
             if is_flower_app(client):  # as Flower's simulation engine tells them apart
                 own = {"partition-id": i, "num-partitions": len(clients), **(node_config or {})}
+                key = (id(client), name)
             if is_flower(client):
                 adapter = adapt(client, "numpy", names, own, run_config)
             else:
                 adapter = adapt(client, arrays, None, own, run_config)
             self.declared.append({"name": name, **traits(adapter)})
-            turn = _turns.setdefault((id(client), name), threading.RLock())
+            turn = _turns.setdefault(key, threading.RLock())
             self._workers.append((Worker(adapter, name), turn))
-        self._pool = ThreadPoolExecutor(threads, "nfsa") if threads > 1 else None
+        self._pool: ThreadPoolExecutor | None = None
         self._working: set[Future[None]] = set()
+
+    def begin(self, enough: int) -> None:
+        """Start the threads, now that the run's settings are known."""
+        if enough and self._threads is None and any(map(is_flower_app, self._clients.values())):
+            raise Error(
+                "with enough, clients work on threads, and a Flower app that keeps its model in a "
+                f"global would mix them up: if yours does not, give threads={len(self._clients)}"
+            )
+        if (threads := self._threads or (len(self._clients) if enough else 1)) > 1:
+            check_apart(self._clients, self._model)
+            self._pool = ThreadPoolExecutor(threads, "nfsa")
 
     def take(self, event: Event) -> None:
         """Start the event's task if it has one, and raise what has made a client leave."""
@@ -83,6 +98,10 @@ class Crew:
         with turn:
             worker.do(event)
 
+    def states(self) -> list[State]:
+        """Return the state_dicts of a client, which show what weights are tied."""
+        return states_near(next(iter(self._clients.values())))
+
     def first_failure(self) -> BaseException | None:
         """Return the first exception of a client that has had one."""
         return next((worker.failure for worker, _ in self._workers if worker.failure), None)
@@ -90,18 +109,5 @@ class Crew:
     def close(self) -> None:
         if self._pool:
             self._pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _check_apart(clients: dict[str, Any]) -> None:
-    """Refuse clients that would train one model at the same time."""
-    owners: dict[object, str] = {}
-    for name, client in clients.items():
-        parts: list[object] = [] if is_flower_app(client) else [id(client)]
-        for state in states_of(client):
-            parts += [storage_of(f"{name} {key}", value) for key, value in state.items()]
-        for part in parts:
-            if owners.setdefault(part, name) != name:
-                raise Error(
-                    f"{owners[part]} and {name} are one object or share a module, and would train "
-                    "it at the same time: give each its own, or use threads=1"
-                )
+            if late := wait([f for f in self._working if not f.cancelled()], _GRACE).not_done:
+                log.warning("%d late clients are still at work on their models", len(late))

@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from nfsa import _checks
 from nfsa._core.job import Event
+from nfsa._core.tensor import Tensor
 from nfsa._errors import Error
 from nfsa._node.adapt import check_arrays
+from nfsa._node.state import with_twins
 from nfsa._server import result, start
 from nfsa._server.crew import Crew, all_torch, by_name
 from nfsa._server.hooks import Evaluate, Hooks, OnRound, Strategy
 from nfsa._server.keywords import as_flags
-from nfsa._server.model import FirstModel, tensors
+from nfsa._server.model import Arrays, FirstModel, tensors
 from nfsa._server.result import Result
 
 if TYPE_CHECKING:
@@ -82,7 +84,7 @@ def simulate(
         done = nfsa.simulate([Site(1), Site(2), Site(3)], rounds=5)
 
     It takes the arguments of `serve`, and also `dropout`, `decryptor_dropout` and `chartered` as
-    `fl-server simulate` does.
+    `fl-server simulate` does, and `free_config` for that charter.
 
     Args:
         clients: A list of what `join` takes as a client, or a dict of them by name. A Flower app
@@ -97,16 +99,14 @@ def simulate(
     first, named = FirstModel.of(model), by_name(clients)
     if arrays is None:
         arrays = "torch" if first.is_torch or all_torch(named.values()) else "numpy"
-    if threads is None:
-        threads = len(named) if settings.get("enough") else 1
     if names is None and isinstance(first.arrays, OrderedDict):  # A plain dict may be sorted.
         names = first.arrays
     try:
-        threads = _checks.count("threads", threads, least=1)
+        threads = None if threads is None else _checks.count("threads", threads, least=1)
     except ValueError as error:
         raise Error(str(error)) from None
     torch = check_arrays(arrays) == "torch"
-    crew = Crew(named, threads, arrays, names, node_config, run_config)
+    crew = Crew(named, threads, first.arrays or {}, arrays, names, node_config, run_config)
     try:
         return _run(first, torch, crew, strategy, evaluate, on_round, progress, settings)
     except Error as error:
@@ -132,7 +132,11 @@ def _run(
     if isinstance(strategy, str):
         settings["strategy"], strategy = strategy, None
     view = partial(first.view, torch=torch)
-    hooks = Hooks(strategy, evaluate, on_round, view)
+
+    def whole(model: Iterable[Tensor]) -> Arrays:
+        return with_twins(view(model), crew.states() if crew else ())
+
+    hooks = Hooks(strategy, evaluate, on_round, view, whole, crew.begin if crew else None)
 
     def handle(event: Event) -> None:
         if crew:
@@ -149,4 +153,4 @@ def _run(
         quiet=not progress,
         **hooks.declared,
     )
-    return result.read(Path(folder), view)
+    return result.read(Path(folder), whole)

@@ -1,15 +1,14 @@
 """The user's code on the server's side: a strategy, an evaluation, and what follows each round."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from nfsa import _core
 from nfsa._core.job import Event
 from nfsa._core.results import conform, numeric_metrics
-from nfsa._core.tensor import Tensor
 from nfsa._errors import Error, Stop
 from nfsa._server.keywords import plain
-from nfsa._server.model import Arrays, tensors
+from nfsa._server.model import Arrays, View, tensors
 
 Report = dict[str, Any]
 """A line of history.jsonl, which docs/spec/run-folder.md describes."""
@@ -33,19 +32,25 @@ class Strategy(Protocol):
 
 
 class Hooks:
-    """Answers the core's questions. Whatever the user's code raises stops the run."""
+    """Answers the core's questions. Whatever the user's code raises stops the run.
+
+    `view` turns the core's tensors into arrays, and `whole` also fills in tied weights.
+    """
 
     def __init__(
         self,
         strategy: Any,
         evaluate: Evaluate | None,
         on_round: OnRound | None,
-        view: Callable[[Iterable[Tensor]], Arrays],
+        view: View,
+        whole: View,
+        begin: Callable[[int], None] | None,
     ) -> None:
         for name, function in (("evaluate", evaluate), ("on_round", on_round)):
             if function is not None and not callable(function):
                 raise Error(f"{name} is {function!r:.40}: use a function")
-        self._strategy, self._view = strategy, view
+        self._strategy, self._view, self._whole = strategy, view, whole
+        self._beginner: Any = begin
         self._evaluator: Any = evaluate
         self._listener: Any = on_round
         self.declared = {
@@ -58,9 +63,12 @@ class Hooks:
         answer = getattr(self, f"_{event['about']}")(event) or {}
         _core.call("question.answer", question=event["question"], **answer)
 
+    def _begin(self, event: Event) -> None:
+        self._beginner(event["number"])
+
     def _on_round(self, event: Event) -> dict[str, Any] | None:
         try:
-            said = self._listener(event["report"], self._view(event["model"]))
+            said = self._listener(event["report"], self._whole(event["model"]))
         except Stop:
             return {"finish": True}
         if isinstance(said, bool):
@@ -70,7 +78,7 @@ class Hooks:
         return None
 
     def _evaluate(self, event: Event) -> dict[str, Any]:
-        said = self._evaluator(self._view(event["model"]))
+        said = self._evaluator(self._whole(event["model"]))
         if not isinstance(said, Mapping):
             raise Error(f"evaluate must return a dict of metrics, not a {type(said).__name__}")
         metrics, others = numeric_metrics(said)

@@ -1,7 +1,7 @@
 """The server's model, in the forms in which users give it and get it back."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from nfsa._errors import Error
 
 Arrays = dict[str, Any]
 """NumPy arrays or torch tensors, by name."""
+View = Callable[[Iterable[Tensor]], Arrays]
 
 
 def named(model: Any, what: str) -> Mapping[str, Any]:

@@ -2,14 +2,12 @@
 
 import html
 import json
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from nfsa import _core
-from nfsa._core.tensor import Tensor
 from nfsa._server.hooks import Report
-from nfsa._server.model import Arrays
+from nfsa._server.model import Arrays, View
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,6 +31,8 @@ class Result:
     def __repr__(self) -> str:
         last = self.history[-1] if self.history else {}
         scores = "".join(f", {key} {last[key]:.4g}" for key in ("accuracy", "loss") if key in last)
+        if failed := sum(line["status"] != "ok" for line in self.history):
+            scores += f", {failed} failed"
         return f"<nfsa.Result: round {last.get('round', 0)}{scores}, in {self.folder}>"
 
     def _repr_html_(self) -> str | None:
@@ -42,7 +42,7 @@ class Result:
         return page and f'<iframe sandbox title="nfsa" style="{style}" srcdoc="{page}"></iframe>'
 
 
-def read(folder: Path, view: Callable[[Iterable[Tensor]], Arrays]) -> Result:
+def read(folder: Path, view: View) -> Result:
     """Return the result of the run that has just ended in folder."""
 
     def load(path: Path) -> Arrays:

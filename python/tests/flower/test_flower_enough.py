@@ -172,6 +172,23 @@ def test_busy_nodes_are_awaited_if_too_few_are_free(api, returns, pause, monkeyp
     assert caplog.text.count("going on without 1 nodes that are still busy") == (not returns)
 
 
+def test_busy_nodes_are_awaited_after_a_round_that_lacked_them(api, pause):
+    def failing(client, arrays):
+        assert client != 0 or "answer" not in steps(grid)  # from the second round on
+        return fit(client, arrays)
+
+    def finish():
+        hold(grid, ())
+        grid.release(1005)
+
+    grid = api.grid(5, [nfsa_mod], failing)
+    hold(grid, {1005}, "upload")
+    pause(finish)
+    got = api.run(grid, rounds=3, enough=4, min_survivors=4)
+    assert asked(grid, "upload") == [FIVE, FOUR, FIVE]
+    assert_close(got.arrays, rounds_of(range(4), range(1, 5)))
+
+
 @pytest.mark.parametrize("masked", [False, True])
 def test_evaluation_closes_at_enough(api, masked, pause):
     def slow(node, request):

@@ -33,7 +33,10 @@ func applyKeywords(c *cli.Context, keywords Values) error {
 				value = strconv.FormatFloat(seconds, 'f', -1, 64) + "s"
 			}
 		}
-		if apply(c, flags[i], value) != nil {
+		err := apply(c, flags[i], value)
+		if _, isTable := tableOf(flags[i]); err != nil && isTable {
+			return err // which names the entry
+		} else if err != nil {
 			return fmt.Errorf("--%s is %s: use %s", names[i], describe(keywords[keyword]), Expected(flags[i]))
 		}
 	}

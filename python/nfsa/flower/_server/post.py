@@ -71,6 +71,7 @@ class Post:
     def __init__(self) -> None:
         self._owed: dict[str, _Debt] = {}
         self.given_up: set[int] = set()  # busy nodes that have had a whole timeout to finish
+        self.needed = False  # the last sum had too few uploads without the busy nodes
 
     def leave(self, messages: Iterable[Message], grace: float = 0) -> None:
         """Stop waiting for replies. For `grace` seconds more, their nodes do not count as busy."""

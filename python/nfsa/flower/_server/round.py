@@ -132,6 +132,7 @@ class Round:
             log(INFO, text, len(uploads.taken), len(uploads.late))
         if not self._form.evaluate:
             aggregator.lateness.record(self._cohort, uploads.late | uploads.silent, busy)
+            aggregator.post.needed = len(uploads.taken) < self._settings.min_survivors
         return []
 
     def finish(self, replies: Iterable[Message]) -> list[Message]:

@@ -93,7 +93,8 @@ def _await_free(aggregator: Aggregator, grid: Grid, nodes: set[int], timeout: fl
     post = aggregator.post
     for turn, _ in enumerate(polls(timeout)):
         busy = post.busy(grid) & nodes
-        if len(nodes - busy) >= (aggregator.enough or 0) or busy <= post.given_up:
+        suffice = len(nodes - busy) >= (aggregator.enough or 0) and not post.needed
+        if suffice or busy <= post.given_up:
             return busy
         if turn == 0:
             text = "nfsa: waiting up to %g s for busy nodes: %d are free and enough is %d"
