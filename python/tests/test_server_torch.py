@@ -77,6 +77,27 @@ def test_a_shared_module_is_found_where_people_keep_it(tmp_path):
     net.load_state_dict(nfsa.simulate(copies, rounds=1, enough=3, out=tmp_path).model)  # both names
 
 
+def test_a_global_module_is_shared_only_by_those_who_name_it(monkeypatch, tmp_path):
+    import torch
+
+    class Own:
+        def __init__(self):
+            self.common = torch.nn.Linear(1, 1)
+
+        def fit(self, parameters, config):
+            return self.common.state_dict(), 1, {}
+
+    class Global:
+        def fit(self, parameters, config):
+            return common.state_dict(), 1, {}  # noqa: F821
+
+    monkeypatch.setitem(globals(), "common", net := torch.nn.Linear(1, 1))
+    with pytest.raises(nfsa.Error, match="share a module"):
+        nfsa.simulate([Own(), Own(), Global()], net, threads=3, out=tmp_path)
+    done = nfsa.simulate([Own(), Own(), Own()], net, threads=3, rounds=1, out=tmp_path)
+    assert done.history[0]["clients"] == 3
+
+
 def test_the_ready_made_trainer_stops_when_its_round_has_closed(tmp_path):
     import torch
 

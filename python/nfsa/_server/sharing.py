@@ -1,5 +1,6 @@
 """Finding the models that a simulation's clients have in common, before threads train them."""
 
+import dis
 import inspect
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,7 +17,10 @@ def states_near(client: Any) -> list[State]:
     holders = [client, *getattr(client, "__dict__", {}).values()]
     with suppress(AttributeError, TypeError, ValueError):  # It may have no fit, or a native one.
         variables = inspect.getclosurevars(client.fit)
-        holders.append(SimpleNamespace(**{**variables.globals, **variables.nonlocals}))
+        # In older Pythons its globals have `net` for a mere `self.net`.
+        read = {i.argval for i in dis.get_instructions(client.fit) if i.opname == "LOAD_GLOBAL"}
+        named = {name: value for name, value in variables.globals.items() if name in read}
+        holders.append(SimpleNamespace(**named, **variables.nonlocals))
     return [state for holder in holders for state in states_of(holder)]
 
 
