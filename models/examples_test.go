@@ -77,9 +77,12 @@ func TestABadExampleAffectsNoOther(t *testing.T) {
 	options := m.Defaults()
 	_, _, err := m.Fit(t.Context(), weights, samples, options)
 	wantError(t, err, "labels beyond")
-	spoilt, _, err := m.Fit(t.Context(), weights, only(samples, 1, 2, 3), options)
-	check(t, err)
-	wantError(t, checkFinite(spoilt), "NaN")
+	// It spoils ordinary training. Whether the NaN also reaches the loss depends on the processor.
+	if spoilt, _, err := m.Fit(t.Context(), weights, only(samples, 1, 2, 3), options); err != nil {
+		wantError(t, err, "diverged")
+	} else {
+		wantError(t, checkFinite(spoilt), "NaN")
+	}
 
 	want, _ := clipAll(t, m, weights, only(samples, 2, 3), 1)
 	got, e := clipAll(t, m, weights, samples, 1)

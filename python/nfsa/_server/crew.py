@@ -110,4 +110,4 @@ class Crew:
         if self._pool:
             self._pool.shutdown(wait=False, cancel_futures=True)
             if late := wait([f for f in self._working if not f.cancelled()], _GRACE).not_done:
-                log.warning("%d late clients are still at work on their models", len(late))
+                log.warning("late clients are still at work on their models: %d", len(late))
