@@ -80,7 +80,8 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) (model Paramete
 	if err != nil {
 		return nil, err
 	}
-	if r.finish = &s.finish; s.config.TLS != nil {
+	r.finish = &s.finish
+	if s.config.TLS != nil {
 		config := s.config.TLS.Clone()
 		config.NextProtos = []string{"http/1.1"} // websockets do not run over HTTP/2
 		listener = tls.NewListener(listener, config)

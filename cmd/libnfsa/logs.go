@@ -5,17 +5,13 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
-	"sync"
 )
 
 // maxLogs bounds the records that wait while Python trains. The oldest give way.
 const maxLogs = 1000
 
 // A logQueue holds slog's records, as JSON, until Python passes them to its logging module.
-type logQueue struct {
-	mu      sync.Mutex
-	records []json.RawMessage
-}
+type logQueue struct{ backlog[json.RawMessage] }
 
 func (q *logQueue) logger(level slog.Level) *slog.Logger {
 	return slog.New(slog.NewJSONHandler(q, &slog.HandlerOptions{Level: level, ReplaceAttr: readable}))
@@ -34,19 +30,6 @@ func readable(groups []string, a slog.Attr) slog.Attr {
 
 // Write takes one record, which is how slog's handlers write.
 func (q *logQueue) Write(record []byte) (int, error) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if len(q.records) == maxLogs {
-		q.records = q.records[1:]
-	}
-	q.records = append(q.records, bytes.Clone(record))
+	q.add(bytes.Clone(record), maxLogs)
 	return len(record), nil
-}
-
-func (q *logQueue) drain() []json.RawMessage {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	records := q.records
-	q.records = nil
-	return records
 }

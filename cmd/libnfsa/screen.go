@@ -1,18 +1,12 @@
 package main
 
-import (
-	"io"
-	"sync"
-)
+import "io"
 
 // maxPassages bounds the writes that wait while Python is busy. The oldest give way.
 const maxPassages = 10_000
 
 // A screen holds what a server prints, in order, until Python writes it where its user looks.
-type screen struct {
-	mu       sync.Mutex
-	passages []passage
-}
+type screen struct{ backlog[passage] }
 
 type passage struct {
 	Stream string `json:"stream"` // "stdout" or "stderr"
@@ -30,17 +24,6 @@ func (s *screen) stream(name string, reword func(string) string) io.Writer {
 }
 
 func (s stream) Write(text []byte) (int, error) {
-	p := passage{s.name, s.reword(string(text))}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.passages = append(s.passages[max(0, len(s.passages)-maxPassages+1):], p)
+	s.add(passage{s.name, s.reword(string(text))}, maxPassages)
 	return len(text), nil
-}
-
-func (s *screen) drain() []passage {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	passages := s.passages
-	s.passages = nil
-	return passages
 }

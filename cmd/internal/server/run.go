@@ -115,7 +115,8 @@ func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
 		return config, err
 	}
 	e := embedding(c)
-	if config.Parameters, config.Evaluator = e.Model, e.Evaluator; e.Model == nil && c.IsSet("init") {
+	config.Parameters, config.Evaluator = e.Model, e.Evaluator
+	if e.Model == nil && c.IsSet("init") {
 		if config.Parameters, err = fl.LoadModel(c.String("init")); err != nil {
 			return config, fmt.Errorf("--init: %w", err)
 		}

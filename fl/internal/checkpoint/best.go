@@ -32,6 +32,18 @@ func digestOfFile(path string) (string, error) {
 	return hex.EncodeToString(sum.Sum(nil)), err
 }
 
+// keepOnly reports whether the file at path has digest. It moves any other aside, and says where to.
+func (f *Folder) keepOnly(path, digest string) (same bool, aside string, err error) {
+	switch found, err := digestOfFile(path); {
+	case errors.Is(err, fs.ErrNotExist):
+		return false, "", nil
+	case err != nil || found == digest:
+		return err == nil, "", err
+	}
+	aside, err = f.moveAside(path)
+	return false, aside, err
+}
+
 // HasBest reports whether there is a BestFile.
 func (f *Folder) HasBest() bool {
 	_, err := os.Lstat(f.path(BestFile))
@@ -43,18 +55,12 @@ func (f *Folder) HasBest() bool {
 // other file is set aside.
 func (f *Folder) RestoreBest(digest string, last []tensor.Tensor) (bool, error) {
 	path := f.path(BestFile)
-	found, err := digestOfFile(path)
-	switch {
-	case err == nil && found == digest:
-		return true, nil
-	case err == nil:
-		aside, err := f.moveAside(path)
-		if err != nil {
-			return false, err
-		}
+	same, aside, err := f.keepOnly(path, digest)
+	if same || err != nil {
+		return same, err
+	}
+	if aside != "" {
 		f.log.Info("the best model's file is not the checkpoint's", "kept", aside)
-	case !errors.Is(err, fs.ErrNotExist):
-		return false, err
 	}
 	if own, err := Digest(last); err != nil || own != digest {
 		return false, err

@@ -15,7 +15,6 @@ import (
 
 	"github.com/nfsa-fl/nfsa/internal/atomicfile"
 	"github.com/nfsa-fl/nfsa/internal/textfile"
-	"github.com/nfsa-fl/nfsa/tensor"
 )
 
 // resume returns the last good state, and makes the folder agree with it. Whatever it takes out
@@ -144,28 +143,16 @@ func salvage(data []byte, last int) []byte {
 // repairModel sets a different model file aside: after a damaged checkpoint it may be the only
 // copy of a later round.
 func (f *Folder) repairModel(s *State) error {
-	path := f.path(ModelFile)
-	same, err := holdsModel(path, s.Model)
-	switch {
-	case same:
-		return nil
-	case err == nil:
-		aside, err := f.moveAside(path)
-		if err != nil {
-			return err
-		}
-		f.log.Info("the model file is not the checkpoint's; writing it again", "round", s.Round, "kept", aside)
-	case !errors.Is(err, fs.ErrNotExist):
+	digest, err := Digest(s.Model)
+	if err != nil {
 		return err
 	}
-	return f.writeModel(s.Model)
-}
-
-func holdsModel(path string, model []tensor.Tensor) (bool, error) {
-	want, err := Digest(model)
-	if err != nil {
-		return false, err
+	same, aside, err := f.keepOnly(f.path(ModelFile), digest)
+	if same || err != nil {
+		return err
 	}
-	got, err := digestOfFile(path)
-	return err == nil && got == want, err
+	if aside != "" {
+		f.log.Info("the model file is not the checkpoint's; writing it again", "round", s.Round, "kept", aside)
+	}
+	return f.writeModel(s.Model)
 }
