@@ -1,6 +1,7 @@
 import ast
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -32,6 +33,14 @@ def one_parser_at_a_time(monkeypatch):
             return parse(*arguments, **options)
 
     monkeypatch.setattr(ast, "parse", locked)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def interruptible():
+    """Let Ctrl-C arrive, here and in children. A shell's background job starts with it ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def pytest_sessionstart():

@@ -67,16 +67,7 @@ class Busy(Adder):
 """
 
 
-@pytest.fixture
-def interruptible():
-    """Children inherit an ignored SIGINT, which is what a shell gives its background jobs."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
-@pytest.mark.usefixtures("interruptible")
 class TestSignals:
     @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
     def test_while_waiting_for_a_task(self, net, number):

@@ -7,6 +7,7 @@ import os
 import re
 import signal
 import threading
+import time
 from collections import OrderedDict
 from datetime import timedelta
 
@@ -23,6 +24,12 @@ STEP = (1 * 1 + 2 * 2 + 3 * 3) / 6  # of three()
 
 def three():
     return [Adder(i, examples=i) for i in (1, 2, 3)]
+
+
+def work_until_stopped():
+    end = time.monotonic() + DEADLINE
+    while not nfsa.should_stop():
+        assert time.monotonic() < end
 
 
 @pytest.fixture(autouse=True)
@@ -186,8 +193,7 @@ def test_ctrl_c_leaves_a_run_that_resumes(threads, capsys):
             if config["server-round"] == 3 and not pressed:
                 pressed.append(True)
                 os.kill(os.getpid(), signal.SIGINT)
-                while not nfsa.should_stop():
-                    pass
+                work_until_stopped()
             return super().fit(parameters, config)
 
     pressed = []
@@ -371,8 +377,7 @@ def test_the_command_stops_at_a_signal_and_resumes(net):
         def fit(self, parameters, config):
             if config["server-round"] == 2 and not stuck.is_set():
                 stuck.set()
-                while not nfsa.should_stop():
-                    pass
+                work_until_stopped()
             return super().fit(parameters, config)
 
     stuck, address = threading.Event(), free_address()
