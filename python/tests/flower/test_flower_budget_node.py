@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 import pytest
-from flower_apps import MessageApi, replies, step_of
+from flower_apps import MessageApi, hold, replies, step_of
 from flower_budgets import FAINT, moving
 from flwr.app import ConfigRecord, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
@@ -257,6 +257,13 @@ def test_a_trainer_takes_a_step_by_example_in_an_app_without_functions(api):
     assert calls[0][2] == nfsa.Step(sample_rate=1, clip=2)
     assert [config["server-round"] for _, config, _ in calls] == [1] * 6 + [2] * 6
     assert len({config["task-seed"] for _, config, _ in calls}) > 10
+
+
+def test_with_enough_a_step_by_example_is_over_the_nodes_that_were_in_time(api, pause):
+    grid = LocalGrid([ClientApp(mods=[NFSAMod(trainer=lambda context: Pull([]))])] * 4)
+    hold(grid, {1004}, "upload")
+    (moved,) = api.run(grid, model=SMALL, privacy=by_example(), enough=3).arrays
+    assert moved == pytest.approx([1, 0, 0, 0], abs=0.01)
 
 
 @pytest.mark.parametrize("listed", [False, True], ids=["named", "listed"])

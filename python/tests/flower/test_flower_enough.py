@@ -16,12 +16,14 @@ from flower_apps import (
     hold,
     initial,
     plain_mean,
+    replies,
     rounds_of,
     step_of,
     steps,
 )
 from flower_budgets import WIDE, idle, multiplier
-from flwr.app import ArrayRecord, ConfigRecord, Context, RecordDict
+from flower_queries import ROWS, queries, rows_of, with_queries
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, RecordDict
 from flwr.common import FitIns
 from flwr.server import LegacyContext, ServerConfig, SimpleClientManager
 from flwr.server.criterion import Criterion
@@ -30,7 +32,7 @@ from flwr.serverapp.strategy import FedAvg
 from flwr.serverapp.strategy.strategy_utils import sample_nodes
 
 from nfsa import Privacy
-from nfsa.flower import NFSAWorkflow, SecureStrategy, nfsa_mod
+from nfsa.flower import NFSAWorkflow, SecureStrategy, nfsa_mod, secure_sum
 
 FOUR, FIVE = set(range(1001, 1005)), set(range(1001, 1006))
 
@@ -303,6 +305,45 @@ def test_noise_is_sized_and_forecast_for_enough(api, pause, caplog):
     assert noise.std() == pytest.approx(multiplier(caplog) * (10 / 8) ** 0.5 / 10, rel=0.035)
     assert "that is for 10 nodes. To wait for more, raise enough" in caplog.text
     assert "than the default" not in caplog.text
+
+
+def test_a_charters_budget_is_spent_by_a_late_node_too(api, notary, pause, caplog):
+    caplog.set_level(logging.INFO)
+    model = WIDE if isinstance(api, MessageApi) else [*WIDE.values()]
+    terms = ("--epsilon", 8, "--dp-clip", 1, "--min-survivors", 4)
+    notary.charter(model, *terms, sites="abcde", rounds=1)
+    grid = notary.swear_in(api.grid(5, fit=idle), "abcde")
+    hold(grid, {1005}, "upload")
+    strategy = sampling(api, 5, model=WIDE)
+    (noise,) = api.run(grid, strategy, 1, WIDE, charter=notary.path, enough=4).arrays
+    # Four shares, each sized for 4 survivors less a corrupt one.
+    assert noise.std() == pytest.approx(multiplier(caplog) * (4 / 3) ** 0.5 / 4, rel=0.035)
+    assert caplog.text.count("this node has spent epsilon") == 4
+    grid.release(1005)
+    ledgers = [path.read_text() for path in notary.folder.glob("*.client.ledger")]
+    assert ["noised-uploads 1 unit client" in text for text in ledgers] == [True] * 5
+
+
+@pytest.mark.parametrize("privacy", [None, Privacy(500)], ids=["exact", "noised"])
+def test_a_sum_between_rounds_waits_for_a_node_that_is_still_training(privacy, pause):
+    def between(number, arrays):
+        if number == 1:
+            hold(grid, ())
+            pause(lambda: grid.release(1005))
+            budget = {"privacy": privacy, "norm": 50} if privacy else {}
+            sums.append(secure_sum(grid, queries(grid), like=ROWS, **budget))
+
+    api, sums = MessageApi(), []
+    grid = with_queries(api, 5)
+    hold(grid, {1005}, "upload")
+    first = ArrayRecord({name: Array(a) for name, a in initial().items()})
+    strategy = SecureStrategy(sampling(api, 5), enough=4, privacy=privacy)
+    strategy.start(grid, first, 3, evaluate_fn=between)
+    (result,) = sums
+    assert (result.survivors, result.failures) == (5, {})
+    assert rows_of(result) == pytest.approx(150, abs=6 * result.noise)
+    assert asked(grid, "upload")[:2] == [FIVE, FIVE]
+    assert not [reply for reply in replies(grid) if reply.has_error()]
 
 
 def test_under_a_charter_a_busy_member_keeps_its_seat_and_is_not_awaited(api, notary, pause):
