@@ -42,6 +42,8 @@ class Federation(contextlib.AbstractContextManager):
             "FLWR_DISABLE_UPDATE_CHECK": "1",
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
             "FLWR_PRIVATE_MAX_ARRAY_CHUNK_SIZE": "4000",
+            # Without this, Ray now and then fails to start under Flower 1.30, even for a plain app.
+            "GRPC_ENABLE_FORK_SUPPORT": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray on loopback, on Linux too
             "RAY_TMPDIR": self._ray.name,
