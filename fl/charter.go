@@ -27,8 +27,8 @@ func LoadCharter(path string) (*charter.Charter, error) {
 
 // charterTask returns what a charter checks of a task. Its hash covers the deadline too, since a
 // trainer that is hurried may learn nothing.
-func charterTask(task wire.Task, model Parameters, config Config) charter.Task {
-	hash := taskHash(model, task.Config)
+func charterTask(task wire.Task, model Parameters, modelHash [32]byte, config Config) charter.Task {
+	hash := taskHash(modelHash, task.Config)
 	return charter.Task{
 		Model: model, Configs: []map[string]any{config},
 		Hash: sha256.Sum256(binary.LittleEndian.AppendUint64(hash[:], uint64(task.TimeoutMillis))),

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/quantize"
-	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -48,8 +47,7 @@ func modelBytes(model Parameters) (size int64) {
 
 // taskHash goes into an attempt's label. It covers the config as well as the model, or a server
 // could single a client out by telling all the others not to learn.
-func taskHash(model Parameters, config []byte) [32]byte {
-	modelHash := stage.Hash(model)
+func taskHash(modelHash [32]byte, config []byte) [32]byte {
 	return sha256.Sum256(slices.Concat([]byte("nfsa v1 task\x00"), modelHash[:], config))
 }
 

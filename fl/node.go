@@ -43,6 +43,7 @@ func Join(ctx context.Context, trainer Trainer, config NodeConfig) (err error) {
 		return err
 	}
 	defer n.client.awaitTrainer()
+	defer n.client.held.drop()
 	return n.run(ctx)
 }
 

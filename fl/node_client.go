@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
@@ -22,7 +23,8 @@ type client struct {
 	trainer Trainer
 	masker  atomic.Pointer[secagg.Client]
 	cancel  context.CancelCauseFunc // of the latest task; only the reading goroutine uses it
-	sending atomic.Bool             // an upload is on its way
+	held    holding
+	sending atomic.Bool // an upload is on its way
 
 	busy  chan struct{} // held while a task is worked on; guards the fields below
 	stuck atomic.Bool   // the task that holds busy has already made another one give up
@@ -38,6 +40,7 @@ type client struct {
 
 func newClient(n *node, trainer Trainer) (*client, error) {
 	c := &client{node: n, trainer: trainer, cancel: func(error) {}, busy: make(chan struct{}, 1), timed: make(chan struct{}, 1)}
+	c.held.place.Server = n.server.String()
 	return c, cmp.Or(n.config.checkTrainer(trainer), c.drawKey())
 }
 
@@ -60,6 +63,11 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 	if err != nil {
 		return err
 	}
+	var model shelf.Model
+	var unusable error
+	if m.Kind != wire.KindInit {
+		model, unusable = s.client.held.receive(task, body)
+	}
 	arrived := time.Now()
 	if s.party != nil {
 		start = arrived // or a slow download would hurry this one trainer
@@ -69,9 +77,16 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 
 	go func() {
 		defer cancel()
+		if unusable != nil && task.Model != nil && task.Model.Changes {
+			s.fetch(ctx, m, task.Round, unusable)
+			return
+		}
 		err := s.client.inTurn(ctx, timeout(task.TimeoutMillis)/2, func() error {
+			if unusable != nil {
+				return Decline("the server's model: " + unusable.Error())
+			}
 			s.client.arrived = arrived
-			header, upload, err := s.client.perform(ctx, m.Kind, task, body)
+			header, upload, err := s.client.perform(ctx, m.Kind, task, model)
 			if err == nil {
 				s.client.sending.Store(true)
 				defer s.client.sending.Store(false)

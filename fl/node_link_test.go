@@ -25,6 +25,16 @@ type link struct {
 	down  atomic.Bool // it answers 404, as some proxies do while their server restarts
 	mu    sync.Mutex
 	conns []net.Conn
+
+	sent, received meter // by its nodes
+}
+
+// A meter counts the bytes written to it.
+type meter struct{ atomic.Int64 }
+
+func (m *meter) Write(p []byte) (int, error) {
+	m.Add(int64(len(p)))
+	return len(p), nil
 }
 
 func (f *federation) link() *link {
@@ -55,9 +65,9 @@ func (l *link) carry(near net.Conn, server string) {
 	l.mu.Unlock()
 	go func() {
 		defer far.Close()
-		_, _ = io.Copy(far, near)
+		_, _ = io.Copy(far, io.TeeReader(near, &l.sent))
 	}()
-	_, _ = io.Copy(near, far)
+	_, _ = io.Copy(near, io.TeeReader(far, &l.received))
 }
 
 func (l *link) cut() {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/quantize"
@@ -33,7 +34,7 @@ type sealer func(Update) (wire.Upload, [][]byte, error)
 
 // perform takes a task from the server's message to the upload. It checks the round before it
 // trains. Its own errors hold no value of an update, so they are declines that the server may read.
-func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, body []byte) (wire.Upload, [][]byte, error) {
+func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, model shelf.Model) (wire.Upload, [][]byte, error) {
 	task := Task{Round: header.Round, Seed: header.Seed, Config: Config{}}
 	if len(header.Config) > 0 {
 		if err := task.Config.UnmarshalJSON(header.Config); err != nil {
@@ -41,23 +42,20 @@ func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, 
 		}
 	}
 	if kind == wire.KindInit {
-		model, err := c.firstModel(ctx, task)
-		return wire.Upload{}, model, err
+		first, err := c.firstModel(ctx, task)
+		return wire.Upload{}, first, err
 	}
 	if kind == wire.KindFit && c.sitsOut(task.Round) {
 		return wire.Upload{}, nil, errSittingOut
 	}
 
-	global, _, err := tensor.Decode(body)
-	if err != nil {
-		return wire.Upload{}, nil, Decline("the server's model: " + err.Error())
-	}
+	global := model.Tensors
 	if c.party != nil {
-		return c.performChartered(ctx, kind, header, task, global)
+		return c.performChartered(ctx, kind, header, task, model)
 	}
 	switch header.Aggregation {
 	case NFSA{}.name():
-		o, err := c.acceptUnchartered(kind, header, global)
+		o, err := c.acceptUnchartered(kind, header, model)
 		if err != nil {
 			return wire.Upload{}, nil, refusal(err)
 		}
@@ -118,8 +116,8 @@ func (c *client) plainSealer(kind wire.Kind, global Parameters) (sealer, error) 
 	return func(u Update) (wire.Upload, [][]byte, error) { return plainUpload(u, global) }, nil
 }
 
-func (c *client) acceptUnchartered(kind wire.Kind, task wire.Task, global Parameters) (offer, error) {
-	offer, err := stage.ParseHashedOffer(task.Offer, global, taskHash(global, task.Config))
+func (c *client) acceptUnchartered(kind wire.Kind, task wire.Task, model shelf.Model) (offer, error) {
+	offer, err := stage.ParseHashedOffer(task.Offer, model.Tensors, taskHash(model.Hash, task.Config))
 	if err != nil {
 		return nil, err
 	}

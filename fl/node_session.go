@@ -69,6 +69,7 @@ func (s *session) handshake(ctx context.Context) error {
 	}
 	if s.client != nil {
 		hello.Client = wire.SignKey(identity, wire.RoleClient, s.client.masker.Load().PublicKey())
+		hello.Features, hello.Holds = wire.Features, s.client.held.named
 	}
 	ctx, cancel := context.WithTimeout(ctx, wire.HandshakeTimeout)
 	defer cancel()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
@@ -26,8 +27,8 @@ type spentTask struct {
 }
 
 // performChartered is the rest of perform, under a charter.
-func (c *client) performChartered(ctx context.Context, kind wire.Kind, header wire.Task, task Task, global Parameters) (_ wire.Upload, _ [][]byte, err error) {
-	terms, last := charterTask(header, global, task.Config), &c.spent
+func (c *client) performChartered(ctx context.Context, kind wire.Kind, header wire.Task, task Task, model shelf.Model) (_ wire.Upload, _ [][]byte, err error) {
+	terms, last := charterTask(header, model.Tensors, model.Hash, task.Config), &c.spent
 	again := bytes.Equal(header.Offer, last.offer) && terms.Hash == last.hash
 	if again && last.body != nil {
 		return last.header, last.body, nil
@@ -48,7 +49,7 @@ func (c *client) performChartered(ctx context.Context, kind wire.Kind, header wi
 		*last = spentTask{offer: header.Offer, hash: terms.Hash}
 	}
 	last.accepted, last.tries = nil, last.tries+1
-	last.header, last.body, err = c.trainFor(ctx, offer, kind, task, global)
+	last.header, last.body, err = c.trainFor(ctx, offer, kind, task, model.Tensors)
 	if err != nil {
 		if last.body = nil; ctx.Err() != nil {
 			last.accepted = offer

@@ -107,7 +107,10 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) (model Paramete
 	default:
 		r.hub.Close(wire.ByeFailed, "the server's log has the cause")
 	}
-	return r.model, err
+	if r.model != nil {
+		model = r.model.Model
+	}
+	return model, err
 }
 
 func ending(ctx context.Context, err error) Phase {

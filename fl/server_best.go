@@ -135,7 +135,7 @@ func (r *run) restoreBest() error {
 	default:
 		saved = new(*goal)
 	}
-	intact, err := r.folder.RestoreBest(saved.Digest, r.model)
+	intact, err := r.folder.RestoreBest(saved.Digest, r.model.Model)
 	if !intact && saved.Round > 0 {
 		r.log.Warn("the best model's file is missing or changed: the best is chosen anew from here on", "round", saved.Round)
 		saved = new(*goal)

@@ -152,7 +152,7 @@ func (r *run) members() (present []*hub.Peer, err error) {
 
 // beginChartered starts a sum under the charter.
 func (r *run) beginChartered(t *tally, a stage.Attempt, c committee) (summer, error) {
-	task := charterTask(t.task, t.model, t.config)
+	task := charterTask(t.task, t.model.Model, t.model.Hash, t.config)
 	if err := r.config.checkTask(t.task, t.evaluates(), task); err != nil {
 		return nil, err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 
+	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
@@ -17,7 +18,7 @@ func (r *run) evaluates(report *Report) bool {
 }
 
 // evaluate tests model. Its failure does not fail the round.
-func (r *run) evaluate(ctx context.Context, model Parameters, report *Report) {
+func (r *run) evaluate(ctx context.Context, model *edition.Edition, report *Report) {
 	report.Evaluation = new(SumReport)
 	test := r.evaluateOnClients
 	if r.config.Evaluator != nil {
@@ -36,7 +37,7 @@ func (r *run) evaluate(ctx context.Context, model Parameters, report *Report) {
 	}
 }
 
-func (r *run) evaluateOnClients(ctx context.Context, round int, model Parameters, report *SumReport) error {
+func (r *run) evaluateOnClients(ctx context.Context, round int, model *edition.Edition, report *SumReport) error {
 	if r.config.plan != nil && round <= r.begun {
 		return errInterrupted
 	}
@@ -55,10 +56,10 @@ func (r *run) evaluateOnClients(ctx context.Context, round int, model Parameters
 	return err
 }
 
-func (r *run) evaluateCentrally(ctx context.Context, round int, model Parameters, report *SumReport) (err error) {
+func (r *run) evaluateCentrally(ctx context.Context, round int, model *edition.Edition, report *SumReport) (err error) {
 	defer contain(&err)
 	report.Central = true
-	result, err := r.config.Evaluator(ctx, Task{Round: round, Parameters: clone(model), Config: maps.Clone(r.config.Config)})
+	result, err := r.config.Evaluator(ctx, Task{Round: round, Parameters: clone(model.Model), Config: maps.Clone(r.config.Config)})
 	if err != nil {
 		return err
 	}

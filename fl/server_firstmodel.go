@@ -36,7 +36,7 @@ func (r *run) warnOfNaN(model Parameters) {
 
 // blameFirstModel adds to the error of a run whose rounds have all failed.
 func (r *run) blameFirstModel(err error) error {
-	name, value := notFinite(r.model)
+	name, value := notFinite(r.model.Model)
 	if totals := r.monitor.snapshot().Totals; name == "" || totals.Failed < totals.Rounds {
 		return err
 	}

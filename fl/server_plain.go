@@ -15,7 +15,7 @@ import (
 func (a Plain) updateStrategy() UpdateStrategy { return a.Strategy }
 
 func (a Plain) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
-	model := t.model // the tensors that an upload holds
+	model := t.model.Model // the tensors that an upload holds
 	if t.evaluates() {
 		model = nil
 	}

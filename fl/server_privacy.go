@@ -78,7 +78,7 @@ func (r *run) reviewPrivacy() error {
 func (r *run) reviewSum(evaluate bool, size int) error {
 	a, _ := r.config.Aggregation.(NFSA)
 	cohort := max(r.config.places(min(cmp.Or(size, maxCohort), r.connected(RoleClient))), r.config.needed(0))
-	attempt := stage.Attempt{Model: r.model, Evaluate: evaluate, Clients: cohort, Settings: a.settings(), Privacy: r.config.plan}
+	attempt := stage.Attempt{Model: r.model.Model, Evaluate: evaluate, Clients: cohort, Settings: a.settings(), Privacy: r.config.plan}
 	attempt.MinSurvivors = r.config.needed(cohort)
 	layout, _, err := attempt.PrivateLayout()
 	if err != nil {

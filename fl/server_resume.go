@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
+	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/internal/attendance"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/stage"
@@ -31,6 +32,8 @@ type runState struct {
 	Privacy     *privateState   `json:"privacy,omitempty"`
 	Best        *bestState      `json:"best,omitempty"`
 	Attendance  attendance.Roll `json:"attendance,omitempty"`
+	// Changed is [edition.Edition.Changed], so that a resumed run sends no frozen tensor again.
+	Changed []int `json:"changed,omitempty"`
 
 	// Threshold is the highest so far, and Separate says that separate decryptors have served.
 	// The committee does not fall back from either.
@@ -99,7 +102,7 @@ func (r *run) begin(model Parameters) error {
 	}
 	r.warnOfNaN(model)
 	r.monitor.describe(model)
-	return r.commit(0, model, nil)
+	return r.commit(0, edition.New(model, 0, nil, false), nil)
 }
 
 func (r *run) restore(saved *checkpoint.State) error {
@@ -144,12 +147,12 @@ func (r *run) restore(saved *checkpoint.State) error {
 		r.log.Warn("the trainers' config differs from that of the saved rounds", "changes", strings.Join(changes, ", "))
 	}
 	state.Config = r.config.Config
-	r.round, r.model, r.state = saved.Round, saved.Model, state
+	r.round, r.model, r.state = saved.Round, edition.New(saved.Model, saved.Round, state.Changed, false), state
 	if err := r.restoreBest(); err != nil {
 		return err
 	}
-	r.monitor.describe(r.model)
-	r.monitor.keep(r.model, r.best())
+	r.monitor.describe(saved.Model)
+	r.monitor.keep(saved.Model, r.best())
 	r.showAbsentees()
 
 	return r.folder.History(func(line []byte) error {
@@ -162,9 +165,10 @@ func (r *run) restore(saved *checkpoint.State) error {
 }
 
 // commit saves a finished round, and only then makes it the run's last. Round 0 has no report.
-func (r *run) commit(round int, model Parameters, report *Report) (err error) {
+func (r *run) commit(round int, model *edition.Edition, report *Report) (err error) {
 	if r.folder != nil {
-		saved := checkpoint.State{Round: round, Model: model, Best: report != nil && report.Best}
+		saved := checkpoint.State{Round: round, Model: model.Model, Best: report != nil && report.Best}
+		r.state.Changed = model.Changed
 		var line []byte
 		if report != nil {
 			r.state.Clients, r.state.Decryptors = r.connected(RoleClient), r.connected(RoleDecryptor)
@@ -183,7 +187,7 @@ func (r *run) commit(round int, model Parameters, report *Report) (err error) {
 		}
 	}
 	r.round, r.model = round, model
-	r.monitor.keep(model, r.best())
+	r.monitor.keep(model.Model, r.best())
 	return nil
 }
 

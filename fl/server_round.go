@@ -7,6 +7,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
@@ -43,14 +44,14 @@ func (r *run) playRound(ctx context.Context, round int) (Report, error) {
 	}
 	report.Phases, report.Epsilon = r.monitor.lap(), r.spent()
 	report.Time, report.Seconds = time.Now().UTC().Truncate(time.Millisecond), seconds(time.Since(start))
-	if err := r.judge(model, &report); err != nil {
+	if err := r.judge(model.Model, &report); err != nil {
 		return report, err
 	}
 	return report, r.commit(round, model, &report)
 }
 
 // train returns the next model.
-func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
+func (r *run) train(ctx context.Context, report *Report) (*edition.Edition, error) {
 	if report.Round <= r.begun {
 		r.spend(false)
 		if r.config.paysToEvaluate() && r.config.plan.Evaluates(report.Round) {
@@ -86,11 +87,11 @@ func (r *run) train(ctx context.Context, report *Report) (Parameters, error) {
 	}
 
 	r.monitor.enter(PhaseUpdate)
-	next, err := r.config.step(report.Round, r.model, mean)
+	next, err := r.config.step(report.Round, r.model.Model, mean)
 	if err != nil {
 		return nil, fatal{fmt.Errorf("strategy %q: %w", r.state.Strategy, err)}
 	}
-	return next, nil
+	return r.model.Next(report.Round, next, nil), nil
 }
 
 func seconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1e6 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
+	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/stage"
 )
@@ -22,8 +23,8 @@ type run struct {
 	hub     *hub.Hub
 	folder  *checkpoint.Folder // nil if nothing is saved
 
-	round int        // the last finished one
-	model Parameters // replaced, never changed: tasks on their way out still refer to it
+	round int              // the last finished one
+	model *edition.Edition // replaced, never changed: tasks on their way out still refer to it
 	state runState
 
 	seats charter.Committee // the charter's, if there is one

@@ -84,14 +84,14 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	if settings.MinSurvivors = t.needed; t.evaluates() {
 		settings.Bits = 0 // narrow slots would save next to nothing, and may not hold all clients
 	}
-	reclaim(modelBytes(t.model))
+	reclaim(modelBytes(t.model.Model))
 	at := &attempt{tally: t, committee: committee, sender: stage.Sender, credentials: map[secagg.PublicKey]wire.Credential{}}
 	begin := beginUnchartered
 	if r.config.Charter != nil {
 		begin, at.sender = r.beginChartered, charter.Sender
 	}
 	terms := stage.Attempt{
-		Run: r.state.ID, Round: t.task.Round, Model: t.model, Evaluate: t.evaluates(), Clients: t.places, Ranges: r.state.Ranges, Settings: settings,
+		Run: r.state.ID, Round: t.task.Round, Model: t.model.Model, Evaluate: t.evaluates(), Clients: t.places, Ranges: r.state.Ranges, Settings: settings,
 	}
 	if r.state.Privacy != nil {
 		terms.Privacy, terms.Norm = r.config.plan, r.state.Privacy.Norm
@@ -125,7 +125,7 @@ func beginUnchartered(t *tally, a stage.Attempt, c committee) (summer, error) {
 		a.Committee = append(a.Committee, member.Decryptor.Key)
 		t.task.Committee = append(t.task.Committee, member.Decryptor.Credential[:]...)
 	}
-	a.ModelHash = taskHash(t.model, t.task.Config)
+	a.ModelHash = taskHash(t.model.Hash, t.task.Config)
 	return stage.NewServer(a)
 }
 

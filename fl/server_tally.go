@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"runtime/debug"
 
+	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/quantize"
@@ -23,7 +24,7 @@ const (
 // A tally is one sum over a cohort: a round's training, or its evaluation.
 type tally struct {
 	kind   wire.Kind
-	model  Parameters
+	model  *edition.Edition
 	config Config
 	cohort []*hub.Peer
 	busy   []*hub.Peer     // drawn, but passed over
@@ -34,7 +35,7 @@ type tally struct {
 	report *SumReport
 }
 
-func (r *run) newTally(ctx context.Context, kind wire.Kind, round int, model Parameters, config Config, size int, report *SumReport) (*tally, error) {
+func (r *run) newTally(ctx context.Context, kind wire.Kind, round int, model *edition.Edition, config Config, size int, report *SumReport) (*tally, error) {
 	encoded, err := config.encode()
 	if err != nil {
 		return nil, fatal{err}
@@ -57,7 +58,7 @@ func (t *tally) evaluates() bool { return t.kind == wire.KindEvaluate }
 // collect sends the task, and passes each upload of up to size bytes to add, until all clients
 // or enough have answered, or the deadline passes. It fails if too few survive.
 func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.Peer, wire.Upload, []byte) error) error {
-	model, err := tensor.Encode(t.model, nil)
+	whole, err := tensor.Encode(t.model.Model, nil)
 	if err != nil {
 		return fatal{err}
 	}
@@ -69,9 +70,11 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 		Kind: t.kind,
 		Message: func(p *hub.Peer) (any, [][]byte) {
 			task := t.task
-			task.Seed = r.taskSeed(task.Round, p)
-			return task, model
+			named, body := t.download(p, whole)
+			task.Seed, task.Model = r.taskSeed(task.Round, p), named
+			return task, body
 		},
+		Model:   t.named(),
 		Timeout: r.config.RoundTimeout,
 		Needed:  t.needed,
 		Enough:  min(r.config.Enough, t.places),

@@ -3,6 +3,7 @@ package hub
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -21,6 +22,9 @@ const ReturnGrace = 2 * time.Second
 type Call struct {
 	Kind    wire.Kind
 	Message func(*Peer) (header any, body [][]byte)
+	// Model, unless it is nil, is what a node holds once it has been sent its message. A node may
+	// then fetch the message once more, for which it counts as holding nothing.
+	Model   *wire.Model
 	Timeout time.Duration
 	// Needed is the least number of replies that are of any use. A node that loses its connection
 	// and comes back in time is asked once more, but is waited for only if it is needed.
@@ -72,6 +76,7 @@ type Exchange struct {
 	mu       sync.Mutex
 	pending  map[*Peer]bool               // true while the node may be asked once more
 	lost     map[secagg.PublicKey]Failure // those who may yet come back, by their decryptor's key
+	fetched  map[*Peer]bool
 	lastLoss time.Time
 	outcome  Outcome
 }
@@ -88,6 +93,7 @@ func (h *Hub) Ask(ctx context.Context, peers []*Peer, call Call) *Exchange {
 		places:  make(chan struct{}, cmp.Or(call.Enough, len(peers))),
 		pending: make(map[*Peer]bool, len(peers)),
 		lost:    map[secagg.PublicKey]Failure{},
+		fetched: map[*Peer]bool{},
 	}
 	e.ctx, e.cancel = context.WithTimeout(ctx, call.Timeout)
 	e.sending, e.cutOff = context.WithTimeout(ctx, call.Timeout)
@@ -113,13 +119,50 @@ func (e *Exchange) send(p *Peer) {
 	}
 	e.hub.handlers.Go(func() {
 		defer close(sent)
-		header, body := e.call.Message(p)
-		n, err := p.conn.Send(e.sending, e.call.Kind, e.id, header, body...)
+		n, err := e.write(p)
 		if err != nil { // it never left, or the connection has ended, which its reader reports
 			e.hub.release(p, e.id)
 		}
 		e.sent.Add(n)
 	})
+}
+
+func (e *Exchange) write(p *Peer) (int64, error) {
+	select {
+	case p.turn <- struct{}{}:
+		defer func() { <-p.turn }()
+	case <-e.sending.Done():
+		return 0, e.sending.Err()
+	}
+	e.mu.Lock()
+	if e.fetched[p] {
+		p.holds.Store(nil)
+	}
+	e.mu.Unlock()
+	header, body := e.call.Message(p)
+	n, err := p.conn.Send(e.sending, e.call.Kind, e.id, header, body...)
+	if err == nil && e.call.Model != nil {
+		p.holds.Store(e.call.Model)
+	}
+	return n, err
+}
+
+// resend answers a fetch, or returns why not.
+func (e *Exchange) resend(p *Peer) error {
+	e.accepting.RLock() // so that Close finds the new debt
+	defer e.accepting.RUnlock()
+	e.mu.Lock()
+	again := e.fetched[p]
+	e.fetched[p] = true
+	e.mu.Unlock()
+	switch {
+	case e.ctx.Err() != nil:
+		return errors.New("this fetch is late: its task has closed")
+	case again:
+		return errors.New("it asked twice for the whole model")
+	}
+	e.send(p)
+	return errResent
 }
 
 // Wait returns once enough replies are accepted, nobody is left to reply, or patience or the

@@ -3,8 +3,10 @@ package hub
 import (
 	"context"
 	"crypto/rand"
+	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -25,6 +27,10 @@ type Peer struct {
 	exchange atomic.Pointer[Exchange] // the latest that it was asked in
 	debt     atomic.Pointer[debt]
 	gone     atomic.Bool
+
+	features []string
+	turn     chan struct{} // held while a task is made and sent, so that each sees what the last has left
+	holds    atomic.Pointer[wire.Model]
 }
 
 // A Key is an X25519 key that a node's identity has signed.
@@ -35,6 +41,12 @@ type Key struct {
 
 // Connected reports whether the connection is still open.
 func (p *Peer) Connected() bool { return !p.gone.Load() }
+
+// Has reports whether the node has announced one of [wire.Features].
+func (p *Peer) Has(feature string) bool { return slices.Contains(p.features, feature) }
+
+// Holds returns the model that the node was last sent, or nil if it has none.
+func (p *Peer) Holds() *wire.Model { return p.holds.Load() }
 
 func (p *Peer) keys() []secagg.PublicKey {
 	if p.Role == wire.RoleClient {
@@ -152,7 +164,15 @@ func (h *Hub) identify(m *wire.Message, nonce []byte) (*Peer, error) {
 		return nil, err
 	}
 	p := &Peer{Name: hello.Name, Role: hello.Role, Since: time.Now(), WantsCredentials: hello.Credentials, Seat: hello.Seat, identity: identity}
-	p.Decryptor = keyOf(hello.Decryptor)
+	p.Decryptor, p.turn = keyOf(hello.Decryptor), make(chan struct{}, 1)
+	for _, feature := range wire.Features {
+		if slices.Contains(hello.Features, feature) {
+			p.features = append(p.features, feature)
+		}
+	}
+	if hello.Holds != nil && len(hello.Holds.Hash) == sha256.Size {
+		p.holds.Store(hello.Holds)
+	}
 	if hello.Client != nil {
 		p.Client = keyOf(hello.Client)
 	}

@@ -18,6 +18,9 @@ const maxStrays = 16
 // errStray marks a message that no open task calls for.
 var errStray = errors.New("not asked for")
 
+// errResent marks a fetch that has been answered. Its task is still open.
+var errResent = errors.New("sent again")
+
 // listen hands p's messages to its exchange, and returns the error that ends the connection.
 func (h *Hub) listen(p *Peer, log *slog.Logger) error {
 	for strays := 0; strays < maxStrays; {
@@ -25,10 +28,15 @@ func (h *Hub) listen(p *Peer, log *slog.Logger) error {
 		if err != nil {
 			return err
 		}
+		if m.Kind == wire.KindFetch {
+			p.holds.Store(nil) // even if it is late
+		}
 		refusal, err := p.exchange.Load().deliver(p, m)
 		switch {
 		case err != nil:
 			return err
+		case errors.Is(refusal, errResent):
+			continue
 		case p.owes(m.ID) != nil: // it is late, which is no fault
 			if err := p.conn.SkipBody(); err != nil {
 				return err
@@ -43,7 +51,7 @@ func (h *Hub) listen(p *Peer, log *slog.Logger) error {
 			strays++
 		}
 		reason := wire.Clean(refusal.Error())
-		if m.Kind == wire.KindDecline {
+		if m.Kind == wire.KindDecline || m.Kind == wire.KindFetch {
 			continue // nobody is waiting for it, and its sender expects nothing
 		}
 		log.Debug("message refused", "kind", m.Kind, "reason", reason)
@@ -70,6 +78,10 @@ func (e *Exchange) deliver(p *Peer, m *wire.Message) (refusal, err error) {
 		_ = m.Header(&header) // a decline stands without its reason
 		e.fail(p, Declined+header.Reason)
 		return nil, nil
+	case m.Kind == wire.KindFetch && e.call.Model != nil:
+		if refusal = e.resend(p); errors.Is(refusal, errResent) {
+			return refusal, nil
+		}
 	case m.Kind != e.call.Reply:
 		refusal = fmt.Errorf("the task calls for an %s, not %s", e.call.Reply, m.Kind)
 	case m.Body > e.call.MaxBody:

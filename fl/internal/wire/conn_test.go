@@ -47,7 +47,7 @@ func pair(t *testing.T) (ctx context.Context, node, server *Conn) {
 
 func knownAnswers() map[string][]byte {
 	var text map[string]string
-	for _, path := range []string{"testdata/v1.json", "testdata/v1-charter.json", "testdata/v1-stop.json"} {
+	for _, path := range []string{"testdata/v1.json", "testdata/v1-charter.json", "testdata/v1-stop.json", "testdata/v1-changes.json"} {
 		must(0, json.Unmarshal(must(os.ReadFile(path)), &text))
 	}
 	answers := map[string][]byte{}
@@ -113,6 +113,21 @@ func TestKnownAnswersOfVersion1(t *testing.T) {
 			if err := m.Header(got); !reflect.DeepEqual(got, c.header) {
 				t.Errorf("the header of %s came in as %+v (%v)", c.kind, got, err)
 			}
+		}
+	}
+}
+
+func TestKnownAnswersOfChanges(t *testing.T) {
+	hash := bytes.Repeat([]byte{5}, 32)
+	task := Task{Round: 3, TimeoutMillis: 1000, Seed: 7, Aggregation: "nfsa", Model: &Model{Round: 2, Hash: hash, Quick: true, Changes: true}}
+	hello := Hello{Name: "site-a", Role: RoleClient, Features: []string{FeatureChanges}, Holds: &Model{Round: 2, Hash: hash}}
+	for name, got := range map[string][]byte{
+		"fit with changes":    head(KindFit, 258, must(json.Marshal(task)), 0),
+		"hello with features": head(KindHello, 0, must(json.Marshal(hello)), 0),
+		"fetch":               head(KindFetch, 258, nil, 0),
+	} {
+		if want := knownAnswers()[name]; !bytes.Equal(got, want) {
+			t.Errorf("%s is %q, want %q", name, got, want)
 		}
 	}
 }

@@ -33,8 +33,20 @@ type Hello struct {
 	// sends its Seat.
 	Charter []byte `json:"charter,omitempty"`
 	Seat    []byte `json:"seat,omitempty"`
-	Proof   []byte `json:"proof"`
+	// Features are what a client understands beyond the first release, and Holds is the model that
+	// it has from an earlier connection. They decide only what it is sent, so Proof leaves them out.
+	Features []string `json:"features,omitempty"`
+	Holds    *Model   `json:"holds,omitempty"`
+	Proof    []byte   `json:"proof"`
 }
+
+// The features of a Hello.
+const (
+	FeatureChanges = "changes" // it keeps its last model, and takes changes to it
+)
+
+// Features are all that this release has.
+var Features = []string{FeatureChanges}
 
 // A SignedKey is an X25519 public key and its Credential.
 type SignedKey struct {

@@ -27,9 +27,10 @@ const (
 	KindRefusal                   // server: Reason; the connection stays
 	KindBye                       // server: Bye; the connection ends
 	KindStop                      // server: no header; the task has closed without this client
+	KindFetch                     // client: no header; it needs the task again, with the whole model
 )
 
-var kindNames = [...]string{"", "challenge", "hello", "welcome", "init", "fit", "evaluate", "upload", "unmask", "answer", "decline", "refusal", "bye", "stop"}
+var kindNames = [...]string{"", "challenge", "hello", "welcome", "init", "fit", "evaluate", "upload", "unmask", "answer", "decline", "refusal", "bye", "stop", "fetch"}
 
 func (k Kind) String() string {
 	if k == 0 || int(k) >= len(kindNames) {
@@ -55,6 +56,18 @@ type Task struct {
 	Aggregation string `json:"aggregation"`
 	Offer       []byte `json:"offer,omitempty"`
 	Committee   []byte `json:"committee,omitempty"`
+	// Model is for a client with FeatureChanges.
+	Model *Model `json:"model,omitempty"`
+}
+
+// Model names a model in a task, or the one that a client holds.
+type Model struct {
+	Round int    `json:"round"` // the last that changed it
+	Hash  []byte `json:"hash"`
+	// Quick says that the hash, in the label too, is that of a compact run.
+	Quick bool `json:"quick,omitempty"`
+	// Changes says that the task's body has only the changes to the model that the client holds.
+	Changes bool `json:"changes,omitempty"`
 }
 
 // Upload goes with a client's result. Only a plain one has NumExamples, Metrics, and the names of

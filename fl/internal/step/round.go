@@ -1,0 +1,136 @@
+package step
+
+import (
+	"encoding/binary"
+	"math"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// leastPeak is the smallest change of a tensor that the least scale still gives all its levels.
+const leastPeak = zero * leastScale
+
+// A Rounded is a step and its outcome.
+type Rounded struct {
+	Step   []byte
+	Tensor tensor.Tensor // what [Add] makes of the old one
+	Error  tensor.Tensor // what is left to carry into the next step
+}
+
+// ErrorType returns the type of the error that a tensor of type d carries.
+func ErrorType(d tensor.DType) tensor.DType {
+	if d == tensor.Float64 {
+		return d
+	}
+	return tensor.Float32
+}
+
+// Round returns the step from old towards next plus carried, and changes none of them. old and next
+// are alike and of a float type. carried is their last step's Error, or has no values.
+//
+// In each block the error is at most a fifteenth of the largest value that was to be added, besides the
+// rounding of the tensor's own type. So what is carried stays below about a fourteenth of the largest change.
+//
+// It reports false if the change is too large or too small for a scale.
+func Round(old, next, carried tensor.Tensor) (_ Rounded, ok bool) {
+	r := Rounded{Step: make([]byte, Size(old.Len())), Tensor: old.Clone(), Error: tensor.Zeros(old.Name, ErrorType(old.DType), old.Shape)}
+	copy(r.Error.Data, carried.Data)
+	round := r.roundAny(old, next)
+	from, _ := tensor.Values[float32](old)
+	if to, _ := tensor.Values[float32](next); from != nil && to != nil {
+		round = r.round32(from, to)
+	}
+	peak := 0.0
+	for at := 0; at < old.Len(); at += block {
+		end := min(at+block, old.Len())
+		if peak = max(peak, round(at, end, r.Step[Size(at):Size(end)])); !(peak <= mostScale) {
+			return Rounded{}, false
+		}
+	}
+	return r, peak >= leastPeak
+}
+
+// A rounder fills in one block of a Rounded, and returns the largest value that it was to add.
+type rounder func(at, end int, piece []byte) (peak float64)
+
+func (r Rounded) round32(old, next []float32) rounder {
+	values, _ := tensor.Values[float32](r.Tensor)
+	errs, _ := tensor.Values[float32](r.Error)
+	return func(at, end int, piece []byte) float64 {
+		peak := encode(piece, errs[at:end], old[at:end], next[at:end])
+		add32(values[at:end], piece)
+		settle(errs[at:end], old[at:end], values[at:end])
+		return peak
+	}
+}
+
+func (r Rounded) roundAny(old, next tensor.Tensor) rounder {
+	var from, to, errs [block]float64
+	return func(at, end int, piece []byte) float64 {
+		n := end - at
+		old.ReadFloats(from[:], at)
+		next.ReadFloats(to[:], at)
+		r.Error.ReadFloats(errs[:], at)
+		peak := encode(piece, errs[:n], from[:n], to[:n])
+		addAny(r.Tensor, at, piece)
+		r.Tensor.ReadFloats(to[:], at)
+		settle(errs[:n], from[:n], to[:n])
+		r.Error.WriteFloats(errs[:n], at)
+		return peak
+	}
+}
+
+// encode adds the change from old to next to due, rounds that into piece, and returns its largest value.
+func encode[T float](piece []byte, due, old, next []T) (peak float64) {
+	var low, high T
+	old, next = old[:len(due)], next[:len(due)]
+	for i := range due {
+		x := due[i] + (next[i] - old[i])
+		if !(x >= low && x <= high) {
+			switch {
+			case !finite(old[i]):
+				x = 0
+			case !finite(x):
+				return math.Inf(1)
+			}
+			low, high = min(low, x), max(high, x)
+		}
+		due[i] = x
+	}
+	if peak = float64(max(-low, high)); peak == 0 || peak > mostScale {
+		return peak
+	}
+	binary.LittleEndian.PutUint16(piece, chooseScale(float64(low), float64(high)))
+	per, codes := 1/T(scaleOf(piece)), piece[scaleSize:]
+	code := func(x T) byte { return byte(min(int32(T(x*per)+zero+0.5), 15)) } // T() forbids fusing, so that runs repeat
+	for len(due) >= 2 && len(codes) > 0 {
+		codes[0] = code(due[0]) | code(due[1])<<4
+		due, codes = due[2:], codes[1:]
+	}
+	if len(due) > 0 {
+		codes[0] = code(due[0])
+	}
+	return peak
+}
+
+// chooseScale returns the bits of the least scale that misses no value by over half a level. The
+// codes reach from -8 to 7, so its sign turns the long side to the peak. For Gaussian values the
+// squared error is 1.2% of the variance, as that of the best even levels is.
+func chooseScale(low, high float64) uint16 {
+	long, short, sign := -low, high, uint16(0)
+	if high > -low {
+		long, short, sign = high, -low, 1<<15
+	}
+	size := float32(max(long/zero, short/(zero-0.5), leastScale))
+	return sign | uint16((math.Float32bits(size)+0xffff)>>16)
+}
+
+// settle takes what a step has added off what was due.
+func settle[T float](due, old, now []T) {
+	old, now = old[:len(due)], now[:len(due)]
+	for i := range due {
+		if added := now[i] - old[i]; added == added { // a NaN where the value is not finite
+			due[i] -= added
+		}
+	}
+}
