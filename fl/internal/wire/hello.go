@@ -43,10 +43,12 @@ type Hello struct {
 // The features of a Hello.
 const (
 	FeatureChanges = "changes" // it keeps its last model, and takes changes to it
+	FeatureFreeze  = "freeze"  // it reads a layout that leaves frozen tensors out, and answers a task with Thaw
+	FeatureCompact = "compact" // it takes steps, the quick hash and a compact layout
 )
 
 // Features are all that this release has.
-var Features = []string{FeatureChanges}
+var Features = []string{FeatureChanges, FeatureFreeze, FeatureCompact}
 
 // A SignedKey is an X25519 public key and its Credential.
 type SignedKey struct {

@@ -58,6 +58,8 @@ type Task struct {
 	Committee   []byte `json:"committee,omitempty"`
 	// Model is for a client with FeatureChanges.
 	Model *Model `json:"model,omitempty"`
+	// Thaw asks for tensors that the round's first sum left out, from the update that the client made for it.
+	Thaw bool `json:"thaw,omitempty"`
 }
 
 // Model names a model in a task, or the one that a client holds.

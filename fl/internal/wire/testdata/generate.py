@@ -1,4 +1,4 @@
-"""Write v1.json, the wire format's known answers, from docs/spec/wire.md and not from the Go code.
+"""Write v1.json and v1-changes.json from docs/spec/wire.md, and not from the Go code.
 
 Needs the cryptography package.
 """
@@ -57,3 +57,15 @@ messages = {
     "bye": message(12, 0, {"code": "retry", "reason": "why"}),
 }
 Path(__file__).with_name("v1.json").write_text(json.dumps(messages, indent=1) + "\n")
+
+held = {"round": 2, "hash": text(bytes([5] * 32))}
+brief = {"round": 3, "timeout_ms": 1000, "seed": 7, "aggregation": "nfsa"}
+unsigned = {"name": "site-a", "role": "client", "decryptor": None}
+features = {"features": ["changes", "freeze", "compact"], "holds": held, "proof": None}
+messages = {
+    "fit with changes": message(5, 258, brief | {"model": held | {"quick": True, "changes": True}}),
+    "fit after a thaw": message(5, 258, brief | {"thaw": True}),
+    "hello with features": message(2, 0, unsigned | features),
+    "fetch": message(14, 258, None),
+}
+Path(__file__).with_name("v1-changes.json").write_text(json.dumps(messages, indent=1) + "\n")
