@@ -36,6 +36,7 @@ type client struct {
 	warned         string
 	warnedOfBudget bool
 	spent          spentTask
+	kept           *keptUpdate // of the last task, if its sum left frozen tensors out
 }
 
 func newClient(n *node, trainer Trainer) (*client, error) {

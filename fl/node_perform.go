@@ -35,6 +35,10 @@ type sealer func(Update) (wire.Upload, [][]byte, error)
 // perform takes a task from the server's message to the upload. It checks the round before it
 // trains. Its own errors hold no value of an update, so they are declines that the server may read.
 func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, model shelf.Model) (wire.Upload, [][]byte, error) {
+	if header.Thaw {
+		return c.performThaw(kind, header, model)
+	}
+	c.kept = nil
 	task := Task{Round: header.Round, Seed: header.Seed, Config: Config{}}
 	if len(header.Config) > 0 {
 		if err := task.Config.UnmarshalJSON(header.Config); err != nil {
@@ -59,7 +63,13 @@ func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, 
 		if err != nil {
 			return wire.Upload{}, nil, refusal(err)
 		}
-		return c.trainFor(ctx, o, kind, task, global)
+		if o.Layout() == nil || !o.Layout().Frozen() {
+			return c.trainFor(ctx, o, kind, task, global)
+		}
+		return c.train(ctx, kind, task, global, func(u Update) (wire.Upload, [][]byte, error) {
+			c.kept = keepUpdate(header, model, u)
+			return c.secureSealer(o, task.Seed)(u)
+		})
 	case Plain{}.name():
 		seal, err := c.plainSealer(kind, global)
 		if err != nil {
@@ -75,11 +85,15 @@ func (c *client) trainFor(ctx context.Context, o offer, kind wire.Kind, task Tas
 	if o.Private() != nil {
 		return c.trainPrivately(ctx, kind, task, global, o)
 	}
-	return c.train(ctx, kind, task, global, func(u Update) (wire.Upload, [][]byte, error) {
+	return c.train(ctx, kind, task, global, c.secureSealer(o, task.Seed))
+}
+
+func (c *client) secureSealer(o offer, seed uint64) sealer {
+	return func(u Update) (wire.Upload, [][]byte, error) {
 		start := time.Now()
-		upload, err := o.Upload(nil, c.masker.Load(), u.quantized(task.Seed))
+		upload, err := o.Upload(nil, c.masker.Load(), u.quantized(seed))
 		return wire.Upload{MaskMicros: time.Since(start).Microseconds()}, [][]byte{upload}, err
-	})
+	}
 }
 
 func (c *client) train(ctx context.Context, kind wire.Kind, task Task, global Parameters, seal sealer) (wire.Upload, [][]byte, error) {
@@ -116,7 +130,8 @@ func (c *client) plainSealer(kind wire.Kind, global Parameters) (sealer, error) 
 	return func(u Update) (wire.Upload, [][]byte, error) { return plainUpload(u, global) }, nil
 }
 
-func (c *client) acceptUnchartered(kind wire.Kind, task wire.Task, model shelf.Model) (offer, error) {
+// parseUnchartered holds an offer against its task and the client's pins, and spends nothing.
+func (c *client) parseUnchartered(kind wire.Kind, task wire.Task, model shelf.Model) (*stage.Offer, error) {
 	offer, err := stage.ParseHashedOffer(task.Offer, model.Tensors, taskHash(model.Hash, task.Config))
 	if err != nil {
 		return nil, err
@@ -124,7 +139,12 @@ func (c *client) acceptUnchartered(kind wire.Kind, task wire.Task, model shelf.M
 	if offer.Number() != task.Round || offer.Evaluate() != (kind == wire.KindEvaluate) {
 		return nil, errOtherTask
 	}
-	if err := cmp.Or(c.config.checkRound(offer.Round(), task.Committee), c.checkPrivate(task, offer.Private())); err != nil {
+	return offer, cmp.Or(c.config.checkRound(offer.Round(), task.Committee), c.checkPrivate(task, offer.Private()))
+}
+
+func (c *client) acceptUnchartered(kind wire.Kind, task wire.Task, model shelf.Model) (*stage.Offer, error) {
+	offer, err := c.parseUnchartered(kind, task, model)
+	if err != nil {
 		return nil, err
 	}
 	if offer.Round().Params().Config().CollusionThreshold() == 1 && c.config.MinThreshold == 0 {

@@ -1,6 +1,7 @@
 package fl
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -136,7 +137,7 @@ func (s *Server) checkExposure(address net.Addr) error {
 }
 
 func (s *Server) admit(hello *wire.Hello, identity wire.Identity) error {
-	if err := s.config.checkOath(hello, identity); err != nil || s.config.Roster == nil {
+	if err := cmp.Or(s.config.checkOath(hello, identity), s.config.checkFeatures(hello)); err != nil || s.config.Roster == nil {
 		return err
 	}
 	return s.config.Roster.admit(hello.Name, Role(hello.Role), identity)

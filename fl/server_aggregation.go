@@ -51,6 +51,11 @@ type NFSA struct {
 	// FixedRange replaces the bounds that follow the updates with one fixed bound on a client's
 	// examples times its change to a value.
 	FixedRange float64
+	// Compact moves far fewer bytes, and the model is then no longer the exact mean. Large tensors
+	// go up in about 8 bits a value, and each step of the model is rounded to 4, whose error is
+	// carried into the next. It takes the place of FixedRange and, without a privacy budget, of Bits.
+	// Clients of a release without it are refused.
+	Compact bool
 }
 
 func (NFSA) name() string { return "nfsa" }
@@ -60,7 +65,7 @@ func (a NFSA) minSurvivors() int { return cmp.Or(a.MinSurvivors, stage.DefaultMi
 func (a NFSA) settings() stage.Settings {
 	return stage.Settings{
 		Bits: a.Bits, Threshold: a.Threshold, Packing: a.Packing,
-		MinSurvivors: a.minSurvivors(), MaxMetrics: a.MaxMetrics, FixedRange: a.FixedRange,
+		MinSurvivors: a.minSurvivors(), MaxMetrics: a.MaxMetrics, FixedRange: a.FixedRange, Compact: a.Compact,
 	}
 }
 

@@ -48,6 +48,8 @@ func (c ServerConfig) underCharter() (_ ServerConfig, err error) {
 	fix("the number of decryptors", &a.Decryptors, len(t.Committee.Members))
 	fix("the threshold", &a.Threshold, t.Committee.Threshold)
 	fix("the least number of survivors", &a.MinSurvivors, t.MinSurvivors)
+	a.Compact, err = agree("compact", a.Compact, t.Aggregation.Compact)
+	errs = append(errs, err)
 	a.FixedRange, err = agree("the fixed range", a.FixedRange, t.Aggregation.FixedRange)
 	if c.Privacy != nil && (t.Privacy == nil || !c.Privacy.Equal(*t.Privacy)) {
 		errs = append(errs, fmt.Errorf("the privacy budget is %v, but the charter has %s", c.Privacy, budgetOf(t)))

@@ -27,7 +27,7 @@ func (c ServerConfig) withPrivacy() (_ ServerConfig, err error) {
 	case c.Privacy == nil && a.CorruptClients != nil && c.Charter == nil:
 		return c, errors.New("the number of corrupt clients has no effect without a privacy budget or a charter")
 	case c.Privacy == nil:
-		return c, nil
+		return c, a.settings().CheckExact()
 	case !secure:
 		return c, errors.New("a privacy budget needs secure aggregation: each client adds only a share of the noise, and the mask hides the rest")
 	}

@@ -62,6 +62,13 @@ type SumReport struct {
 	// Coarse names up to 20 tensors whose mean change was so far below its bound that it has
 	// less than two good digits.
 	Coarse []string `json:"coarse,omitempty"`
+	// Skipped counts the tensors that kept their values, since the sum had no mean of them. Wrapped
+	// names up to 20 whose compact sum outgrew its range, Drowned those whose compact mean was mostly
+	// rounding noise, and Thawed those that a client changed while sums left them out as frozen.
+	Skipped int      `json:"skipped,omitempty"`
+	Wrapped []string `json:"wrapped,omitempty"`
+	Drowned []string `json:"drowned,omitempty"`
+	Thawed  []string `json:"thawed,omitempty"`
 	// PartialTensors names up to 20 tensors that some or all survivors do not share.
 	PartialTensors []string `json:"partial_tensors,omitempty"`
 

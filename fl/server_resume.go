@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
@@ -16,8 +17,9 @@ import (
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-// A run with a privacy budget has a version of its own, so that no earlier release resumes it without noise.
-const stateVersion, privateStateVersion = 1, 2
+// A run with a privacy budget has a version of its own, so that no earlier release resumes it without
+// noise. So has a compact run, with a budget or without, whose ranges and carried errors it would misread.
+const stateVersion, privateStateVersion, compactStateVersion = 1, 2, 3
 
 // runState is what a checkpoint holds besides tensors and the history.
 type runState struct {
@@ -30,6 +32,7 @@ type runState struct {
 	Ranges      quantize.Ranges `json:"ranges"`
 	Charter     string          `json:"charter,omitempty"` // its id
 	Privacy     *privateState   `json:"privacy,omitempty"`
+	Compact     *compactState   `json:"compact,omitempty"`
 	Best        *bestState      `json:"best,omitempty"`
 	Attendance  attendance.Roll `json:"attendance,omitempty"`
 	// Changed is [edition.Edition.Changed], so that a resumed run sends no frozen tensor again.
@@ -69,6 +72,9 @@ func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
 	if config.plan != nil {
 		r.state.Version, r.state.Privacy = privateStateVersion, &privateState{Budget: config.plan.Budget}
 	}
+	if config.compact() {
+		r.state.Version, r.state.Compact, r.carried = compactStateVersion, new(compactState), map[int]tensor.Tensor{}
+	}
 	if config.goal != nil {
 		r.state.Best = new(*config.goal)
 	}
@@ -102,17 +108,17 @@ func (r *run) begin(model Parameters) error {
 	}
 	r.warnOfNaN(model)
 	r.monitor.describe(model)
-	return r.commit(0, edition.New(model, 0, nil, false), nil)
+	return r.commit(0, edition.New(model, 0, nil, r.config.compact()), nil)
 }
 
-func (r *run) restore(saved *checkpoint.State) error {
+func (r *run) restore(saved *checkpoint.State) (err error) {
 	var state runState
 	if err := json.Unmarshal(saved.Run, &state); err != nil {
 		return fmt.Errorf("its checkpoint's settings: %w", err)
 	}
 	switch {
-	case state.Version != stateVersion && state.Version != privateStateVersion:
-		return fmt.Errorf("its checkpoint's settings have version %d, and this release reads up to %d: upgrade nfsa", state.Version, privateStateVersion)
+	case state.Version < stateVersion || state.Version > compactStateVersion:
+		return fmt.Errorf("its checkpoint's settings have version %d, and this release reads up to %d: upgrade nfsa", state.Version, compactStateVersion)
 	case state.Seed != r.state.Seed:
 		return fmt.Errorf("it was started with seed %d, not %d", state.Seed, r.state.Seed)
 	case state.Aggregation != r.state.Aggregation:
@@ -137,6 +143,9 @@ func (r *run) restore(saved *checkpoint.State) error {
 	if err := r.config.checkBuffers(saved.Model); err != nil {
 		return err
 	}
+	if saved.Strategy, err = r.restoreCompact(&state, saved.Model, saved.Strategy); err != nil {
+		return err
+	}
 	if strategy, ok := r.config.Strategy.(Stateful); ok && len(saved.Strategy) > 0 {
 		if err := strategy.Restore(saved.Strategy); err != nil {
 			return fmt.Errorf("the state of strategy %q: %w", state.Strategy, err)
@@ -147,7 +156,7 @@ func (r *run) restore(saved *checkpoint.State) error {
 		r.log.Warn("the trainers' config differs from that of the saved rounds", "changes", strings.Join(changes, ", "))
 	}
 	state.Config = r.config.Config
-	r.round, r.model, r.state = saved.Round, edition.New(saved.Model, saved.Round, state.Changed, false), state
+	r.round, r.model, r.state = saved.Round, edition.New(saved.Model, saved.Round, state.Changed, r.config.compact()), state
 	if err := r.restoreBest(); err != nil {
 		return err
 	}
@@ -179,6 +188,7 @@ func (r *run) commit(round int, model *edition.Edition, report *Report) (err err
 		if strategy, ok := r.config.Strategy.(Stateful); ok {
 			saved.Strategy = strategy.State()
 		}
+		saved.Strategy = slices.Concat(saved.Strategy, r.saveCarried())
 		if saved.Run, err = json.Marshal(r.state); err != nil {
 			return err
 		}

@@ -91,7 +91,8 @@ func (r *run) train(ctx context.Context, report *Report) (*edition.Edition, erro
 	if err != nil {
 		return nil, fatal{fmt.Errorf("strategy %q: %w", r.state.Strategy, err)}
 	}
-	return r.model.Next(report.Round, next, nil), nil
+	t.keepSkipped(next)
+	return r.advance(report.Round, next), nil
 }
 
 func seconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1e6 }

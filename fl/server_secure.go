@@ -38,26 +38,15 @@ type attempt struct {
 
 	mu          sync.Mutex                           // guards these while uploads come in
 	credentials map[secagg.PublicKey]wire.Credential // of the survivors
+	survivors   []*hub.Peer
 	maskMicros  []int64
 }
 
 func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
-	at, err := r.newAttempt(t, a.settings())
-	if err != nil {
-		return nil, err
+	at, result, err := r.sumSecurely(ctx, t, a.settings())
+	if err == nil && len(result.Thawed) > 0 && r.config.Charter == nil { // a charter allows one sum a round
+		err = r.thaw(ctx, at, a.settings(), &result)
 	}
-	size := int64(at.server.MaxUploadSize())
-	if err := r.collect(ctx, t, size, at.add); err != nil {
-		return nil, err
-	}
-	slices.Sort(at.maskMicros)
-	t.report.MaskSeconds = float64(at.maskMicros[len(at.maskMicros)/2]) / 1e6
-	reclaim(size)
-
-	if !t.evaluates() {
-		r.monitor.enter(PhaseUnmask)
-	}
-	result, err := r.unmask(ctx, at)
 	if err != nil {
 		return nil, err
 	}
@@ -68,11 +57,36 @@ func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 	if !t.evaluates() {
 		r.state.Ranges = result.Ranges
 	}
-	t.report.NumExamples, t.report.Limited = int64(math.Round(result.Weight)), result.Limited
-	t.report.Coarse = result.Coarse[:min(len(result.Coarse), maxNamed)]
-	r.metricRoom = max(r.metricRoom, result.MetricRoom)
+	t.report.NumExamples, t.report.Limited, t.report.Coarse = int64(math.Round(result.Weight)), result.Limited, firstNames(result.Coarse)
+	if c := r.state.Compact; c != nil {
+		*c.room(t) = max(*c.room(t), result.LeastRoom, result.MetricRoom)
+	} else {
+		r.metricRoom = max(r.metricRoom, result.MetricRoom)
+	}
 	r.noteGaps(t, result.Mean)
+	r.noteSkipped(t, result.Mean)
 	return result.Tensors, nil
+}
+
+// sumSecurely makes one attempt, from its offer to the unmasked result.
+func (r *run) sumSecurely(ctx context.Context, t *tally, settings stage.Settings) (*attempt, stage.Result, error) {
+	at, err := r.newAttempt(t, settings)
+	if err != nil {
+		return nil, stage.Result{}, err
+	}
+	size := int64(at.server.MaxUploadSize())
+	if err := r.collect(ctx, t, size, at.add); err != nil {
+		return nil, stage.Result{}, err
+	}
+	slices.Sort(at.maskMicros)
+	t.report.MaskSeconds = float64(at.maskMicros[len(at.maskMicros)/2]) / 1e6
+	reclaim(size)
+
+	if !t.evaluates() && t.thawed == nil {
+		r.monitor.enter(PhaseUnmask)
+	}
+	result, err := r.unmask(ctx, at)
+	return at, result, err
 }
 
 func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
@@ -92,6 +106,15 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	}
 	terms := stage.Attempt{
 		Run: r.state.ID, Round: t.task.Round, Model: t.model.Model, Evaluate: t.evaluates(), Clients: t.places, Ranges: r.state.Ranges, Settings: settings,
+		Freeze: t.mayFreeze(),
+	}
+	if t.thawed != nil {
+		terms.Only, terms.Ranges = t.thawed.Thawed, t.thawed.Ranges
+	} else if terms.Freeze && r.config.Charter == nil {
+		t.task.Quiet = quietTensors(terms.Model, terms.Ranges)
+	}
+	if r.state.Compact != nil {
+		terms.MetricRoom = *r.state.Compact.room(t)
 	}
 	if r.state.Privacy != nil {
 		terms.Privacy, terms.Norm = r.config.plan, r.state.Privacy.Norm
@@ -143,6 +166,6 @@ func (at *attempt) add(p *hub.Peer, header wire.Upload, upload []byte) error {
 	at.mu.Lock()
 	defer at.mu.Unlock()
 	at.credentials[sender] = p.Client.Credential
-	at.maskMicros = append(at.maskMicros, max(header.MaskMicros, 0))
+	at.survivors, at.maskMicros = append(at.survivors, p), append(at.maskMicros, max(header.MaskMicros, 0))
 	return nil
 }

@@ -88,6 +88,7 @@ type Totals struct {
 	Dropouts        int          `json:"dropouts"`
 	Late            int          `json:"late,omitempty"`
 	Limited         int          `json:"limited"`
+	Skipped         int          `json:"skipped,omitempty"`
 	UploadBytes     int64        `json:"upload_bytes"`
 	DownloadBytes   int64        `json:"download_bytes"`
 	DecryptorBytes  int64        `json:"decryptor_bytes"`
@@ -105,6 +106,7 @@ func (t *Totals) add(r Report) {
 	t.Dropouts += r.Sampled - r.Clients - r.Late
 	t.Late += r.Late
 	t.Limited += r.Limited
+	t.Skipped += r.Skipped
 	t.UploadBytes += r.UploadBytes
 	t.DownloadBytes += r.DownloadBytes
 	if r.Committee != nil {

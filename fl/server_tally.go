@@ -11,6 +11,7 @@ import (
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -33,6 +34,9 @@ type tally struct {
 	places int             // the most
 	task   wire.Task       // all but the client's seed
 	report *SumReport
+
+	thawed  *stage.Result // in a round's second sum, the first one's
+	skipped []string      // tensors of which the sum has no mean
 }
 
 func (r *run) newTally(ctx context.Context, kind wire.Kind, round int, model *edition.Edition, config Config, size int, report *SumReport) (*tally, error) {
@@ -102,7 +106,9 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 
 	t.report.Clients, t.report.UploadBytes, t.report.DownloadBytes = outcome.Accepted, outcome.Received, outcome.Sent
 	t.report.Dropouts = r.noteDropouts(t, "client left out", outcome.Failures)
-	r.noteLate(t, outcome.Late)
+	if t.thawed == nil {
+		r.noteLate(t, outcome.Late)
+	}
 	if outcome.Accepted < t.needed {
 		return fmt.Errorf("only %d of %d clients survived, and a sum needs %d%s", outcome.Accepted, len(t.cohort), t.needed, firstReason(t.report.Dropouts))
 	}

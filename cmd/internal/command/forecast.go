@@ -131,6 +131,7 @@ func ForecastFlags() []cli.Flag {
 // ReadForecast returns the forecast that the flags ask for, with their [Budget]. model may be nil.
 func ReadForecast(c *cli.Context, b privacy.Budget, model []tensor.Tensor) (Forecast, error) {
 	a := stage.Attempt{Model: model, Clients: cmp.Or(c.Int("clients-per-round"), c.Int("min-survivors"))}
+	a.Compact = c.Bool("compact")
 	switch a.MinSurvivors = c.Int("min-survivors"); {
 	case model != nil && a.Clients == 0:
 		return Forecast{}, errors.New("what a model needs depends on the cohort: give --clients-per-round or --min-survivors too")

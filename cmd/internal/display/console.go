@@ -132,6 +132,9 @@ func outcome(r fl.Report) string {
 	if r.Limited > 0 {
 		parts = append(parts, fmt.Sprintf("%d limited", r.Limited))
 	}
+	if r.Skipped > 0 {
+		parts = append(parts, Plural(r.Skipped, "tensor")+" skipped")
+	}
 	return join(append(parts, spent(r)), "  ")
 }
 

@@ -35,6 +35,9 @@ func (c *Console) Summary(s fl.Status) {
 	if len(s.LeftOut) > 0 {
 		c.Paragraph("Left out", leftOut(s.LeftOut))
 	}
+	if totals.Skipped > 0 {
+		c.Paragraph("Skipped", Plural(totals.Skipped, "tensor update")+", for which a sum had no mean. The history names them.")
+	}
 	if p := s.Privacy; p != nil {
 		c.Field("Epsilon", "%s spent of %g, at delta %g, for each %s", spentOf(p), p.Epsilon, p.Delta, p.Unit)
 	}

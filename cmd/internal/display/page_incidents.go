@@ -52,6 +52,15 @@ func (v view) incidents(round int, a fl.SumReport, t task) (list []incident) {
 	if len(a.Coarse) > 0 {
 		add(t.name, "", "more bits would help: the changes were too small for the slots of "+strings.Join(a.Coarse, ", "))
 	}
+	if len(a.Wrapped) > 0 {
+		add(t.name, "", "skipped, since the sum outgrew the range of "+strings.Join(a.Wrapped, ", "))
+	}
+	if len(a.Drowned) > 0 {
+		add(t.name, "", "skipped, since rounding noise drowned "+strings.Join(a.Drowned, ", "))
+	}
+	if len(a.Thawed) > 0 {
+		add(t.name, "", "skipped, since a client changed the frozen "+strings.Join(a.Thawed, ", "))
+	}
 	if len(a.PartialTensors) > 0 {
 		add(t.name, "", "not every client shares "+strings.Join(a.PartialTensors, ", "))
 	}

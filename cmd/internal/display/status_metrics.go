@@ -74,6 +74,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.send("dropouts_total", "Clients that were asked to train and gave nothing usable.", float64(t.Dropouts))
 	out.send("late_total", "Clients that were told to stop training, since enough others had uploaded.", float64(t.Late))
 	out.send("limited_total", "Uploads whose client lowered its weight to fit a bound.", float64(t.Limited))
+	out.send("skipped_total", "Tensors that kept their values for a round, since its sum had no mean of them.", float64(t.Skipped))
 	traffic := map[string]int64{"upload": t.UploadBytes, "download": t.DownloadBytes, "decryptor": t.DecryptorBytes, "evaluation": t.EvaluationBytes}
 	for kind, n := range traffic {
 		out.send("traffic_bytes_total", "Bytes moved for each part of training, and for evaluation.", float64(n), "kind", kind)

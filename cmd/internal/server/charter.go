@@ -130,7 +130,7 @@ func checkCharterable(c *cli.Context) error {
 
 // trainingFlags mean nothing to a study that only sums queries.
 var trainingFlags = slices.Concat(trainerFlags, command.StrategyOptions(), []string{
-	"strategy", "buffers", "bits", "max-metrics", "fixed-range", "weighted-by", "evaluate-every", "evaluate-clients", "dp-clip", "dp-metric",
+	"strategy", "buffers", "compact", "bits", "max-metrics", "fixed-range", "weighted-by", "evaluate-every", "evaluate-clients", "dp-clip", "dp-metric",
 })
 
 func checkModelFlags(c *cli.Context) error {
@@ -175,8 +175,10 @@ func termsOf(c *cli.Context, config fl.ServerConfig) charter.Terms {
 		Privacy:        config.Privacy,
 		Model:          charter.ModelOf(config.Parameters),
 		Committee:      charter.Committee{Threshold: secure.Threshold},
-		Aggregation:    charter.Aggregation{Bits: secure.Bits, Packing: secure.Packing, MaxMetrics: secure.MaxMetrics, FixedRange: secure.FixedRange},
-		Config:         toldTrainers(config),
+		Aggregation: charter.Aggregation{
+			Bits: secure.Bits, Packing: secure.Packing, MaxMetrics: secure.MaxMetrics, FixedRange: secure.FixedRange, Compact: secure.Compact,
+		},
+		Config: toldTrainers(config),
 		Plan: charter.Plan{
 			Strategy: config.Strategy.Name(), Options: options, Buffers: config.Buffers,
 			ClientsPerRound: config.ClientsPerRound, EvaluateEvery: config.EvaluateEvery, EvaluateClients: config.EvaluateClients,
@@ -253,7 +255,7 @@ func privacyWarnings(study *charter.Charter, model fl.Parameters) ([]string, err
 	}
 	forecast, err := command.NewForecast(stage.Attempt{
 		Privacy: plan, Model: model, Clients: cmp.Or(t.Plan.ClientsPerRound, len(t.Clients)),
-		Settings: stage.Settings{Bits: t.Aggregation.Bits, MinSurvivors: t.MinSurvivors},
+		Settings: stage.Settings{Bits: t.Aggregation.Bits, Compact: t.Aggregation.Compact, MinSurvivors: t.MinSurvivors},
 	}, cmp.Or(t.Plan.EvaluateClients, len(t.Clients)))
 	return forecast.Warnings, err
 }

@@ -41,6 +41,7 @@ signal. --config may be the settings file of simulate, charter or serve.
 				command.Path("init", "", "take the model in `FILE`: safetensors or .npz"),
 				command.Text("model", "the one that suits the data", "take the built-in model `NAME`, for --data or the embedded digits"),
 				command.Path("data", "", "take the built-in model for the data in `DIR`"),
+				command.Switch("compact", "give the size of an upload in a run with --compact"),
 			),
 			trainers.DataFlags(),
 			command.Under(command.Output, command.Switch("json", "print the figures as JSON")),

@@ -132,6 +132,8 @@ func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
 	switch {
 	case err != nil:
 		return nil, nil, err
+	case c.String("secagg") == "none" && c.Bool("compact"):
+		return nil, nil, errors.New("--compact needs secure aggregation, since it is the masked sum that it shrinks: leave out --secagg none, or --compact")
 	case c.String("secagg") == "none":
 		return fl.Plain{Strategy: updateStrategy, MinSurvivors: c.Int("min-survivors")}, strategy, nil
 	case updateStrategy != nil:
@@ -146,6 +148,7 @@ func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
 		Packing:      c.Int("packing"),
 		MaxMetrics:   c.Int("max-metrics"),
 		FixedRange:   c.Float64("fixed-range"),
+		Compact:      c.Bool("compact"),
 	}
 	if c.IsSet("epsilon") {
 		secure.CorruptClients = new(c.Int("corrupt-clients"))

@@ -75,7 +75,7 @@ func charteredConfig(c *cli.Context, kept settings.Values) (config fl.ServerConf
 func fixedFlags(t charter.Terms) (map[string]any, error) {
 	fixed := map[string]any{
 		"rounds": t.Rounds, "secagg": "nfsa", "bits": unlessZero(t.Aggregation.Bits), "packing": t.Aggregation.Packing,
-		"fixed-range": unlessZero(t.Aggregation.FixedRange), "corrupt-clients": *t.CorruptClients,
+		"fixed-range": unlessZero(t.Aggregation.FixedRange), "compact": t.Aggregation.Compact, "corrupt-clients": *t.CorruptClients,
 		"decryptors": len(t.Committee.Members), "threshold": t.Committee.Threshold, "min-survivors": t.MinSurvivors,
 	}
 	b := cmp.Or(t.Privacy, new(privacy.Budget))

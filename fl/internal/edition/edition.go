@@ -33,6 +33,9 @@ type taken struct {
 
 // Hash is the one hash of a model that both sides take. A compact run takes the quick one.
 func Hash(model []tensor.Tensor, quick bool) [32]byte {
+	if quick {
+		return stage.QuickHash(model)
+	}
 	return stage.Hash(model)
 }
 
