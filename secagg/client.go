@@ -56,16 +56,39 @@ func (c *Client) mask(dst []byte, r *Round, values []int32, n nonce) ([]byte, er
 }
 
 func (c *Client) maskWithin(dst []byte, r *Round, values []int32, n nonce, limit func(*Params) int32) ([]byte, error) {
-	if c == nil || c.keys.private == nil {
-		return nil, notFrom("NewClient")
-	}
-	if err := r.check(); err != nil {
+	if err := c.check(r, len(values)); err != nil {
 		return nil, err
 	}
 	p := r.params
-	if len(values) != p.Length {
-		return nil, fmt.Errorf("secagg: got %d values, and the round sums %d", len(values), p.Length)
+	out, err := c.upload(dst, r, n, func(slot crt.Slot, row []uint64, from, to int) error {
+		return slot.Mask(row, values[from:to], limit(p))
+	})
+	if errors.Is(err, crt.ErrLimit) {
+		err = fmt.Errorf("secagg: a value's magnitude is above %d, the limit for %d clients at %d bits: scale the values down", limit(p), p.Clients, p.Bits)
 	}
+	return out, err
+}
+
+// check reports why c cannot mask a vector of this length in r.
+func (c *Client) check(r *Round, length int) error {
+	if c == nil || c.keys.private == nil {
+		return notFrom("NewClient")
+	}
+	if err := r.check(); err != nil {
+		return err
+	}
+	if length != r.params.Length {
+		return fmt.Errorf("secagg: got %d values, and the round sums %d", length, r.params.Length)
+	}
+	return nil
+}
+
+// An encoder sets row to the residues of a vector's values [from, to), minus what row holds.
+type encoder func(slot crt.Slot, row []uint64, from, to int) error
+
+// upload appends to dst the upload that hides the vector of encode.
+func (c *Client) upload(dst []byte, r *Round, n nonce, encode encoder) ([]byte, error) {
+	p := r.params
 	out := slices.Grow(dst, p.uploadSize())[:len(dst)+p.uploadSize()]
 	upload := out[len(dst):]
 	copy(upload, slices.Concat(kindUpload.start(nil), r.label[:], c.keys.public[:], n[:]))
@@ -77,11 +100,8 @@ func (c *Client) maskWithin(dst []byte, r *Round, values []int32, n nonce, limit
 	if err == nil {
 		g := p.grid()
 		err = inParallel(g.blocks(), g.residuesPerBlock(), func(from, to int) error {
-			return r.maskBlocks(masked, values, limit(p), key.Words, from, to)
+			return r.maskBlocks(masked, encode, key.Words, from, to)
 		})
-	}
-	if errors.Is(err, crt.ErrLimit) {
-		err = fmt.Errorf("secagg: a value's magnitude is above %d, the limit for %d clients at %d bits: scale the values down", limit(p), p.Clients, p.Bits)
 	}
 	if err != nil {
 		clear(upload)
@@ -120,7 +140,7 @@ func (c *Client) drawKey(key []uint64, packed []byte, r *Round, n nonce) (err er
 
 // maskBlocks writes D*CRT(x) - F(key), as the residues x - hi and the low parts.
 // It does every block even after a value beyond the limit, so as not to tell where that is.
-func (r *Round) maskBlocks(masked []byte, values []int32, limit int32, key []uint64, from, to int) error {
+func (r *Round) maskBlocks(masked []byte, encode encoder, key []uint64, from, to int) error {
 	p, g := r.params, r.params.grid()
 	mask, err := p.openMask(key, r.maskInput)
 	if err != nil {
@@ -134,7 +154,8 @@ func (r *Round) maskBlocks(masked []byte, values []int32, limit int32, key []uin
 		for i, slot := range p.encoding {
 			c := hi[i][:columns]
 			p.basis.Primes[i].Negate(c[:checkColumns])
-			if err := slot.Mask(c[checkColumns:], g.values(values, block, i), limit); err != nil {
+			first, end := g.run(block, i)
+			if err := encode(slot, c[checkColumns:], first, end); err != nil {
 				failure = err
 			}
 			kernel.Pack(g.row(masked, block, i), c, g.width)

@@ -53,11 +53,18 @@ func (g grid) row(data []byte, block, slot int) []byte {
 // lowRow returns the bytes of data from a block's low parts onwards.
 func (g grid) lowRow(data []byte, block int) []byte { return g.row(data, block, g.slots) }
 
-// values returns the run of all that one slot of a block carries.
-func (g grid) values(all []int32, block, slot int) []int32 {
-	run := (g.columns(block) - checkColumns) * g.digits
-	from := block*g.valuesPerBlock() + slot*run
-	return all[min(from, len(all)):min(from+run, len(all))]
+// valuesPerSlot returns the most values that each slot of a block carries.
+func (g grid) valuesPerSlot(block int) int { return (g.columns(block) - checkColumns) * g.digits }
+
+// run returns the indices of the values that one slot of a block carries.
+func (g grid) run(block, slot int) (from, to int) {
+	from = block*g.valuesPerBlock() + slot*g.valuesPerSlot(block)
+	return min(from, g.length), min(from+g.valuesPerSlot(block), g.length)
+}
+
+// slotOf returns the slot that carries the value at index i.
+func (g grid) slotOf(i int) int {
+	return i % g.valuesPerBlock() / g.valuesPerSlot(i/g.valuesPerBlock())
 }
 
 // residuesPerBlock measures the work in a block.

@@ -34,14 +34,20 @@ func plan(c Config) (*Params, error) {
 			}
 		}
 	}
+	eachRing(c, &smallest, try)
+	return built.Get(best, build)
+}
+
+// eachRing offers try every ring and number of slots, with the widest primes that are safe there.
+// try lowers smallest to the size of each upload that it takes.
+func eachRing(c Config, smallest *int, try func(logDegree, slots, widest int)) {
 	try(noRing, 1, maxWidth)
 	for logDegree := minLogDegree; logDegree <= maxLogDegree; logDegree++ {
 		// Each doubling of the ring costs every party time, and the decryptors traffic.
-		smallest -= smallest / 25
+		*smallest -= *smallest / 25
 		room := khprf.MaxOutputBits(1<<logDegree) - deltaBits(c.Clients)
 		for slots := 1; slots <= maxSlots; slots++ {
 			try(logDegree, slots, min(maxWidth, room/slots))
 		}
 	}
-	return built.Get(best, build)
 }

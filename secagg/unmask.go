@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/internal/kernel"
+	"github.com/nfsa-fl/nfsa/secagg/crt"
 	"github.com/nfsa-fl/nfsa/secagg/internal/rns"
 	"github.com/nfsa-fl/nfsa/secagg/tlss"
 )
@@ -71,6 +72,11 @@ func (s *Server) Sum() (sum []int32, wrong []PublicKey, err error) {
 	if err := s.check(); err != nil {
 		return nil, nil, err
 	}
+	return sumOf(s, crt.Slot.Decode)
+}
+
+// sumOf unmasks the total, and has decode turn each row of residues into its values.
+func sumOf[T any](s *Server, decode func(slot crt.Slot, values []T, row []uint64) error) (sum []T, wrong []PublicKey, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r, p := s.round, s.round.params
@@ -92,9 +98,11 @@ func (s *Server) Sum() (sum []int32, wrong []PublicKey, err error) {
 		return s.total.unmask(nil, key, r.maskInput, 0, 1) == nil
 	})
 	if err == nil {
-		sum = make([]int32, p.Length)
+		sum = make([]T, p.Length)
 		err = inParallel(p.grid().blocks(), p.grid().residuesPerBlock(), func(from, to int) error {
-			return s.total.unmask(sum, key, r.maskInput, from, to)
+			return s.total.unmask(func(slot crt.Slot, row []uint64, first, end int) error {
+				return decode(slot, sum[first:end], row)
+			}, key, r.maskInput, from, to)
 		})
 	}
 	if errors.Is(err, tlss.ErrInconsistent) || errors.Is(err, ErrCorrupt) {
@@ -111,9 +119,12 @@ func (s *Server) Sum() (sum []int32, wrong []PublicKey, err error) {
 	return sum, wrong, nil
 }
 
-// unmask writes the values of some blocks to sum, which may be nil for a trial.
+// A decoder takes the row of residues that holds a sum's values [from, to).
+type decoder func(slot crt.Slot, row []uint64, from, to int) error
+
+// unmask gives the rows of some blocks to decode, which is nil in a trial.
 // It returns ErrCorrupt if a check column is not zero under this key.
-func (t *total) unmask(sum []int32, key []uint64, input [16]byte, from, to int) error {
+func (t *total) unmask(decode decoder, key []uint64, input [16]byte, from, to int) error {
 	p, g := t.params, t.params.grid()
 	mask, err := p.openMask(key, input)
 	if err != nil {
@@ -138,7 +149,11 @@ func (t *total) unmask(sum []int32, key []uint64, input [16]byte, from, to int) 
 			if slices.Max(x[:checkColumns]) != 0 {
 				return ErrCorrupt
 			}
-			if err := slot.Decode(g.values(sum, block, i), x[checkColumns:]); err != nil {
+			if decode == nil {
+				continue
+			}
+			first, end := g.run(block, i)
+			if err := decode(slot, x[checkColumns:], first, end); err != nil {
 				return err
 			}
 		}

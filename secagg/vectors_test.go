@@ -173,7 +173,8 @@ func transcribeMask(c *Client, r *Round, n nonce, values []int32, public [][]uin
 			unrounded = object{"y", summarizeRows(y, ring.Length)}
 		}
 		for i, row := range slices.Collect(slices.Chunk(x, g.columns(block))) {
-			must(0, p.encoding[i].Encode(row[checkColumns:], g.values(values, block, i), p.limit))
+			from, to := g.run(block, i)
+			must(0, p.encoding[i].Encode(row[checkColumns:], values[from:to], p.limit))
 		}
 		hi, lo := mask.Block(uint32(block))
 		blocks = append(blocks, append(unrounded, "hi", summarizeRows(slices.Concat(hi...), ring.Length),

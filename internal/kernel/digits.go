@@ -83,7 +83,6 @@ func (p Modulus) Digits(values []int32, x []uint64, shift, width int) {
 		r.digits(&values[0], &x[0], n, uint64(p), bias, uint64(shift), mask)
 	}
 	for i := n; i < len(values); i++ {
-		signed := x[i] - uint64(p)&uint64(int64(uint64(p)/2-x[i])>>63)
-		values[i] = int32((signed+bias)>>(shift&63)&mask - half)
+		values[i] = int32((p.centered(x[i])+bias)>>(shift&63)&mask - half)
 	}
 }

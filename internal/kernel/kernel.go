@@ -32,6 +32,8 @@ type routines struct {
 	rescale                  func(dst, x *uint64, n int, ratio uint64) // the bits of a float64
 	addDigits, subFromDigits func(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64
 	digits                   func(values *int32, x *uint64, n int, p, bias, shift, mask uint64)
+	subFromSigned            func(dst *uint64, values *int64, n int, p uint64) uint64
+	center                   func(dst *int64, x *uint64, n int, p uint64)
 	carry                    func(dst, a, b *uint64, n int, shift uint64)
 
 	// lazy leaves sums unreduced, which moduli of up to lazyBits have room for.

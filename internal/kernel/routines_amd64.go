@@ -37,6 +37,7 @@ var avx512 = routines{
 	scale: scaleAVX512, mulAdd: mulAddAVX512, scaleDiff: scaleDiffAVX512,
 	rescale: rescaleAVX512, carry: carryAVX512,
 	addDigits: addDigitsAVX512, subFromDigits: subFromDigitsAVX512, digits: digitsAVX512,
+	subFromSigned: subFromSignedAVX512, center: centerAVX512,
 
 	lazy:   layers{firstLazyAVX512, singleLazyAVX512, doubleLazyAVX512},
 	eager:  layers{firstEagerAVX512, singleEagerAVX512, doubleEagerAVX512},
@@ -65,6 +66,7 @@ var avx2 = routines{
 	scale: scaleAVX2, mulAdd: mulAddAVX2, scaleDiff: scaleDiffAVX2,
 	rescale: rescaleAVX2, carry: carryAVX2,
 	addDigits: addDigitsAVX2, subFromDigits: subFromDigitsAVX2, digits: digitsAVX2,
+	subFromSigned: subFromSignedAVX2, center: centerAVX2,
 
 	lazy:   layers{firstLazyAVX2, singleLazyAVX2, doubleLazyAVX2},
 	eager:  layers{firstEagerAVX2, singleEagerAVX2, doubleEagerAVX2},

@@ -38,6 +38,12 @@ func subFromDigitsAVX2(dst *uint64, values *int32, n int, p uint64, shift uint64
 func digitsAVX2(values *int32, x *uint64, n int, p uint64, bias uint64, shift uint64, mask uint64)
 
 //go:noescape
+func subFromSignedAVX2(dst *uint64, values *int64, n int, p uint64) uint64
+
+//go:noescape
+func centerAVX2(dst *int64, x *uint64, n int, p uint64)
+
+//go:noescape
 func widenAVX2(dst *uint64, x *uint32, n int)
 
 //go:noescape
@@ -105,6 +111,12 @@ func subFromDigitsAVX512(dst *uint64, values *int32, n int, p uint64, shift uint
 
 //go:noescape
 func digitsAVX512(values *int32, x *uint64, n int, p uint64, bias uint64, shift uint64, mask uint64)
+
+//go:noescape
+func subFromSignedAVX512(dst *uint64, values *int64, n int, p uint64) uint64
+
+//go:noescape
+func centerAVX512(dst *int64, x *uint64, n int, p uint64)
 
 //go:noescape
 func widenAVX512(dst *uint64, x *uint32, n int)

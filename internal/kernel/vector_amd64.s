@@ -436,6 +436,70 @@ loop:
 	VZEROUPPER
 	RET
 
+// func subFromSignedAVX2(dst *uint64, values *int64, n int, p uint64) uint64
+// Requires: AVX, AVX2, MMX+
+TEXT ·subFromSignedAVX2(SB), NOSPLIT, $0-40
+	MOVQ         dst+0(FP), AX
+	MOVQ         values+8(FP), CX
+	MOVQ         p+24(FP), DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         p+24(FP), DX
+	DECQ         DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	VPXOR        Y2, Y2, Y2
+	MOVQ         dst+0(FP), DX
+	MOVQ         n+16(FP), BX
+	XORQ         SI, SI
+
+loop:
+	PREFETCHT0 1024(CX)(SI*8)
+	VMOVDQU    (CX)(SI*8), Y3
+	VPSUBQ     Y3, Y1, Y4
+	VPOR       Y4, Y2, Y2
+	VPADDQ     Y3, Y1, Y4
+	VPOR       Y4, Y2, Y2
+	VPADDQ     Y0, Y3, Y4
+	VBLENDVPD  Y3, Y4, Y3, Y3
+	VPSUBQ     (AX)(SI*8), Y3, Y3
+	VPADDQ     Y0, Y3, Y4
+	VBLENDVPD  Y3, Y4, Y3, Y3
+	VMOVDQU    Y3, (DX)(SI*8)
+	ADDQ       $0x04, SI
+	CMPQ       SI, BX
+	JB         loop
+	VMOVMSKPD  Y2, AX
+	MOVQ       AX, ret+32(FP)
+	VZEROUPPER
+	RET
+
+// func centerAVX2(dst *int64, x *uint64, n int, p uint64)
+// Requires: AVX, AVX2
+TEXT ·centerAVX2(SB), NOSPLIT, $0-32
+	MOVQ         x+8(FP), AX
+	MOVQ         p+24(FP), CX
+	VMOVQ        CX, X0
+	VPBROADCASTQ X0, Y0
+	VPSRLQ       $0x01, Y0, Y1
+	MOVQ         dst+0(FP), CX
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+
+loop:
+	VMOVDQU   (AX)(BX*8), Y2
+	VPADDQ    Y1, Y2, Y2
+	VPSUBQ    Y0, Y2, Y2
+	VPADDQ    Y0, Y2, Y3
+	VBLENDVPD Y2, Y3, Y2, Y2
+	VPSUBQ    Y1, Y2, Y2
+	VMOVDQU   Y2, (CX)(BX*8)
+	ADDQ      $0x04, BX
+	CMPQ      BX, DX
+	JB        loop
+	VZEROUPPER
+	RET
+
 // func widenAVX2(dst *uint64, x *uint32, n int)
 // Requires: AVX, AVX2
 TEXT ·widenAVX2(SB), NOSPLIT, $0-24
@@ -1820,6 +1884,71 @@ loop:
 	ADDQ      $0x00000020, AX
 	SUBQ      $0x00000008, DX
 	JA        loop
+	VZEROUPPER
+	RET
+
+// func subFromSignedAVX512(dst *uint64, values *int64, n int, p uint64) uint64
+// Requires: AVX, AVX512DQ, AVX512F, MMX+
+TEXT ·subFromSignedAVX512(SB), NOSPLIT, $0-40
+	MOVQ         dst+0(FP), AX
+	MOVQ         values+8(FP), CX
+	MOVQ         p+24(FP), DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Z0
+	MOVQ         p+24(FP), DX
+	DECQ         DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Z1
+	VPXORQ       Z2, Z2, Z2
+	MOVQ         dst+0(FP), DX
+	MOVQ         n+16(FP), BX
+	XORQ         SI, SI
+
+loop:
+	PREFETCHT0 1024(CX)(SI*8)
+	VMOVDQU64  (CX)(SI*8), Z3
+	VPSUBQ     Z3, Z1, Z4
+	VPORQ      Z4, Z2, Z2
+	VPADDQ     Z3, Z1, Z4
+	VPORQ      Z4, Z2, Z2
+	VPADDQ     Z0, Z3, Z4
+	VPMINUQ    Z4, Z3, Z3
+	VPSUBQ     (AX)(SI*8), Z3, Z3
+	VPADDQ     Z0, Z3, Z4
+	VPMINUQ    Z4, Z3, Z3
+	VMOVDQU64  Z3, (DX)(SI*8)
+	ADDQ       $0x08, SI
+	CMPQ       SI, BX
+	JB         loop
+	VPMOVQ2M   Z2, K1
+	KMOVB      K1, AX
+	MOVQ       AX, ret+32(FP)
+	VZEROUPPER
+	RET
+
+// func centerAVX512(dst *int64, x *uint64, n int, p uint64)
+// Requires: AVX, AVX512F
+TEXT ·centerAVX512(SB), NOSPLIT, $0-32
+	MOVQ         x+8(FP), AX
+	MOVQ         p+24(FP), CX
+	VMOVQ        CX, X0
+	VPBROADCASTQ X0, Z0
+	VPSRLQ       $0x01, Z0, Z1
+	MOVQ         dst+0(FP), CX
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+
+loop:
+	VMOVDQU64 (AX)(BX*8), Z2
+	VPADDQ    Z1, Z2, Z2
+	VPSUBQ    Z0, Z2, Z2
+	VPADDQ    Z0, Z2, Z3
+	VPMINUQ   Z3, Z2, Z2
+	VPSUBQ    Z1, Z2, Z2
+	VMOVDQU64 Z2, (CX)(BX*8)
+	ADDQ      $0x08, BX
+	CMPQ      BX, DX
+	JB        loop
 	VZEROUPPER
 	RET
 

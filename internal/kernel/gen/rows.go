@@ -41,6 +41,8 @@ func (s isa) rows() {
 	s.withDigits("addDigits", s.addMod)
 	s.withDigits("subFromDigits", s.subMod)
 	s.digits()
+	s.subFromSigned()
+	s.center()
 	s.widen()
 }
 
