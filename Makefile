@@ -5,7 +5,7 @@ APIDIFF := .tools/apidiff
 ACTIONLINT := .tools/actionlint
 MODULES := $(dir $(wildcard go.mod */gen/go.mod */*/gen/go.mod */*/*/*/gen/go.mod))
 # The packages with assembly, and those whose known answers depend on it.
-NUMERIC := ./secagg/... ./quantize/... ./internal/kernel/... ./stage/... ./models/internal/nn/...
+NUMERIC := ./secagg/... ./quantize/... ./internal/kernel/... ./internal/hadamard/... ./stage/... ./models/internal/nn/...
 PLATFORMS := linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
 WHEELS := manylinux_2_17_x86_64 manylinux_2_17_aarch64
 

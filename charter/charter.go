@@ -66,6 +66,8 @@ func (t Terms) withDefaults() Terms {
 		t.MinSurvivors = cmp.Or(t.MinSurvivors, privacy.MinSurvivors(t.cohort(), *t.CorruptClients))
 	} else {
 		t.MinSurvivors = cmp.Or(t.MinSurvivors, max(stage.DefaultMinSurvivors, *t.CorruptClients+leastHonest))
+	}
+	if t.Privacy == nil && !t.Aggregation.Compact {
 		t.Aggregation.Bits = cmp.Or(t.Aggregation.Bits, widestBits)
 	}
 	t.Aggregation.Packing = cmp.Or(t.Aggregation.Packing, 1)
@@ -102,7 +104,7 @@ func (t Terms) keyOf(name string) (Key, bool) {
 func (t Terms) settings() stage.Settings {
 	a := t.Aggregation
 	return stage.Settings{
-		Bits: a.Bits, Packing: a.Packing, MaxMetrics: a.MaxMetrics, FixedRange: a.FixedRange,
+		Bits: a.Bits, Packing: a.Packing, MaxMetrics: a.MaxMetrics, FixedRange: a.FixedRange, Compact: a.Compact,
 		Threshold: t.Committee.Threshold, MinSurvivors: t.MinSurvivors,
 	}
 }

@@ -41,6 +41,11 @@ func (t Terms) check() error {
 	case max(len(t.Config), len(t.FreeConfig), len(t.ClearReplies), len(t.SummedReplies), len(t.Plan.Buffers), len(t.Plan.Options)) > maxEntries:
 		return fmt.Errorf("the config, or a list, has more than %d entries", maxEntries)
 	}
+	if t.Privacy == nil && t.Aggregation.Compact {
+		if err := t.settings().CheckExact(); err != nil {
+			return err
+		}
+	}
 	for _, check := range []func() error{t.checkRoster, t.checkSurvivors, t.checkCommittee, t.Server.check, t.checkConfig, t.checkReplies, t.checkQueries, t.checkPlan} {
 		if err := check(); err != nil {
 			return err

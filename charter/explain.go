@@ -108,6 +108,9 @@ func (t Terms) explainStudy() []string {
 	if t.Aggregation.Bits != 0 && t.Trains() {
 		width = fmt.Sprintf(", and %d bits a value", t.Aggregation.Bits)
 	}
+	if t.Aggregation.Compact && t.Privacy == nil && t.Trains() {
+		width = ", and is compact: large tensors are rounded at random to about 8 bits a value"
+	}
 	model, told := fmt.Sprintf("The model has %d values. Round 1 starts from %s.", t.Model.Values, t.Model.First), "Trainers"
 	if !t.Trains() {
 		model, told = "It has no model, so no site trains or evaluates.", "Queries"

@@ -53,7 +53,7 @@ func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
 	room := a.MaxMetrics
 	a.Settings, a.Privacy, a.ModelHash = c.terms.settings(), c.plan, c.bind(a.ModelHash)
 	if a.MaxMetrics = cmp.Or(a.MaxMetrics, room); a.Evaluate {
-		a.Bits = widestBits // narrow slots may not hold all clients
+		a.Bits = 0 // narrow slots may not hold all clients
 	}
 	server, err := stage.NewServer(a)
 	if err != nil {

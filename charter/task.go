@@ -1,6 +1,7 @@
 package charter
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"maps"
@@ -164,7 +165,10 @@ const differs = "the round has %d, and the charter has %d"
 // checkOffer holds an offer's parameters against the charter's.
 func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
 	t, got := c.terms, o.Round().Params().Config()
-	want := t.Aggregation
+	want, wantBits := t.Aggregation, t.Aggregation.Bits
+	if t.Privacy == nil {
+		wantBits = cmp.Or(wantBits, widestBits)
+	}
 	switch {
 	case got.Threshold != t.Committee.Threshold:
 		return breach("committee.threshold", differs, got.Threshold, t.Committee.Threshold)
@@ -174,8 +178,11 @@ func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
 		return breach("min-survivors", differs, got.MinSurvivors, t.MinSurvivors)
 	case got.Clients > len(t.Clients):
 		return breach("clients", differs, got.Clients, len(t.Clients))
-	case want.Bits != 0 && got.Bits != want.Bits && got.Bits != widestBits: // as in an evaluation or a query, or while ranges are unknown
-		return breach("aggregation.bits", differs, got.Bits, want.Bits)
+	case o.Compact() && !want.Compact:
+		return breach("aggregation.compact", "the round is compact, and the charter does not allow that")
+	case o.Layout() != nil && o.Layout().Width() != 0: // its residues take the place of slots
+	case wantBits != 0 && got.Bits != wantBits && got.Bits != widestBits: // as in an evaluation or a query, or while ranges are unknown
+		return breach("aggregation.bits", differs, got.Bits, wantBits)
 	}
 	if err := c.checkPrivacy(o); err != nil || o.Layout() == nil {
 		return err

@@ -84,6 +84,7 @@ type Aggregation struct {
 	Packing    int     `toml:"packing"`
 	MaxMetrics int     `toml:"max-metrics,omitzero"` // 0 lets the room grow
 	FixedRange float64 `toml:"fixed-range,omitzero"` // 0 lets the server choose the bounds
+	Compact    bool    `toml:"compact,omitempty"`    // Bits is then 0, unless there is a budget
 }
 
 // A Plan is what the server says that it will do. An honest server keeps to it, but no site can

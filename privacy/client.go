@@ -34,16 +34,16 @@ func (l *Layout) FromClient(trained []tensor.Tensor, metrics map[string]float64)
 		return Contribution{}, errors.New("the trained model holds a NaN or Inf: training has probably diverged")
 	}
 
-	vector, norm := make([]int32, l.length), math.Sqrt(squares)
+	d, norm := l.newDraft(), math.Sqrt(squares)
 	scale := l.change / max(norm, l.Clip())
-	l.eachChange(local, func(at int, changes []float64) { l.roundAll(vector[at:], changes, scale) })
-	c := l.contribute(vector, l.voteOn(norm), func(name string) []float64 {
+	l.eachChange(local, func(at int, changes []float64) { d.put(at, changes, scale) })
+	c := l.contribute(d, l.voteOn(norm), func(name string) []float64 {
 		if value, ok := metrics[name]; ok {
 			return []float64{value}
 		}
 		return nil
 	})
-	if err := l.checkNorm(vector); err != nil {
+	if err := l.checkNorm(d.vector); err != nil {
 		return Contribution{}, err
 	}
 	return c, nil
@@ -84,12 +84,6 @@ func (l *Layout) eachBatch(do func(tensor, from, at int)) {
 	}
 }
 
-func (l *Layout) roundAll(dst []int32, values []float64, scale float64) {
-	for i, x := range values {
-		dst[i] = l.round(x * scale)
-	}
-}
-
 func sumOfSquares(values []float64) (sum float64) {
 	for _, x := range values {
 		sum += x * x
@@ -98,15 +92,21 @@ func sumOfSquares(values []float64) (sum float64) {
 }
 
 // checkNorm holds the integers themselves against the sensitivity, so that the guarantee does not
-// rest on floating point. No square reaches 2^62, so the sum overflows only after it has failed.
+// rest on floating point.
 func (l *Layout) checkNorm(vector []int32) error {
-	left, over := int64(l.sensitivity*l.sensitivity), int64(0)
+	if l.excess(vector) < 0 {
+		return fmt.Errorf("the rounded contribution is longer than the %.0f steps that its noise covers", l.sensitivity)
+	}
+	return nil
+}
+
+// excess is negative if vector is longer than the sensitivity. No square reaches 2^62, so the sum
+// overflows only after it has failed.
+func (l *Layout) excess(vector []int32) (over int64) {
+	left := int64(l.sensitivity * l.sensitivity)
 	for _, v := range vector {
 		left -= int64(v) * int64(v)
 		over |= left
 	}
-	if over < 0 {
-		return fmt.Errorf("the rounded contribution is longer than the %.0f steps that its noise covers", l.sensitivity)
-	}
-	return nil
+	return over
 }

@@ -32,23 +32,28 @@ func (l *Layout) Decode(sum []int32, survivors int) (Mean, error) {
 	if err := l.checkSum(sum, survivors); err != nil {
 		return Mean{}, err
 	}
+	at := func(i int) float64 { return float64(sum[i]) }
+	if l.Rotated() {
+		restored := l.restore(sum)
+		at = func(i int) float64 { return restored[i] }
+	}
 	m := Mean{Norm: l.norm, Metrics: map[string]float64{}}
 	units, noise := l.plan.contributors(survivors), l.deviation(float64(survivors))
 	if !l.evaluate {
 		step := l.stride() / l.change / units
-		m.Tensors, m.Clip, m.Deviation = l.move(sum, step), l.Clip(), noise*math.Abs(step)
+		m.Tensors, m.Clip, m.Deviation = l.move(at, step), l.Clip(), noise*math.Abs(step)
 	}
-	if l.plan.Unit == Example && !l.evaluate && float64(max(slices.Max(sum), -slices.Min(sum))) > mostOf(units)*l.steps+sumReach*noise {
+	if l.plan.Unit == Example && !l.evaluate && float64(max(slices.Max(sum), -slices.Min(sum))) > mostOf(units)*l.spread()*l.steps+sumReach*noise {
 		m.Warning = fmt.Sprintf("the sites have more examples than the %d that were declared, so steps are too long. Beyond %d times that, sums wrap around: declare the true total",
 			l.plan.Examples, headroom)
 	}
-	rest := sum[l.values:]
+	rest := l.values
 	if l.adapts() {
 		perStep := quantiles[l.plan.Unit] / (l.vote * units)
-		m.Norm, rest = l.norm.next(-float64(rest[0])*perStep, noise*perStep), rest[1:]
+		m.Norm, rest = l.norm.next(-at(rest)*perStep, noise*perStep), rest+1
 	}
 	for i, name := range l.metrics {
-		high, low, r := float64(rest[2*i]), float64(rest[2*i+1]), l.plan.Metrics[name]
+		high, low, r := at(rest+2*i), at(rest+2*i+1), l.plan.Metrics[name]
 		if high+low < 4*noise { // nearly three deviations of the pair's own noise
 			m.Omitted = append(m.Omitted, name)
 			continue
@@ -78,7 +83,7 @@ func (l *Layout) stride() float64 {
 
 // move returns the model plus sum times step. A value stays finite, or as it was if it is not. Noise
 // could take a variance below zero, and the model's output to NaN, so one falls by half at most.
-func (l *Layout) move(sum []int32, step float64) []tensor.Tensor {
+func (l *Layout) move(sum func(i int) float64, step float64) []tensor.Tensor {
 	moved, variance := make([]tensor.Tensor, len(l.model)), variances(l.model)
 	for i, t := range l.model {
 		moved[i] = t.Clone()
@@ -92,7 +97,7 @@ func (l *Layout) move(sum []int32, step float64) []tensor.Tensor {
 				least = max(before/2, 0)
 			}
 			if finite(before) {
-				values[j] = min(max(before+float64(sum[at+j])*step, least), most)
+				values[j] = min(max(before+sum(at+j)*step, least), most)
 			}
 		}
 		moved[i].WriteFloats(values, from)

@@ -34,14 +34,40 @@ func (l *Layout) Encode(dst []int32, c Contribution) ([]int32, error) {
 	return dst, nil
 }
 
+// A draft is a vector on its way to integers. One that is to be rotated waits in exact.
+type draft struct {
+	*Layout
+	vector []int32
+	exact  []float64
+}
+
+func (l *Layout) newDraft() draft {
+	d := draft{Layout: l, vector: make([]int32, l.length)}
+	if l.Rotated() {
+		d.exact = make([]float64, l.length)
+	}
+	return d
+}
+
+// put writes values times scale, starting at the place at.
+func (d draft) put(at int, values []float64, scale float64) {
+	for i, x := range values {
+		if d.exact != nil {
+			d.exact[at+i] = x * scale
+		} else {
+			d.vector[at+i] = d.round(x * scale)
+		}
+	}
+}
+
 // contribute ends a vector with the sum of the votes on the norm, and with the metrics.
 //
 // A value that lies u of the way through its range counts as the pair (u, 1 - u), whose norm is at
 // most 1. The pairs' sum then gives the mean, over a number of values that nobody has to know.
-func (l *Layout) contribute(vector []int32, votes float64, valuesOf func(metric string) []float64) Contribution {
-	rest := vector[l.values:l.values]
+func (l *Layout) contribute(d draft, votes float64, valuesOf func(metric string) []float64) Contribution {
+	var rest []float64
 	if l.adapts() {
-		rest = append(rest, l.round(votes*l.vote))
+		rest = append(rest, votes*l.vote)
 	}
 	for _, name := range l.metrics {
 		var high, low float64
@@ -52,8 +78,12 @@ func (l *Layout) contribute(vector []int32, votes float64, valuesOf func(metric 
 				high, low = high+u, low+1-u
 			}
 		}
-		rest = append(rest, l.round(high*l.metric), l.round(low*l.metric))
+		rest = append(rest, high*l.metric, low*l.metric)
 	}
+	if d.put(l.values, rest, 1); l.Rotated() {
+		l.roundRotated(d.vector, d.exact)
+	}
+	vector := d.vector
 	return Contribution{l, func() []int32 { return vector }}
 }
 

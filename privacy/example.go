@@ -55,11 +55,11 @@ func (l *Layout) FromExamples(e Examples) (Contribution, error) {
 	}
 	var buf [batch]float64
 	var squares, votes float64
-	vector := make([]int32, l.length)
+	d := l.newDraft()
 	l.eachBatch(func(i, from, at int) {
 		values := buf[:gradient[i].ReadFloats(buf[:], from)]
 		squares += sumOfSquares(values)
-		l.roundAll(vector[at:], values, l.change/l.Clip())
+		d.put(at, values, l.change/l.Clip())
 	})
 	if most := float64(len(e.Norms)) * l.Clip() * (1 + floatSlack[Example]); !(math.Sqrt(squares) <= most) {
 		return Contribution{}, errors.New("the sum of gradients is not finite, or too long for its number of norms: the trainer does not clip each example")
@@ -67,7 +67,7 @@ func (l *Layout) FromExamples(e Examples) (Contribution, error) {
 	for _, norm := range e.Norms {
 		votes += l.voteOn(norm)
 	}
-	return l.contribute(vector, votes, func(name string) []float64 { return e.Metrics[name] }), nil
+	return l.contribute(d, votes, func(name string) []float64 { return e.Metrics[name] }), nil
 }
 
 // gradientOf returns the names and shapes of model in Float64, without data.

@@ -18,12 +18,13 @@ const (
 // terms are a layout as it travels, after its version.
 type terms struct {
 	Plan
-	Norm float64 `json:"norm"`
+	Norm     float64 `json:"norm"`
+	Rotation *uint64 `json:"rotation,omitempty"`
 }
 
 // Bytes returns what a client needs, besides the model and the slots, to rebuild l with [ParseLayout].
 func (l *Layout) Bytes() []byte {
-	text, _ := json.Marshal(terms{l.plan, l.Clip()}) // every number has been checked to be finite
+	text, _ := json.Marshal(terms{l.plan, l.Clip(), l.rotation}) // every number has been checked to be finite
 	return append([]byte{version}, text...)
 }
 
@@ -37,7 +38,7 @@ func ParseLayout(data []byte, model []tensor.Tensor, evaluate bool, slots Slots)
 	if err != nil {
 		return nil, err
 	}
-	return NewLayout(model, Sum{Plan: &t.Plan, Evaluate: evaluate, Norm: Norm{Value: t.Norm}}, slots)
+	return NewLayout(model, Sum{Plan: &t.Plan, Evaluate: evaluate, Norm: Norm{Value: t.Norm}, Rotation: t.Rotation}, slots)
 }
 
 func parseTerms(data []byte) (t terms, err error) {

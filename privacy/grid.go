@@ -41,18 +41,20 @@ type grid struct {
 // whatever noise it draws, so nothing is ever cut off after the noise.
 func (l *Layout) newGrid() (g grid, err error) {
 	p, z := &l.plan, l.Charge().Multiplier
-	units, own, rounding := float64(l.slots.Clients), 1.0, math.Sqrt(float64(l.length))/2
+	units, own := float64(l.slots.Clients), 1.0
 	if p.Unit == Example {
 		if units = mostOf(headroom * p.contributors(0)); l.evaluate {
 			units = headroom * float64(p.Examples)
 		}
-		own, rounding = units, 2*rounding // each of two neighbouring sums is rounded
+		own = units
 	}
 	stretch, honest := 1+floatSlack[p.Unit], l.honest()
 	reach := max(sumReach*math.Sqrt(float64(l.slots.Clients)), gaussian.Reach)
+	span := units*l.spread() + reach*z*stretch/math.Sqrt(honest) // of a sum, in norms
+	rounding := l.rounding(float64(l.slots.Capacity) / span)
 	room := float64(l.slots.Capacity) - float64(l.slots.Clients) - reach*(z*rounding/math.Sqrt(honest)+minSigma)
-	g.steps = room / (units + reach*z*stretch/math.Sqrt(honest))
-	g.sensitivity, g.clamp = stretch*g.steps+rounding, own*g.steps
+	g.steps = room / span
+	g.sensitivity, g.clamp = stretch*g.steps+rounding, own*l.spread()*g.steps
 	if g.steps < 1 || g.sensitivity > (1+maxOverhead)*g.steps {
 		return g, fmt.Errorf("slots of ±%d are too coarse for a private sum of %d values over %.0f %ss: use more bits, or less of either",
 			l.slots.Capacity, l.length, units, p.Unit)

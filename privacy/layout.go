@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/hadamard"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -22,6 +23,9 @@ type Sum struct {
 	Evaluate bool
 	// Norm is the last [Mean.Norm], unless the budget fixes one.
 	Norm Norm
+	// Rotation, unless it is nil, makes the sum compact: it is the public seed of a rotation, after
+	// which narrower slots will do. It has no effect on an evaluation, or on a tiny model.
+	Rotation *uint64
 }
 
 // Slots describe the secure aggregation that adds the vectors up.
@@ -42,6 +46,7 @@ type Layout struct {
 	evaluate bool
 	query    bool
 	norm     Norm
+	rotation *uint64
 	slots    Slots
 	model    []tensor.Tensor
 	metrics  []string
@@ -62,6 +67,9 @@ func NewLayout(model []tensor.Tensor, s Sum, slots Slots) (*Layout, error) {
 	if !s.Evaluate {
 		l.model = model
 	}
+	if s.Rotation != nil {
+		l.rotation = new(*s.Rotation)
+	}
 	return l.complete()
 }
 
@@ -76,6 +84,9 @@ func (l *Layout) complete() (*Layout, error) {
 		if t.DType.IsFloat() {
 			l.values += t.Len()
 		}
+	}
+	if l.values < hadamard.MinLen {
+		l.rotation = nil
 	}
 	var voteShare, metricShare float64
 	if l.length = l.values + 2*len(l.metrics); l.adapts() {

@@ -3,7 +3,9 @@ package quantize
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -38,6 +40,14 @@ type Mean struct {
 	// Coarse names the tensors whose changes fell so far below their bound that the mean change
 	// has less than two good digits. Their bounds are already on the way down.
 	Coarse []string
+	// Thawed names the frozen tensors that some client has changed after all. Their values were not
+	// in the sum, so they are as they were. A second sum, with [Config.Only], can fetch them.
+	Thawed []string
+	// Wrapped names the tensors whose compact sum outgrew its range, and Drowned those whose mean
+	// change would have been mostly rounding noise. Both are as they were, and have new ranges.
+	Wrapped, Drowned []string
+	// LeastRoom, in a compact round, is the smallest [Compact.MetricRoom] that holds its metrics.
+	LeastRoom int
 	// Ranges is for the next round's [Config].
 	Ranges Ranges
 }
@@ -45,9 +55,17 @@ type Mean struct {
 // Decode returns the mean of the updates whose vectors add up to sum. names must have seen the
 // metric names of exactly those updates; if it is nil, no metrics are read.
 func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
-	if len(sum) != l.length {
+	switch {
+	case l.Width() != 0:
+		return Mean{}, errResidues
+	case len(sum) != l.length:
 		return Mean{}, fmt.Errorf("the sum has %d integers, the layout has %d", len(sum), l.length)
 	}
+	return l.decode(sum, names, nil)
+}
+
+// decode leaves the values of each rotated tensor to unpack.
+func (l *Layout) decode(sum []int32, names *MetricNames, unpack func(i int, dst tensor.Tensor, c cohort) outcome) (Mean, error) {
 	m := Mean{Weight: l.weight.get(sum), Limited: int(sum[l.limited])}
 	if m.Weight < minWeight || m.Limited < 0 {
 		return Mean{}, errImpossible
@@ -56,26 +74,26 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 	if names != nil {
 		clients = float64(names.clients)
 	}
-	weights := make([]float64, len(l.entries))
+	weights, peaks := make([]float64, len(l.entries)), make([]float64, len(l.entries))
 	for i := range l.entries {
 		e := &l.entries[i]
 		weights[i] = m.Weight
-		if e.kind != exact {
+		if e.weighted() {
 			weights[i] = l.weight.get(sum[e.weightAt:])
 		}
-		if weights[i] < 0 || weights[i] > m.Weight*(1+0x1p-40) {
+		if peaks[i] = e.readPeak(sum); weights[i] < 0 || weights[i] > m.Weight*(1+0x1p-40) || math.IsNaN(peaks[i]) {
 			return Mean{}, errImpossible
 		}
-		if err := e.decodeRange(&m, sum, clients); err != nil {
-			return Mean{}, err
-		}
+		e.decodeRange(&m, peaks[i], clients)
 		m.Tensors = append(m.Tensors, tensor.Zeros(e.global.Name, e.global.DType, e.global.Shape))
 	}
-	m.Ranges.guess(m.Weight, l.limit)
 	if names != nil {
 		totals := names.totals(l.metrics, sum)
 		m.setMetrics(names, totals, l.metrics.most)
 		l.discount(weights, names, totals)
+		if l.compact != nil {
+			m.LeastRoom = leastRoom(slices.Sorted(maps.Keys(names.count)))
+		}
 	}
 	for i, e := range l.entries {
 		if weights[i] < m.Weight && (m.Limited == 0 || weights[i] == 0 || e.kind == exact) {
@@ -86,41 +104,63 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 		e := &l.entries[s.tensor]
 		e.decodeValues(s.of(m.Tensors[s.tensor]), s.of(e.global), e.slots(sum, s), weights[s.tensor])
 	})
+	outcomes := make([]outcome, len(l.entries))
+	eachSpan(l.rotated, forwards, func(_ int, s span) {
+		i := s.tensor
+		outcomes[i] = unpack(i, m.Tensors[i], cohort{clients, float64(m.Limited), m.Weight, weights[i], peaks[i]})
+	})
+	l.noteRotated(&m, outcomes)
+	m.Ranges.guess(m.Weight, l.limit)
+	l.noteQuiet(&m, sum, peaks)
 	return m, nil
 }
 
 var errImpossible = errors.New("the summed weights or peaks are impossible: some client did not follow the round's layout")
 
-// decodeRange adds to m what the sum of the clients' peaks says of the tensor.
-func (e *entry) decodeRange(m *Mean, sum []int32, clients float64) error {
+// readPeak returns the root of the sum of the clients' squared peaks: 0 if the kind has none, and
+// NaN if that sum is negative.
+func (e *entry) readPeak(sum []int32) float64 {
 	if e.peak.digits == 0 {
-		return nil
-	}
-	squares := e.peak.get(sum[e.peakAt:])
-	if squares < 0 {
-		return errImpossible
+		return 0
 	}
 	unit, _ := e.peakUnit()
-	peak := math.Sqrt(squares) * unit
+	return math.Sqrt(e.peak.get(sum[e.peakAt:])) * unit
+}
+
+// decodeRange adds to m what the clients' peaks say of the tensor.
+func (e *entry) decodeRange(m *Mean, peak, clients float64) {
+	if e.kind == frozen && peak > 0 {
+		m.Thawed = append(m.Thawed, e.global.Name)
+	}
+	if e.peak.digits == 0 || e.kind == rotated || !needsRange(e.global) {
+		return
+	}
 	if e.kind == wide && e.known.Bound != 0 && !e.known.Provisional {
 		peak = min(peak, peakCap*e.bound) // as clients do in one slot, or a wild one would set the range
 	}
-	if peak > 0 && e.bound > slack*peak && peak < coarseSteps*e.value.step() {
+	before := e.known
+	if e.kind == frozen && peak > 0 {
+		before = Range{} // it says nothing of the changes to come
+	} else if peak > 0 && e.bound > slack*peak && peak < coarseSteps*e.value.step() {
 		m.Coarse = append(m.Coarse, e.global.Name)
 	}
+	m.setRange(e.global.Name, before.next(peak, clients))
+}
+
+func (m *Mean) setRange(name string, r Range) {
 	if m.Ranges == nil {
 		m.Ranges = Ranges{}
 	}
-	m.Ranges[e.global.Name] = e.known.next(peak, clients)
-	return nil
+	m.Ranges[name] = r
 }
 
 func (e *entry) decodeValues(dst, global tensor.Tensor, sum []int32, weight float64) {
-	step := e.value.step()
-	if weight == 0 { // nobody shares it, or every change was so wild that no weight was small enough
+	// There is no weight if nobody shares it, or every change was so wild that none was small enough.
+	if weight == 0 || e.value.digits == 0 {
 		copy(dst.Data, global.Data)
 		return
 	}
+	step := e.value.step()
 	if e.single() {
 		decode32(dst.Data, global.Data, sum, step/weight)
 		return

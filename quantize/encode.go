@@ -21,28 +21,43 @@ const leastWeight = 0x1p-110
 // leaves an integer tensor out without [Layout.Prepare]. Apart from that, it takes no branch on
 // the update's values.
 func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
+	if l.Width() != 0 {
+		return dst, errResidues
+	}
+	out := slices.Grow(dst, l.length)[:len(dst)+l.length]
+	if err := l.encode(out[len(dst):], u, nil); err != nil {
+		return dst, err
+	}
+	return out, nil
+}
+
+// encode fills in all but the values of rotated tensors. It leaves each of those to pack, which
+// returns its peak.
+func (l *Layout) encode(vector []int32, u Update, pack func(i int, local tensor.Tensor) float64) error {
 	model := l.model()
 	local, err := u.match(model, l.metrics.most)
 	if err != nil {
-		return dst, err
+		return err
 	}
 	noted := u.Metrics[l.unshared(local)] == 1
 	for _, i := range l.exact() {
 		if local[i].Absent() && !noted {
-			return dst, fmt.Errorf("the model's tensor %q is missing, and this server needs every client's integer tensors", model[i].Name)
+			return fmt.Errorf("the model's tensor %q is missing, and this server needs every client's integer tensors", model[i].Name)
 		}
 	}
 	peak, err := peaks(local, model, l.spans, func(i int) bool { return l.entries[i].single() })
 	if err != nil {
-		return dst, err
+		return err
+	}
+	eachSpan(l.rotated, forwards, func(_ int, s span) { peak[s.tensor] = pack(s.tensor, local[s.tensor]) })
+	if i := slices.IndexFunc(peak, func(p float64) bool { return !finite(p) }); i >= 0 {
+		return diverged(model[i])
 	}
 
-	dst = slices.Grow(dst, l.length)[:len(dst)+l.length]
-	vector := dst[len(dst)-l.length:]
 	weights := l.encodeWeights(vector, u.Weight, local, peak)
 	for i, weight := range weights {
 		if u.Guard != nil && weight < leastWeight && !local[i].Absent() {
-			return dst[:len(dst)-l.length], fmt.Errorf("the change to tensor %q is so far beyond its bound that it would not count in the sum", model[i].Name)
+			return fmt.Errorf("the change to tensor %q is so far beyond its bound that it would not count in the sum", model[i].Name)
 		}
 	}
 	l.metrics.encode(vector, u)
@@ -50,42 +65,39 @@ func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
 	// vector will want its start there.
 	eachSpan(l.spans, backwards, func(i int, s span) {
 		e := &l.entries[s.tensor]
-		if local[s.tensor].Absent() {
+		if local[s.tensor].Absent() || e.value.digits == 0 {
 			clear(e.slots(vector, s))
 			return
 		}
 		r := rounding{scale: weights[s.tensor] * e.value.scale}
 		if l.limit < stochasticBelow && e.value.digits == 1 {
 			if u.Guard != nil {
-				e.roundSecretly(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r.scale, secretStream(u.Guard, i))
+				e.roundSecretly(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r.scale, keyStream(u.Guard, i))
 				return
 			}
 			r.stochastic, r.counter = true, uint32(rand.NewPCG(u.Seed, uint64(i)).Uint64())
 		}
 		e.encodeValues(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r)
 	})
-	return dst, nil
+	return nil
 }
 
 // encodeWeights writes the client's weight, whether it is limited, and each tensor's weight and
 // peak. It returns the weight at which each tensor's values are to be sent.
 func (l *Layout) encodeWeights(vector []int32, weight float64, local []tensor.Tensor, peak []float64) []float64 {
 	weights := make([]float64, len(l.entries))
-	step := l.weight.step()
 	var limited uint64
 	for i := range l.entries {
 		e := &l.entries[i]
 		weights[i] = weight
-		if e.kind == exact {
+		if !e.weighted() {
 			continue
 		}
 		if local[i].Absent() {
 			clear(vector[e.weightAt:e.valueAt])
 			continue
 		}
-		// Rounded down to a number that the window holds, so the server divides by the very
-		// weight that was used.
-		weights[i] = float64(math.Floor(lowered(weight, e.bound/peak[i])/step) * step)
+		weights[i] = l.weightIn(e, weight, peak[i])
 		limited |= math.Float64bits(weights[i]-weight) >> 63
 		l.weight.put(vector[e.weightAt:], weights[i])
 		if e.peak.digits > 0 {
@@ -95,6 +107,19 @@ func (l *Layout) encodeWeights(vector []int32, weight float64, local []tensor.Te
 	l.weight.put(vector, weight)
 	vector[l.limited] = int32(limited)
 	return weights
+}
+
+// weightIn returns a client's weight in one tensor. It is rounded down to a number that the window
+// holds, so the server divides by the very weight that was used.
+func (l *Layout) weightIn(e *entry, weight, peak float64) float64 {
+	most, step := e.bound, l.weight.step()
+	switch e.kind {
+	case frozen:
+		most = math.Inf(1)
+	case rotated:
+		most *= ownShare
+	}
+	return float64(math.Floor(lowered(weight, most/peak)/step) * step)
 }
 
 // lowered returns weight if it is at most fits, and otherwise the first 8 bits of fits. The server
@@ -115,7 +140,7 @@ func (e *entry) putPeak(vector []int32, peak float64) {
 }
 
 // single reports whether the tensor takes the float32 kernels.
-func (e *entry) single() bool { return e.global.DType == tensor.Float32 && e.value.digits == 1 }
+func (e *entry) single() bool { return e.global.DType == tensor.Float32 && e.value.digits <= 1 }
 
 func (e *entry) encodeValues(dst []int32, local, global tensor.Tensor, r rounding) {
 	if e.single() {

@@ -58,3 +58,30 @@ func peel(dst []int32, xs []float64, scale float64) {
 	}
 	peelPortable(dst[n:], xs[n:], scale)
 }
+
+func subtract32(dst []float32, local, global []byte) {
+	n := vectored(min(len(dst), len(local)/4, len(global)/4))
+	if n > 0 {
+		subtract32AVX2(&dst[0], &local[0], &global[0], n)
+	}
+	subtract32Portable(dst[n:], local[4*n:], global[4*n:])
+}
+
+func largest(xs []float32) uint32 {
+	n := vectored(len(xs))
+	peak := largestPortable(xs[n:])
+	if n > 0 {
+		peak = uint32(larger(int64(peak), int64(largestAVX2(&xs[0], n))))
+	}
+	return peak
+}
+
+func (r row) pack(dst []int64, xs []float32, dither []byte) [checksums]int64 {
+	n := vectored(min(len(dst), len(xs), len(dither), rowLen))
+	dots := r.packPortable(dst, xs, dither, n)
+	if n > 0 {
+		first, second := packAVX2(&dst[0], &xs[0], &dither[0], &r.factors[0][0], &r.factors[1][0], n, r.root, r.shift)
+		dots[0], dots[1] = dots[0]+first, dots[1]+second
+	}
+	return dots
+}

@@ -282,3 +282,126 @@ loop:
 	JB         loop
 	VZEROUPPER
 	RET
+
+// func subtract32AVX2(dst *float32, local *byte, global *byte, n int)
+// Requires: AVX, AVX2
+TEXT ·subtract32AVX2(SB), NOSPLIT, $0-32
+	MOVQ dst+0(FP), AX
+	MOVQ local+8(FP), CX
+	MOVQ global+16(FP), DX
+	MOVQ n+24(FP), BX
+	XORQ SI, SI
+
+loop:
+	VMOVDQU  (CX)(SI*4), Y0
+	VMOVDQU  (DX)(SI*4), Y1
+	VPCMPEQD Y1, Y0, Y2
+	VSUBPS   Y1, Y0, Y0
+	VPANDN   Y0, Y2, Y0
+	VMOVDQU  Y0, (AX)(SI*4)
+	ADDQ     $0x08, SI
+	CMPQ     SI, BX
+	JB       loop
+	VZEROUPPER
+	RET
+
+// func largestAVX2(xs *float32, n int) uint32
+// Requires: AVX, AVX2
+TEXT ·largestAVX2(SB), NOSPLIT, $0-20
+	MOVQ         xs+0(FP), AX
+	MOVQ         $0x7fffffff7fffffff, CX
+	VMOVQ        CX, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         $0x0000000000000000, CX
+	VMOVQ        CX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         n+8(FP), CX
+	XORQ         DX, DX
+
+loop:
+	VMOVDQU      (AX)(DX*4), Y2
+	VPAND        Y0, Y2, Y2
+	VPMAXUD      Y2, Y1, Y1
+	ADDQ         $0x08, DX
+	CMPQ         DX, CX
+	JB           loop
+	VEXTRACTI128 $0x01, Y1, X0
+	VPMAXUD      X0, X1, X1
+	VPSHUFD      $0x4e, X1, X0
+	VPMAXUD      X0, X1, X1
+	VPSHUFD      $0xb1, X1, X0
+	VPMAXUD      X0, X1, X1
+	VMOVD        X1, AX
+	MOVL         AX, ret+16(FP)
+	VZEROUPPER
+	RET
+
+// func packAVX2(dst *int64, xs *float32, dither *byte, first *int64, second *int64, n int, root float32, shift int) (int64, int64)
+// Requires: AVX, AVX2, SSE
+TEXT ·packAVX2(SB), NOSPLIT, $0-80
+	MOVQ         dst+0(FP), AX
+	MOVQ         xs+8(FP), CX
+	MOVQ         dither+16(FP), DX
+	MOVQ         first+24(FP), BX
+	MOVQ         second+32(FP), SI
+	VBROADCASTSD shift+56(FP), Y1
+	MOVSS        root+48(FP), X0
+	VBROADCASTSS X0, Y0
+	MOVQ         $0x0000000000000000, DI
+	VMOVQ        DI, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         $0x0000000000000000, DI
+	VMOVQ        DI, X3
+	VPBROADCASTQ X3, Y3
+	MOVQ         $0x0000000000000000, DI
+	VMOVQ        DI, X4
+	VPBROADCASTQ X4, Y4
+	MOVQ         $0x0000000000000000, DI
+	VMOVQ        DI, X5
+	VPBROADCASTQ X5, Y5
+	MOVQ         n+40(FP), DI
+	XORQ         R8, R8
+
+loop:
+	VMULPS       (CX)(R8*4), Y0, Y6
+	VMULPS       Y0, Y6, Y6
+	VCVTPS2DQ    Y6, Y6
+	VPMOVZXBD    (DX)(R8*1), Y7
+	VPADDD       Y7, Y6, Y6
+	VPSRAD       $0x08, Y6, Y6
+	VEXTRACTI128 $0x01, Y6, X7
+	VPMOVSXDQ    X6, Y6
+	VPMOVSXDQ    X7, Y7
+	VPMULDQ      (BX)(R8*8), Y6, Y8
+	VPADDQ       Y8, Y2, Y2
+	VPMULDQ      (SI)(R8*8), Y6, Y8
+	VPADDQ       Y8, Y4, Y4
+	VPSLLVQ      Y1, Y6, Y6
+	VPADDQ       (AX)(R8*8), Y6, Y6
+	VMOVDQU      Y6, (AX)(R8*8)
+	VPMULDQ      32(BX)(R8*8), Y7, Y6
+	VPADDQ       Y6, Y3, Y3
+	VPMULDQ      32(SI)(R8*8), Y7, Y6
+	VPADDQ       Y6, Y5, Y5
+	VPSLLVQ      Y1, Y7, Y7
+	VPADDQ       32(AX)(R8*8), Y7, Y7
+	VMOVDQU      Y7, 32(AX)(R8*8)
+	ADDQ         $0x08, R8
+	CMPQ         R8, DI
+	JB           loop
+	VPADDQ       Y3, Y2, Y2
+	VEXTRACTI128 $0x01, Y2, X0
+	VPADDQ       X0, X2, X2
+	VPSHUFD      $0x4e, X2, X0
+	VPADDQ       X0, X2, X2
+	VMOVQ        X2, AX
+	MOVQ         AX, ret+64(FP)
+	VPADDQ       Y5, Y4, Y4
+	VEXTRACTI128 $0x01, Y4, X0
+	VPADDQ       X0, X4, X4
+	VPSHUFD      $0x4e, X4, X0
+	VPADDQ       X0, X4, X4
+	VMOVQ        X4, AX
+	MOVQ         AX, ret1+72(FP)
+	VZEROUPPER
+	RET

@@ -12,4 +12,12 @@ func decode32(dst, global []byte, sum []int32, factor float64) {
 
 func subtract(xs, before []float64) int64 { return subtractPortable(xs, before) }
 
+func subtract32(dst []float32, local, global []byte) { subtract32Portable(dst, local, global) }
+
+func largest(xs []float32) uint32 { return largestPortable(xs) }
+
+func (r row) pack(dst []int64, xs []float32, dither []byte) [checksums]int64 {
+	return r.packPortable(dst, xs, dither, 0)
+}
+
 func peel(dst []int32, xs []float64, scale float64) { peelPortable(dst, xs, scale) }

@@ -33,3 +33,18 @@ func subtractAVX2(xs *float64, before *float64, n int) int64
 //
 //go:noescape
 func peelAVX2(dst *int32, xs *float64, n int, scale float64)
+
+// subtract32AVX2 is subtract32Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func subtract32AVX2(dst *float32, local *byte, global *byte, n int)
+
+// largestAVX2 is largestPortable for n values, a positive multiple of 8.
+//
+//go:noescape
+func largestAVX2(xs *float32, n int) uint32
+
+// packAVX2 is packPortable for n values, a positive multiple of 8.
+//
+//go:noescape
+func packAVX2(dst *int64, xs *float32, dither *byte, first *int64, second *int64, n int, root float32, shift int) (int64, int64)

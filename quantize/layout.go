@@ -2,6 +2,7 @@ package quantize
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -14,6 +15,7 @@ const (
 	weightBits   = 160 // a limited client's weight may be tiny
 	peakBits     = 48
 	anyPeakBits  = 960 // the square of any bound
+	farPeakBits  = 96  // the square of a peak from 1/farPeak to farPeak bounds
 	wideBits     = 48
 	widestBits   = 96
 	fractionBits = 24 // of weight * change, in an integer tensor
@@ -36,6 +38,9 @@ const (
 	fixed                   // one slot a value, under the user's bound
 	wide                    // no range yet, or small under headroom: wideBits a value
 	widest                  // no range yet, and small or all zero: widestBits a value
+	frozen                  // no values, since nobody trains it: its peak tells of a thaw
+	idle                    // nothing at all
+	rotated                 // a digit of a residue for each value, under a bound on their sum
 )
 
 // A Config holds what a layout depends on besides the model.
@@ -50,6 +55,14 @@ type Config struct {
 	FixedRange float64
 	// MaxMetrics is the most metrics that a client may report: 64 if it is 0, and at most 1024.
 	MaxMetrics int
+
+	// Freeze leaves out the values of tensors that nobody trains: see [Mean.Thawed]. It has no effect
+	// under a FixedRange.
+	Freeze bool
+	// Only, unless it is empty, names the tensors that the round sums. The others stay as they are.
+	Only []string
+	// Compact, unless it is nil, sends large tensors in a few bits a value.
+	Compact *Compact
 }
 
 func (c Config) check() error {
@@ -61,8 +74,10 @@ func (c Config) check() error {
 	case c.MaxMetrics < 0 || c.MaxMetrics > metricsLimit:
 		return fmt.Errorf("the most metrics a client may report is set to %d: give 1 to %d, or 0 for %d",
 			c.MaxMetrics, metricsLimit, defaultMetrics)
+	case c.Compact != nil && c.FixedRange != 0:
+		return errors.New("a compact round follows its own ranges: leave out the fixed range")
 	}
-	return nil
+	return c.Compact.check()
 }
 
 // A Layout says where each part of an update lies in one round's vector, and at what scale. It
@@ -74,8 +89,13 @@ type Layout struct {
 	limited int    // the slot that counts limited clients
 	metrics sketch
 	entries []entry
-	spans   []span
+	spans   []span // of all tensors but the rotated ones
+	head    int    // the slots before the residues of those
 	length  int
+
+	freeze  bool
+	compact *Compact
+	rotated []span // one for each tensor
 }
 
 // An entry is one tensor's part of a layout.
@@ -85,8 +105,9 @@ type entry struct {
 	bound  float64
 	known  Range // what the bound came from
 
-	value, peak               window // peak has no digits if the kind reports none
+	value, peak               window // without digits if the kind has no such slots
 	valueAt, weightAt, peakAt int
+	residuesAt                int // of a rotated tensor
 }
 
 // NewLayout returns the layout of a round that starts from model. With no tensors, it carries
@@ -102,9 +123,16 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 		e.global = t
 		r, known := c.Ranges[t.Name]
 		switch {
+		case len(c.Only) > 0 && !slices.Contains(c.Only, t.Name):
+			e.kind, e.known = idle, r
+		case c.freezes() && r.frozen() && mayFreeze(t):
+			e.kind, e.bound, e.known = frozen, cmp.Or(r.Bound, 1), r
 		case !needsRange(t):
+			e.known = r
 		case c.FixedRange != 0:
 			e.kind, e.bound = fixed, c.FixedRange
+		case c.Compact != nil && r.Rotated && Rotates(t):
+			e.kind, e.bound, e.known = rotated, r.Bound, r
 		case known && r.Provisional:
 			e.kind, e.bound, e.known = provisional, r.bound(c.Limit), r
 		case known:
@@ -113,11 +141,13 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 			spare -= e.chooseFirst(c.Limit, spare)
 		}
 	}
-	if headroom(c.Limit) > margin {
+	if headroom(c.Limit) > margin && c.Compact == nil {
 		refine(entries, c.Limit)
 	}
-	return arrange(c.Limit, cmp.Or(c.MaxMetrics, defaultMetrics), entries)
+	return arrange(c, c.sketch(), entries)
 }
+
+func (c Config) freezes() bool { return c.Freeze && c.FixedRange == 0 }
 
 // refine gives the smallest tensors a second slot a value. It costs next to nothing, and those
 // tensors, BatchNorm's statistics among them, change the most and so lose the most to headroom.
@@ -127,7 +157,7 @@ func refine(entries []entry, limit int32) {
 	for i := range entries {
 		e := &entries[i]
 		values += e.global.Len()
-		if e.known.Usual != 0 && e.global.Len() <= smallTensor {
+		if e.known.Usual != 0 && e.global.Len() <= smallTensor && (e.kind == measured || e.kind == provisional) {
 			small = append(small, e)
 		}
 	}
@@ -158,15 +188,18 @@ func (e *entry) chooseFirst(limit int32, spare int) (taken int) {
 
 // arrange checks entries, which may come from a server that is not trusted, and gives each part
 // of the vector its place.
-func arrange(limit int32, maxMetrics int, entries []entry) (*Layout, error) {
-	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), entries: entries}
+func arrange(c Config, metrics sketch, entries []entry) (*Layout, error) {
+	limit := c.Limit
+	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), metrics: metrics, entries: entries, freeze: c.freezes()}
+	if c.Compact != nil {
+		l.compact = new(*c.Compact)
+	}
 	take := func(slots int) int {
 		l.length += slots
 		return l.length - slots
 	}
 	take(l.weight.digits)
 	l.limited = take(1)
-	l.metrics = newSketch(limit, maxMetrics)
 	l.metrics.at = take(l.metrics.slots())
 
 	values := 0
@@ -175,12 +208,24 @@ func arrange(limit int32, maxMetrics int, entries []entry) (*Layout, error) {
 		if err := e.setWindows(limit); err != nil {
 			return nil, err
 		}
-		if e.kind != exact {
+		if e.weighted() {
 			e.weightAt, e.peakAt = take(l.weight.digits), take(e.peak.digits)
 		}
 		e.valueAt = take(e.global.Len() * e.value.digits)
 		values += e.global.Len()
-		l.spans = appendSpans(l.spans, i, e.global.Len())
+		if e.kind == rotated {
+			l.rotated = append(l.rotated, span{i, 0, e.global.Len()})
+		} else {
+			l.spans = appendSpans(l.spans, i, e.global.Len())
+		}
+	}
+	l.head = l.length
+	for _, s := range l.rotated {
+		e := &entries[s.tensor]
+		if l.compact == nil || !Rotates(e.global) {
+			return nil, fmt.Errorf("the layout rotates %v, which this round cannot", e.global)
+		}
+		e.residuesAt = take(checksums + l.compact.residues(s.to))
 	}
 	if most := 6*values + 128*len(entries) + 1<<23; l.length > most {
 		return nil, fmt.Errorf("a model of %d values would take %d slots of at most ±%d, and the limit is %d slots: use more bits or fewer clients a round",
@@ -191,7 +236,10 @@ func arrange(limit int32, maxMetrics int, entries []entry) (*Layout, error) {
 
 func (e *entry) setWindows(limit int32) error {
 	t := e.global
-	if !needsRange(t) {
+	if e.kind == idle && e.bound == 0 {
+		return nil
+	}
+	if !needsRange(t) && e.kind != frozen {
 		if e.kind != exact || e.bound != 0 {
 			return fmt.Errorf("the layout gives a range to %v, which takes none", t)
 		}
@@ -218,6 +266,8 @@ func (e *entry) setWindows(limit int32) error {
 		e.value, e.peak = newWindow(limit, e.bound, wideBits), anyPeak
 	case widest:
 		e.value, e.peak = newWindow(limit, e.bound, widestBits), anyPeak
+	case frozen, rotated:
+		e.peak = newWindow(limit, farPeak*farPeak, farPeakBits)
 	default:
 		return fmt.Errorf("the layout gives %v the kind %d, which it cannot have", t, e.kind)
 	}
@@ -226,11 +276,17 @@ func (e *entry) setWindows(limit int32) error {
 
 // peakUnit returns the unit in which clients report their peak, and the most units they report.
 func (e *entry) peakUnit() (unit, most float64) {
-	if e.kind == measured {
+	switch e.kind {
+	case measured:
 		return e.bound, peakCap
+	case frozen, rotated:
+		return e.bound, farPeak
 	}
 	return 1, maxBound
 }
+
+// weighted reports whether the tensor has a bound, and a weight of its own.
+func (e *entry) weighted() bool { return e.kind != exact && e.kind != idle }
 
 // slots returns the part of vector that holds the values of s.
 func (e *entry) slots(vector []int32, s span) []int32 {
@@ -245,7 +301,7 @@ func (l *Layout) model() []tensor.Tensor {
 	return model
 }
 
-// Len returns the number of integers in a client's vector.
+// Len returns the number of integers in a client's vector, or of its residues.
 func (l *Layout) Len() int { return l.length }
 
 // Limit returns the largest |integer| in a client's vector.
@@ -255,7 +311,7 @@ func (l *Layout) Limit() int32 { return l.limit }
 func (l *Layout) LeastBound() float64 {
 	least := math.Inf(1)
 	for _, e := range l.entries {
-		if e.kind != exact {
+		if e.weighted() {
 			least = min(least, e.bound)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 )
 
 const (
+	leastMetrics   = 8
 	defaultMetrics = 64
 	metricsLimit   = 1024
 	namesLimit     = 4 * metricsLimit // different names in a round

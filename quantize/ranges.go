@@ -12,9 +12,10 @@ const (
 	minBound = 0x1p-240
 	maxBound = 0x1p240
 
-	margin    = 4   // a bound is at least this many times the cohort's last peak
-	peakCap   = 4   // a client reports at most this many bounds as its peak
-	slowDecay = 0.9 // so that a client that is sampled now and then still fits
+	margin    = 4       // a bound is at least this many times the cohort's last peak
+	peakCap   = 4       // a client reports at most this many bounds as its peak
+	farPeak   = 1 << 24 // and this many in a frozen or rotated tensor
+	slowDecay = 0.9     // so that a client that is sampled now and then still fits
 	fastDecay = 0.5
 	slack     = 256 // a bound that exceeds this many peaks decays fast
 
@@ -32,6 +33,12 @@ type Range struct {
 	Usual float64 `json:"usual,omitempty"`
 	// Provisional is set while no client has changed the tensor: the numbers are then a guess.
 	Provisional bool `json:"provisional,omitempty"`
+	// Rotated is set in a compact run, once Bound is one on the rotated sum.
+	Rotated bool `json:"rotated,omitempty"`
+	// Quiet counts the latest rounds in which nobody changed the tensor, and Thaws the times that
+	// somebody did while it was frozen. Both are for [Config.Freeze].
+	Quiet int `json:"quiet,omitempty"`
+	Thaws int `json:"thaws,omitempty"`
 }
 
 // bound returns the bound for slots of at most ±limit.
@@ -46,8 +53,8 @@ func headroom(limit int32) float64 {
 	return min(spare*spare, maxHeadroom)
 }
 
-// Ranges holds the [Range] of each floating-point tensor, by name. It is nil before the first
-// round, and survives encoding/json exactly.
+// Ranges holds the [Range] of each floating-point tensor, by name, and of any other that
+// may freeze. It is nil before the first round, and survives encoding/json exactly.
 type Ranges map[string]Range
 
 // Covers reports whether r has a range for each of model's tensors that needs one. A tensor

@@ -9,11 +9,11 @@ import (
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-// secretStream returns a span's own key stream, in AES-256-CTR.
-func secretStream(key *[32]byte, span int) cipher.Stream {
+// keyStream returns one of a key's streams, in AES-256-CTR.
+func keyStream(key *[32]byte, index int) cipher.Stream {
 	block, _ := aes.NewCipher(key[:]) // it fails only for a key of another size
 	var counter [aes.BlockSize]byte
-	binary.BigEndian.PutUint64(counter[:], uint64(span))
+	binary.BigEndian.PutUint64(counter[:], uint64(index))
 	return cipher.NewCTR(block, counter[:])
 }
 

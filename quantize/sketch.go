@@ -1,8 +1,10 @@
 package quantize
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
+	"math"
 	"slices"
 )
 
@@ -25,8 +27,32 @@ type sketch struct {
 	at    int
 }
 
-func newSketch(limit int32, most int) sketch {
-	return sketch{most: most, width: max(most, defaultMetrics) / 2, row: newWindow(limit, rowBound, rowBits)}
+func newSketch(limit int32, most, width int) sketch {
+	return sketch{most: most, width: width, row: newWindow(limit, rowBound, rowBits)}
+}
+
+// usualWidth leaves room for names that nobody foresaw, however few a client may send.
+func usualWidth(most int) int { return max(most, defaultMetrics) / 2 }
+
+func (c Config) sketch() sketch {
+	if c.MaxMetrics == 0 && c.Compact != nil && c.Compact.MetricRoom != 0 {
+		room := min(max(c.Compact.MetricRoom, leastMetrics), metricsLimit)
+		return newSketch(c.Limit, room, room/2)
+	}
+	most := cmp.Or(c.MaxMetrics, defaultMetrics)
+	return newSketch(c.Limit, most, usualWidth(most))
+}
+
+// leastRoom returns the smallest [Compact.MetricRoom] in which all of names can be read.
+func leastRoom(names []string) int {
+	room := leastMetrics
+	for ; room < metricsLimit; room *= 2 {
+		s := newSketch(math.MaxInt32, room, room/2)
+		if len(names) <= room && len(s.peel(make([]int32, s.slots()), names)) == len(names) {
+			break
+		}
+	}
+	return room
 }
 
 func (s sketch) slots() int { return tables * s.width * s.row.digits }

@@ -1,6 +1,7 @@
 package quantize
 
 import (
+	"crypto/subtle"
 	"errors"
 	"fmt"
 	"maps"
@@ -90,8 +91,8 @@ func validName(name string) bool {
 	return name != "" && len(name) <= maxMetricName && utf8.ValidString(name)
 }
 
-// peaks returns the largest |local - global| of each floating-point tensor. It takes the
-// differences in float32 for those tensors that single picks.
+// peaks returns the largest |local - global| of each floating-point tensor, and 1 for any other
+// that has changed. It takes the differences in float32 for those tensors that single picks.
 func peaks(local, model []tensor.Tensor, spans []span, single func(tensor int) bool) ([]float64, error) {
 	ofSpan := make([]float64, len(spans))
 	eachSpan(spans, forwards, func(i int, s span) {
@@ -103,17 +104,22 @@ func peaks(local, model []tensor.Tensor, spans []span, single func(tensor int) b
 			ofSpan[i] = float64(math.Float32frombits(peak32(l.Data, g.Data)))
 		} else if g.DType.IsFloat() {
 			ofSpan[i] = peak64(l, g)
+		} else {
+			ofSpan[i] = float64(1 - subtle.ConstantTimeCompare(l.Data, g.Data))
 		}
 	})
 	ofTensor := make([]float64, len(model))
 	for i, s := range spans {
 		if !finite(ofSpan[i]) {
-			return nil, fmt.Errorf("tensor %q holds a NaN or Inf, or changed by an infinite amount: training has probably diverged",
-				model[s.tensor].Name)
+			return nil, diverged(model[s.tensor])
 		}
 		ofTensor[s.tensor] = max(ofTensor[s.tensor], ofSpan[i])
 	}
 	return ofTensor, nil
+}
+
+func diverged(t tensor.Tensor) error {
+	return fmt.Errorf("tensor %q holds a NaN or Inf, or changed by an infinite amount: training has probably diverged", t.Name)
 }
 
 func finite(x float64) bool { return math.Abs(x) <= math.MaxFloat64 }

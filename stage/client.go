@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/quantize"
@@ -12,18 +11,7 @@ import (
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-// Longer vectors than this go back to the garbage collector at once.
-const maxPooled = 1 << 24
-
-var vectors = sync.Pool{New: func() any { return new([]int32) }}
-
-func borrowVector(length int) (vector *[]int32, release func()) {
-	if length > maxPooled {
-		return new([]int32), func() {}
-	}
-	vector = vectors.Get().(*[]int32)
-	return vector, func() { vectors.Put(vector) }
-}
+var vectors pool[int32]
 
 // An Offer is a server's invitation to one attempt, as a client has checked it.
 type Offer struct {
@@ -76,6 +64,11 @@ func parseOffer(offer []byte, hash [32]byte, parseLayout func(*Offer, terms) err
 		return nil, fmt.Errorf("the round sums %d integers of at most ±%d, but its layout has %d of at most ±%d",
 			p.Config().Length, p.Limit(), o.layout.Len(), o.layout.Limit())
 	}
+	if o.layout != nil {
+		if err := checkResidues(o.layout, o.round.Params()); err != nil {
+			return nil, err
+		}
+	}
 	t.layout = nil // a view of the caller's buffer
 	o.terms = t
 	return o, nil
@@ -102,24 +95,28 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 	if err != nil {
 		return dst, err
 	}
-	vector, release := borrowVector(o.layout.Len())
+	if o.layout.Width() != 0 {
+		return o.uploadResidues(dst, c, u)
+	}
+	vector, release := vectors.borrow(o.layout.Len())
 	defer release()
 	if *vector, err = o.layout.Encode((*vector)[:0], u); err != nil {
 		return dst, err
 	}
-	return o.mask(dst, u.MetricNames(), c.Mask, *vector)
+	return mask(dst, o.round, u.MetricNames(), c.Mask, *vector)
 }
 
-func (o *Offer) mask(dst []byte, metrics []string, mask func([]byte, *secagg.Round, []int32) ([]byte, error), vector []int32) ([]byte, error) {
+func mask[T any](dst []byte, round *secagg.Round, metrics []string, mask func([]byte, *secagg.Round, []T) ([]byte, error), vector []T) ([]byte, error) {
 	names := appendNames(nil, metrics)
-	upload, err := mask(append(slices.Grow(dst, len(names)+o.round.Params().UploadSize()), names...), o.round, vector)
+	upload, err := mask(append(slices.Grow(dst, len(names)+round.Params().UploadSize()), names...), round, vector)
 	if err != nil {
 		return dst, err
 	}
 	return upload, nil
 }
 
-// Vector appends to dst the integers that [Offer.Upload] masks, for those who check the sum.
+// Vector appends to dst the integers that [Offer.Upload] masks, for those who check the sum. It
+// fails in a compact round that rotates a tensor.
 func (o *Offer) Vector(dst []int32, u quantize.Update) ([]int32, error) {
 	u, err := o.prepare(u)
 	if err != nil {

@@ -40,6 +40,9 @@ func (a Attempt) PrivateLayout() (_ *privacy.Layout, bits int, err error) {
 		return nil, 0, err
 	}
 	sum := privacy.Sum{Plan: a.Privacy, Evaluate: a.Evaluate, Norm: a.Norm}
+	if a.Compact {
+		sum.Rotation = new(uint64(a.Round))
+	}
 	for bits = cmp.Or(a.Bits, leastPrivateBits); ; bits++ {
 		if a.Evaluate {
 			bits = maxBits
@@ -84,13 +87,13 @@ func (o *Offer) UploadPrivate(dst []byte, c *secagg.Client, contribution privacy
 	if o.private == nil {
 		return dst, errNotPrivate
 	}
-	vector, release := borrowVector(o.private.Len())
+	vector, release := vectors.borrow(o.private.Len())
 	defer release()
 	var err error
 	if *vector, err = o.private.Encode((*vector)[:0], contribution); err != nil {
 		return dst, err
 	}
-	return o.mask(dst, nil, c.MaskWrapping, *vector)
+	return mask(dst, o.round, nil, c.MaskWrapping, *vector)
 }
 
 func (s *Server) decodePrivate(sum []int32) (Result, error) {

@@ -128,7 +128,7 @@ func (o *Offer) UploadReply(dst []byte, c *secagg.Client, reply []tensor.Tensor)
 	if err != nil {
 		return dst, err
 	}
-	return o.mask(dst, nil, c.Mask, vector)
+	return mask(dst, o.round, nil, c.Mask, vector)
 }
 
 // ClipReply returns a reply's contribution to a private sum. As with [privacy.Layout.FromClient], an

@@ -121,8 +121,12 @@ func (s *Server) AddAnswer(from secagg.PublicKey, answer []byte) error {
 	return s.sum.AddAnswer(from, answer)
 }
 
-// Sum unmasks the integers from which [Server.Finish] takes the mean, for those who check them.
+// Sum unmasks the integers from which [Server.Finish] takes the mean, for those who check them. It
+// fails in a compact round that rotates a tensor.
 func (s *Server) Sum() ([]int32, error) {
+	if s.packed() {
+		return nil, errors.New("a compact sum is one of residues, and its checksums check it")
+	}
 	sum, _, err := s.sum.Sum()
 	return sum, err
 }
@@ -132,6 +136,9 @@ func (s *Server) Sum() ([]int32, error) {
 func (s *Server) Finish() (Result, error) {
 	s.adding.Lock()
 	defer s.adding.Unlock()
+	if s.packed() {
+		return s.finishResidues()
+	}
 	sum, wrong, err := s.sum.Sum()
 	if err != nil {
 		return Result{}, err

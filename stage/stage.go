@@ -10,8 +10,6 @@ package stage
 
 import (
 	"cmp"
-	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
 	"math"
 
@@ -35,6 +33,9 @@ type Settings struct {
 	MinSurvivors int     // uploads needed to unmask
 	MaxMetrics   int     // of one client
 	FixedRange   float64 // bounds |num-examples * change| in place of automatic ranges
+	// Compact sends large tensors in about 8 bits a value, and implies [Attempt.Freeze]. Under a
+	// privacy budget it takes fewer Bits for the same noise. Without one, Bits must be 0.
+	Compact bool
 }
 
 // Check reports a setting that is wrong for any cohort and committee.
@@ -50,7 +51,15 @@ func (s Settings) Check() error {
 		return fmt.Errorf("the minimum of survivors is %d: it must be at least 2, since a sum of one update is that update", s.MinSurvivors)
 	}
 	_, err := quantize.NewLayout(nil, quantize.Config{Limit: math.MaxInt32, FixedRange: s.FixedRange, MaxMetrics: s.MaxMetrics})
-	return err
+	return cmp.Or(err, s.checkCompact())
+}
+
+// CheckExact is [Settings.Check] for a run without a privacy budget.
+func (s Settings) CheckExact() error {
+	if s.Compact && s.Bits != 0 {
+		return fmt.Errorf("compact rounds take the width that their cohort needs: leave out the %d bits, or compact", s.Bits)
+	}
+	return s.Check()
 }
 
 // An Attempt is one try at a round.
@@ -64,6 +73,13 @@ type Attempt struct {
 	Committee []secagg.PublicKey
 	Ranges    quantize.Ranges
 	Settings
+
+	// Freeze leaves out the values of tensors that nobody trains. Set it only if no client has a
+	// release without it. A sum with Only can then fetch those of [quantize.Mean.Thawed].
+	Freeze bool
+	Only   []string
+	// MetricRoom shrinks a compact upload: see [quantize.Compact].
+	MetricRoom int
 
 	// Privacy makes the sum differentially private. Norm, from the last [Result.Private], then takes
 	// the place of Ranges. Bits is by default the least that will do, and MinSurvivors is
@@ -84,6 +100,9 @@ type plan struct {
 	params  *secagg.Params
 }
 
+// packed reports whether vectors are residues, and not integers.
+func (p plan) packed() bool { return p.layout != nil && p.layout.Width() != 0 }
+
 func (a Attempt) plan() (p plan, err error) {
 	c := secagg.Config{Clients: a.Clients, Decryptors: len(a.Committee), Threshold: a.Threshold, Packing: a.Packing, MinSurvivors: a.MinSurvivors}
 	switch {
@@ -97,6 +116,14 @@ func (a Attempt) plan() (p plan, err error) {
 		}
 		p.bytes, c.Length, c.MinSurvivors = p.private.Bytes(), p.private.Len(), a.leastPrivate()
 	default:
+		if err := a.CheckExact(); err != nil {
+			return p, err
+		}
+		if a.Compact {
+			if err := a.planCompact(&p, c); err != nil || p.params != nil {
+				return p, err
+			}
+		}
 		if p.layout, c.Bits, err = a.layout(); err != nil {
 			return p, err
 		}
@@ -108,9 +135,6 @@ func (a Attempt) plan() (p plan, err error) {
 
 // layout also returns the width of its slots.
 func (a Attempt) layout() (_ *quantize.Layout, bits int, err error) {
-	if err := a.Check(); err != nil {
-		return nil, 0, err
-	}
 	bits = cmp.Or(a.Bits, maxBits)
 	limit, err := secagg.Limit(bits, a.Clients)
 	if err != nil {
@@ -123,8 +147,7 @@ func (a Attempt) layout() (_ *quantize.Layout, bits int, err error) {
 			return nil, 0, err
 		}
 	}
-	layout, err := quantize.NewLayout(summed(a.Model, a.Evaluate),
-		quantize.Config{Limit: limit, Ranges: a.Ranges, FixedRange: a.FixedRange, MaxMetrics: a.MaxMetrics})
+	layout, err := quantize.NewLayout(summed(a.Model, a.Evaluate), a.quantizing(limit, 1))
 	return layout, bits, err
 }
 
@@ -134,22 +157,4 @@ func summed(tensors []tensor.Tensor, evaluate bool) []tensor.Tensor {
 		return nil
 	}
 	return tensors
-}
-
-// Hash returns the SHA-256 of model's names, types, shapes and values, in their order.
-func Hash(model []tensor.Tensor) [32]byte {
-	h := sha256.New()
-	h.Write([]byte("nfsa model v1\x00"))
-	var b []byte
-	for _, t := range model {
-		b = appendField(b[:0], []byte(t.Name))
-		b = appendField(b, []byte(t.DType))
-		b = binary.LittleEndian.AppendUint32(b, uint32(len(t.Shape)))
-		for _, d := range t.Shape {
-			b = binary.LittleEndian.AppendUint64(b, uint64(d))
-		}
-		h.Write(binary.LittleEndian.AppendUint64(b, uint64(len(t.Data))))
-		h.Write(t.Data)
-	}
-	return [32]byte(h.Sum(nil))
 }

@@ -68,3 +68,24 @@ func splatParam(param string) reg.VecVirtual {
 	build.VBROADCASTSD(basic.Addr, x)
 	return x
 }
+
+// returnLargest emits a loop over the values, and returns the bits of the largest magnitude.
+func returnLargest(values func(at func(reg.Register) operand.Mem) reg.VecVirtual) {
+	magnitude, peak := splat32(math.MaxInt32), splat32(0)
+	loop(func(at func(reg.Register) operand.Mem) {
+		d := values(at)
+		build.VPAND(magnitude, d, d)
+		build.VPMAXUD(d, peak, peak)
+	})
+	x, other := peak.AsX(), build.XMM()
+	build.VEXTRACTI128(operand.U8(1), peak, other)
+	build.VPMAXUD(other, x, x)
+	for _, swap := range []operand.U8{0b01_00_11_10, 0b10_11_00_01} {
+		build.VPSHUFD(swap, x, other)
+		build.VPMAXUD(other, x, x)
+	}
+	result := build.GP32()
+	build.VMOVD(x, result)
+	build.Store(result, build.ReturnIndex(0))
+	leave()
+}

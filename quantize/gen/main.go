@@ -20,29 +20,16 @@ func main() {
 	decode()
 	subtract()
 	peel()
+	subtract32()
+	largest()
+	pack()
 	build.Generate()
 }
 
 func peak() {
 	declare("peakAVX2", "func(local, global *byte, n int) uint32", "peakPortable")
 	local, global := pointer("local"), pointer("global")
-	magnitude, peak := splat32(math.MaxInt32), splat32(0)
-	loop(func(at func(reg.Register) operand.Mem) {
-		d := change(at(local), at(global))
-		build.VPAND(magnitude, d, d)
-		build.VPMAXUD(d, peak, peak)
-	})
-	x, other := peak.AsX(), build.XMM()
-	build.VEXTRACTI128(operand.U8(1), peak, other)
-	build.VPMAXUD(other, x, x)
-	for _, swap := range []operand.U8{0b01_00_11_10, 0b10_11_00_01} {
-		build.VPSHUFD(swap, x, other)
-		build.VPMAXUD(other, x, x)
-	}
-	result := build.GP32()
-	build.VMOVD(x, result)
-	build.Store(result, build.ReturnIndex(0))
-	leave()
+	returnLargest(func(at func(reg.Register) operand.Mem) reg.VecVirtual { return change(at(local), at(global)) })
 }
 
 func encode(name string, stochastic bool) {

@@ -1,0 +1,112 @@
+package quantize
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/internal/hadamard"
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+// DecodeResidues is [Layout.Decode] for a layout that has a [Layout.Width]. Each residue of sum lies
+// within half its modulus of 0.
+func (l *Layout) DecodeResidues(sum []int64, names *MetricNames, modulus func(i int) uint64) (Mean, error) {
+	switch {
+	case l.Width() == 0:
+		return Mean{}, errNoResidues
+	case len(sum) != l.length:
+		return Mean{}, fmt.Errorf("the sum has %d residues, the layout has %d", len(sum), l.length)
+	}
+	head := make([]int32, l.head)
+	for i := range head {
+		if head[i] = int32(sum[i]); int64(head[i]) != sum[i] {
+			return Mean{}, errImpossible
+		}
+	}
+	return l.decode(head, names, unpacker{l, sum, modulus, l.compact.factors()}.unpack)
+}
+
+// An unpacker reads the rotated tensors of one sum.
+type unpacker struct {
+	*Layout
+	sum     []int64
+	modulus func(int) uint64
+	factors *[checksums][rowLen]int64
+}
+
+// unpack sets dst to the mean of tensor i, or to the global model's if the sum is of no use.
+func (u unpacker) unpack(i int, dst tensor.Tensor, c cohort) outcome {
+	e := &u.entries[i]
+	values, release := borrow(e.global.Len())
+	defer release()
+	step := e.bound / u.compact.capacity()
+
+	var o outcome
+	switch right := u.digits(values, i); {
+	case !right:
+		o = outcome{wrapped: true, bound: c.afterWrap(e.bound)}
+	case c.peak == 0:
+		o.bound = e.bound
+	default:
+		peak := float64(math.Float32frombits(largest(values))) * step
+		if c.weight > 0 && peak < slackShare*e.bound && c.drowns(rootMeanSquare(values)*step, step) {
+			o = outcome{drowned: true, bound: c.afterDrowning(e.bound)}
+			break
+		}
+		if o.bound = c.next(e.bound, peak); c.weight > 0 {
+			hadamard.Restore(values, u.compact.stream("signs", i))
+			addScaled(dst, e.global, values, step/c.weight)
+			return o
+		}
+	}
+	copy(dst.Data, e.global.Data)
+	return o
+}
+
+// digits sets values to the sums of tensor i, in steps, and reports whether they pass its checksums.
+func (u unpacker) digits(values []float32, i int) bool {
+	sums, residues := u.checksumsAndValues(&u.entries[i], u.sum)
+	r := row{factors: u.factors}
+	var rest [rowLen]int64
+	var check checksum
+	u.compact.eachRow(values, residues, func(digit int, values []float32, residues []int64) {
+		if digit == 0 {
+			copy(rest[:], residues)
+		}
+		check.add(r.unpack(values, rest[:], u.compact.Bits))
+	})
+	finished := check.finish(u.Layout, i, u.modulus)
+	return slices.Equal(sums, finished[:])
+}
+
+func rootMeanSquare(xs []float32) float64 {
+	var squares int64
+	for _, x := range xs {
+		squares += int64(x) * int64(x)
+	}
+	return math.Sqrt(float64(squares) / float64(len(xs)))
+}
+
+// addScaled sets dst to global + xs * factor, kept finite. Where global is not, it keeps its bits.
+func addScaled(dst, global tensor.Tensor, xs []float32, factor float64) {
+	if global.DType == tensor.Float32 {
+		for i, x := range xs {
+			bits := binary.LittleEndian.Uint32(global.Data[4*i : 4*i+4])
+			if g := float64(math.Float32frombits(bits)); finite(g) {
+				bits = math.Float32bits(float32(clamp(g+float64(float64(x)*factor), math.MaxFloat32)))
+			}
+			binary.LittleEndian.PutUint32(dst.Data[4*i:4*i+4], bits)
+		}
+		return
+	}
+	var buf [batch]float64
+	for from := 0; from < len(xs); from += batch {
+		changes := buf[:min(batch, len(xs)-from)]
+		for i := range changes {
+			changes[i] = float64(xs[from+i]) * factor
+		}
+		writeChanged(dst, global, changes, from)
+	}
+}

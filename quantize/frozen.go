@@ -1,0 +1,67 @@
+package quantize
+
+import (
+	"slices"
+
+	"github.com/nfsa-fl/nfsa/tensor"
+)
+
+const (
+	// A smaller tensor than this saves too little to risk a thaw.
+	leastFrozen = 64
+	// A tensor that was once trained freezes after this many quiet rounds, and after each thaw it
+	// takes that many times longer. So one that is trained now and then soon stays in the sum.
+	patience = 4
+	maxThaws = 12
+)
+
+func mayFreeze(t tensor.Tensor) bool { return t.Len() >= leastFrozen }
+
+// frozen reports whether the tensor has been quiet for long enough to be left out.
+func (r Range) frozen() bool {
+	if r.Provisional {
+		return r.Quiet > 0
+	}
+	rounds := patience
+	for range min(r.Thaws, maxThaws) {
+		rounds *= patience
+	}
+	return r.Quiet >= rounds
+}
+
+// Frozen reports whether the layout leaves out a tensor's values because nobody trains it. A client
+// may then be asked for them after all: see [Mean.Thawed].
+func (l *Layout) Frozen() bool {
+	return slices.ContainsFunc(l.entries, func(e entry) bool { return e.kind == frozen })
+}
+
+// noteQuiet counts the quiet rounds and the thaws in m's ranges. It goes on counting through a round
+// that may not freeze anything.
+func (l *Layout) noteQuiet(m *Mean, sum []int32, peaks []float64) {
+	for i := range l.entries {
+		e := &l.entries[i]
+		name, before := e.global.Name, e.known
+		if e.kind == idle && before != (Range{}) {
+			m.setRange(name, before)
+		}
+		if e.kind == idle || e.kind == fixed || !mayFreeze(e.global) || !l.freeze && before.Quiet == 0 && before.Thaws == 0 {
+			continue
+		}
+		changed := peaks[i] > 0
+		if e.kind == exact {
+			changed = slices.ContainsFunc(e.slots(sum, span{to: e.global.Len()}), func(x int32) bool { return x != 0 })
+		}
+		r := m.Ranges[name]
+		if !needsRange(e.global) { // it has a range only to be counted in
+			r = Range{Bound: 1, Provisional: !changed && (before.Provisional || before.Bound == 0)}
+		}
+		r.Quiet, r.Thaws = before.Quiet+1, before.Thaws
+		if changed {
+			r.Quiet = 0
+		}
+		if changed && e.kind == frozen {
+			r.Thaws++
+		}
+		m.setRange(name, r)
+	}
+}

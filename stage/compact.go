@@ -1,0 +1,115 @@
+package stage
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/nfsa-fl/nfsa/quantize"
+	"github.com/nfsa-fl/nfsa/secagg"
+)
+
+const (
+	// A digit has compactBits for up to compactClients. Each client adds rounding noise, so four
+	// times as many take one more bit.
+	compactBits, compactClients = 8, 100
+
+	minWidth, maxWidth = 26, 50 // of a residue: see secagg.PlanResidues
+)
+
+func digitBits(clients int) int {
+	bits := compactBits
+	for most := compactClients; clients > most; most *= 4 {
+		bits++
+	}
+	return bits
+}
+
+func (s Settings) checkCompact() error {
+	if s.Compact && s.FixedRange != 0 {
+		return errors.New("compact rounds follow their own ranges: leave out the fixed range, or compact")
+	}
+	return nil
+}
+
+// planCompact takes the number of digits in a residue that gives the smallest upload: narrow
+// residues have smaller keys, and wide ones waste less on each value. It leaves p as it is if no
+// tensor is rotated.
+func (a Attempt) planCompact(p *plan, c secagg.Config) error {
+	bits := digitBits(a.Clients)
+	for digits := maxWidth / bits; digits >= minWidth/bits; digits-- {
+		width := max(digits*bits, minWidth)
+		if a.Clients<<bits > 1<<(width-1) {
+			break // a sum that is off by a multiple of the prime would pass its checksum
+		}
+		limit, err := secagg.Limit(min(width, maxBits), a.Clients)
+		if err != nil {
+			return err
+		}
+		layout, err := quantize.NewLayout(summed(a.Model, a.Evaluate), a.quantizing(limit, digits))
+		if err != nil || layout.Width() == 0 {
+			return err
+		}
+		c.Length = layout.Len()
+		params, err := secagg.PlanResidues(c, width)
+		if err != nil {
+			return err
+		}
+		// Fewer residues take less time, so more must save something.
+		if p.params == nil || params.UploadSize() < p.params.UploadSize()-p.params.UploadSize()/100 {
+			p.layout, p.bytes, p.params = layout, layout.Bytes(), params
+		}
+	}
+	return nil
+}
+
+// quantizing returns the config of a layout whose residues, if it has any, hold so many digits.
+func (a Attempt) quantizing(limit int32, digits int) quantize.Config {
+	c := quantize.Config{
+		Limit: limit, Ranges: a.Ranges, FixedRange: a.FixedRange, MaxMetrics: a.MaxMetrics,
+		Freeze: a.Freeze || a.Compact, Only: a.Only,
+	}
+	if a.Compact {
+		c.Compact = &quantize.Compact{Bits: digitBits(a.Clients), Digits: digits, Seed: uint64(a.Round), MetricRoom: a.MetricRoom}
+	}
+	return c
+}
+
+// checkResidues holds a layout's digits against the primes of its round. Otherwise the server could
+// tell from a client's failure how large its values are.
+func checkResidues(layout *quantize.Layout, p *secagg.Params) error {
+	if layout.Width() > p.Width() {
+		return fmt.Errorf("the layout has residues of %d bits, and the round's primes have %d", layout.Width(), p.Width())
+	}
+	return nil
+}
+
+// Compact reports whether the offer is one of a run with [Settings.Compact]. A private sum that has
+// too few values to rotate is not.
+func (o *Offer) Compact() bool {
+	return o.layout != nil && o.layout.Compact() || o.private != nil && o.private.Rotated()
+}
+
+var residues pool[int64]
+
+// uploadResidues is [Offer.Upload] for a prepared update and a layout with rotated tensors.
+func (o *Offer) uploadResidues(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error) {
+	vector, release := residues.borrow(o.layout.Len())
+	defer release()
+	var err error
+	if *vector, err = o.layout.EncodeResidues((*vector)[:0], u, o.round.Params().Modulus); err != nil {
+		return dst, err
+	}
+	return mask(dst, o.round, u.MetricNames(), c.MaskResidues, *vector)
+}
+
+func (s *Server) finishResidues() (Result, error) {
+	sum, wrong, err := s.sum.SumResidues()
+	if err != nil {
+		return Result{}, err
+	}
+	mean, err := s.layout.DecodeResidues(sum, &s.names, s.params.Modulus)
+	if err != nil {
+		return Result{}, err
+	}
+	return Result{Mean: mean, Wrong: wrong}, nil
+}
