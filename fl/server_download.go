@@ -5,9 +5,11 @@ import (
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
-// named returns the tally's model as a task describes it.
+// named returns the tally's model as a task describes it. The hash is a copy, or a peer that keeps it
+// would keep the whole edition in memory.
 func (t *tally) named() *wire.Model {
-	return &wire.Model{Round: t.model.Round, Hash: t.model.Hash[:], Quick: t.model.Quick}
+	hash := t.model.Hash
+	return &wire.Model{Round: t.model.Round, Hash: hash[:], Quick: t.model.Quick}
 }
 
 // download returns a task's description of its model, and the body that brings p up to it. whole

@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"testing"
+	"weak"
 
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
@@ -105,12 +107,34 @@ func TestEvaluatedModelIsNotSentAgain(t *testing.T) {
 	}
 }
 
+// A modelWatcher is FedAvg, and knows which of its models the server still has.
+type modelWatcher struct{ models []weak.Pointer[byte] }
+
+func (*modelWatcher) Name() string { return "fedavg" }
+
+func (w *modelWatcher) Step(_ int, _, mean fl.Parameters) (fl.Parameters, error) {
+	w.models = append(w.models, weak.Make(&mean[1].Data[0]))
+	return mean, nil
+}
+
+func (w *modelWatcher) inMemory() int {
+	runtime.GC()
+	w.models = slices.DeleteFunc(w.models, func(p weak.Pointer[byte]) bool { return p.Value() == nil })
+	return len(w.models)
+}
+
 func TestClientThatWasLongAwayGetsOnlyWhatChanged(t *testing.T) {
 	t.Parallel()
 	// Nobody evaluates, and the clients of one process hold more models than it has room for.
 	const clients, rounds = 30, 60
+	old := new(modelWatcher)
 	f := serve(t, fl.ServerConfig{
-		Rounds: rounds, Parameters: withBackbone(), Aggregation: fl.Plain{}, MinClients: clients, ClientsPerRound: 1,
+		Rounds: rounds, Parameters: withBackbone(), Aggregation: fl.Plain{}, MinClients: clients, ClientsPerRound: 1, Strategy: old,
+		OnRound: func(r fl.Report) {
+			if r.Round == rounds && old.inMemory() > 3 {
+				t.Errorf("the server keeps %d models", old.inMemory())
+			}
+		},
 		Evaluator: func(context.Context, fl.Task) (fl.Evaluation, error) { return fl.Evaluation{}, nil },
 	})
 	l, last, longest := f.link(), make([]atomic.Int64, clients), atomic.Int64{}

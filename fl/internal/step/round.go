@@ -82,22 +82,20 @@ func (r Rounded) roundAny(old, next tensor.Tensor) rounder {
 
 // encode adds the change from old to next to due, rounds that into piece, and returns its largest value.
 func encode[T float](piece []byte, due, old, next []T) (peak float64) {
-	var low, high T
 	old, next = old[:len(due)], next[:len(due)]
 	for i := range due {
-		x := due[i] + (next[i] - old[i])
-		if !(x >= low && x <= high) {
-			switch {
-			case !finite(old[i]):
-				x = 0
-			case !finite(x):
-				return math.Inf(1)
-			}
-			low, high = min(low, x), max(high, x)
-		}
-		due[i] = x
+		due[i] += next[i] - old[i]
 	}
-	if peak = float64(max(-low, high)); peak == 0 || peak > mostScale {
+	low, high := extremes(due)
+	if !finite(high - low) {
+		for i, x := range old {
+			if !finite(x) {
+				due[i] = 0
+			}
+		}
+		low, high = extremes(due)
+	}
+	if peak = float64(max(-low, high)); peak == 0 || !(peak <= mostScale) {
 		return peak
 	}
 	binary.LittleEndian.PutUint16(piece, chooseScale(float64(low), float64(high)))
@@ -111,6 +109,18 @@ func encode[T float](piece []byte, due, old, next []T) (peak float64) {
 		codes[0] = code(due[0])
 	}
 	return peak
+}
+
+// extremes returns the least and the greatest of values and 0. With a value that is not finite as
+// a float32, one of them is not either. It compares bits, which takes no branch that data decides.
+func extremes[T float](values []T) (low, high float32) {
+	var signed int32    // highest for the greatest positive value
+	var unsigned uint32 // and for the least negative one
+	for _, x := range values {
+		bits := math.Float32bits(float32(x))
+		signed, unsigned = max(signed, int32(bits)), max(unsigned, bits)
+	}
+	return math.Float32frombits(max(unsigned, 1<<31)), math.Float32frombits(uint32(signed))
 }
 
 // chooseScale returns the bits of the least scale that misses no value by over half a level. The
