@@ -82,7 +82,8 @@ func drawLayout(t *rapid.T, b Budget, model []tensor.Tensor) *Layout {
 	slots := Slots{Clients: rapid.IntRange(2, 300).Draw(t, "clients"), Capacity: math.MaxInt32 >> rapid.IntRange(0, 14).Draw(t, "narrower")}
 	slots.MinSurvivors = rapid.IntRange(2, slots.Clients).Draw(t, "survivors")
 	p.CorruptClients = rapid.IntRange(0, slots.MinSurvivors-1).Draw(t, "corrupt")
-	l, err := NewLayout(model, Sum{Plan: p, Evaluate: p.Metrics != nil && rapid.Bool().Draw(t, "evaluate")}, slots)
+	rotation := rapid.Ptr(rapid.Uint64(), true).Draw(t, "rotation")
+	l, err := NewLayout(model, Sum{Plan: p, Evaluate: p.Metrics != nil && rapid.Bool().Draw(t, "evaluate"), Rotation: rotation}, slots)
 	if err != nil {
 		t.Skip(err)
 	}

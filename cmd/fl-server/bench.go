@@ -29,6 +29,7 @@ func benchCommand() *cli.Command {
 			&cli.IntFlag{Name: "clients", Value: benchClients, Usage: "sample `N` clients for a round"},
 			&cli.StringFlag{Name: "updates", TakesFile: true, Usage: "take the model, the clients and their updates from a safetensors `FILE`"},
 			&cli.IntFlag{Name: "bits", Value: 32, Usage: "sum each value in `N` bits, from 4 to 32"},
+			&cli.BoolFlag{Name: "compact", Usage: "rotate the values, and sum them in about 8 bits"},
 			&cli.IntFlag{Name: "decryptors", Value: 5, Usage: "form a committee of `N`"},
 			&cli.IntFlag{Name: "threshold", DefaultText: "a majority", Usage: "unmask a sum with `N` answers"},
 			&cli.IntFlag{Name: "packing", Value: 1, Usage: "pack `N` parts of the key into each share, and need N-1 more answers"},
@@ -71,7 +72,7 @@ func checkBenchFlags(c *cli.Context) error {
 	}
 	var mode string
 	var idle []string
-	rounds := []string{"length", "clients", "updates", "bits", "decryptors", "threshold", "packing", "dropout", "chartered", "epsilon"}
+	rounds := []string{"length", "clients", "updates", "bits", "decryptors", "threshold", "packing", "dropout", "chartered", "epsilon", "compact"}
 	switch {
 	case c.Bool("paper"):
 		mode, idle = "--paper, which has its own sizes", append(rounds, "targets")
@@ -79,6 +80,8 @@ func checkBenchFlags(c *cli.Context) error {
 		mode, idle = "--targets, which has its own sizes", rounds
 	case c.IsSet("epsilon") && c.Bool("chartered"):
 		return errors.New("--epsilon does not go with --chartered: measure one at a time")
+	case c.Bool("compact") && c.IsSet("bits") && !c.IsSet("epsilon"):
+		return errors.New("--bits does not go with --compact, whose width follows the cohort")
 	case c.IsSet("updates"):
 		mode, idle = "--updates, which sets the length and the clients", rounds[:2]
 	}
@@ -100,7 +103,7 @@ func benchRounds(c *cli.Context) (err error) {
 	}
 	config := bench.Config{
 		Bits: c.Int("bits"), Decryptors: c.Int("decryptors"), Threshold: c.Int("threshold"),
-		Packing: c.Int("packing"), Dropout: c.Float64("dropout"),
+		Packing: c.Int("packing"), Dropout: c.Float64("dropout"), Compact: c.Bool("compact"),
 	}
 	if c.IsSet("epsilon") {
 		return benchPrivate(c, updates, config)

@@ -20,9 +20,10 @@ import (
 type Config struct {
 	Bits       int     `json:"bits"`
 	Decryptors int     `json:"decryptors"`
-	Threshold  int     `json:"threshold"` // 0 for a majority
-	Packing    int     `json:"packing"`   // 0 or 1 for none
-	Dropout    float64 `json:"dropout"`   // the fraction of clients, the last ones, that never upload
+	Threshold  int     `json:"threshold"`         // 0 for a majority
+	Packing    int     `json:"packing"`           // 0 or 1 for none
+	Dropout    float64 `json:"dropout"`           // the fraction of clients, the last ones, that never upload
+	Compact    bool    `json:"compact,omitempty"` // Bits then has no effect, unless there is a budget
 }
 
 func (c Config) check(clients int) (survivors int, err error) {

@@ -11,7 +11,6 @@ import (
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/internal/cpu"
-	"github.com/nfsa-fl/nfsa/stage"
 )
 
 func made(t testing.TB, length, clients int) Updates {
@@ -47,6 +46,20 @@ func TestRun(t *testing.T) {
 	}
 	if fields["kernel"] != level.String() || fields["exact"] != true {
 		t.Errorf("kernel %v, exact %v", fields["kernel"], fields["exact"])
+	}
+}
+
+func TestCompactRoundsAreHeldToTheirRounding(t *testing.T) {
+	f, err := newFederation(t.Context(), made(t, 20_000, 10), Config{Bits: 32, Decryptors: 3, Compact: true})
+	if err != nil {
+		t.Fatal(err)
+	}
+	o, err := f.round(t.Context())
+	if err != nil || !o.exact || o.off.rms < 0.01*o.off.change || o.uploadBytes > 2*20_000 {
+		t.Fatalf("%+v, %v", o, err)
+	}
+	if o.off.rms *= 2; f.judgeRotated(o.result, o.off) {
+		t.Error("twice the rounding noise passes")
 	}
 }
 
@@ -109,20 +122,21 @@ func TestCancel(t *testing.T) {
 // BenchmarkClient and BenchmarkRound are for profiles.
 
 func BenchmarkClient(b *testing.B) {
-	b.Run("base", func(b *testing.B) { benchmarkClient(b, 817_872) })
-	b.Run("longer", func(b *testing.B) { benchmarkClient(b, 8_178_720) })
+	b.Run("base", func(b *testing.B) { benchmarkClient(b, 817_872, false) })
+	b.Run("compact", func(b *testing.B) { benchmarkClient(b, 817_872, true) })
+	b.Run("longer", func(b *testing.B) { benchmarkClient(b, 8_178_720, false) })
 }
 
-func benchmarkClient(b *testing.B, length int) {
-	f, err := newFederation(b.Context(), made(b, length, 100), Config{Bits: 32, Decryptors: 5})
+func benchmarkClient(b *testing.B, length int, compact bool) {
+	f, err := newFederation(b.Context(), made(b, length, 100), Config{Bits: 32, Decryptors: 5, Compact: compact})
 	if err != nil {
 		b.Fatal(err)
 	}
-	server, err := stage.NewServer(f.attempt)
+	server, err := f.rules.begin(f.attempt)
 	if err != nil {
 		b.Fatal(err)
 	}
-	hash := stage.Hash(f.attempt.Model)
+	hash := modelHash(f.attempt)
 	b.ReportAllocs()
 	for b.Loop() {
 		if _, err := f.send(0, server.Offer(), hash); err != nil {

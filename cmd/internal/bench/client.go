@@ -10,7 +10,6 @@ import (
 
 	"github.com/nfsa-fl/nfsa/internal/cpu"
 	"github.com/nfsa-fl/nfsa/internal/stopwatch"
-	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -25,11 +24,11 @@ type trial struct {
 // timeClient fills in the client's times, and those that they are to be compared with. The trials
 // take turns, so that a change in the machine's load touches them all.
 func (f *federation) timeClient(ctx context.Context, r *Report) error {
-	server, err := stage.NewServer(f.attempt)
+	server, err := f.rules.begin(f.attempt)
 	if err != nil {
 		return err
 	}
-	hash := stage.Hash(f.attempt.Model)
+	hash := modelHash(f.attempt)
 	offer, err := f.send(0, server.Offer(), hash)
 	if err != nil {
 		return err
@@ -42,10 +41,12 @@ func (f *federation) timeClient(ctx context.Context, r *Report) error {
 	level := cpu.Active()
 	trials := []trial{
 		{&r.Client, level, 0, send},
-		{&r.Quantize, level, 0, quantize},
 		{&r.ClientPortable, cpu.Portable, 0, send},
-		{&r.ModelHash, level, 0, func() error { hash = stage.Hash(f.attempt.Model); return nil }},
+		{&r.ModelHash, level, 0, func() error { hash = modelHash(f.attempt); return nil }},
 		{&r.AESPass, level, 0, func() error { return aesPass(words) }},
+	}
+	if !f.rotated() {
+		trials = append(trials, trial{&r.Quantize, level, 0, quantize})
 	}
 	if cpu.Best() >= cpu.AVX2 {
 		trials = append(trials, trial{&r.ClientAVX2, cpu.AVX2, 0, send})

@@ -50,8 +50,18 @@ func newFederation(ctx context.Context, u Updates, c Config) (*federation, error
 	if _, err := f.round(ctx); err != nil {
 		return nil, err
 	}
-	f.use(u)
+	if f.use(u); c.Compact {
+		return f, f.turnCompact(ctx)
+	}
 	return f, nil
+}
+
+// modelHash is the one that a run with a's settings takes.
+func modelHash(a stage.Attempt) [32]byte {
+	if a.Compact {
+		return stage.QuickHash(a.Model)
+	}
+	return stage.Hash(a.Model)
 }
 
 func (f *federation) use(u Updates) { f.updates, f.attempt.Model = u, model(u.global) }

@@ -93,7 +93,7 @@ func newPrivateFederation(ctx context.Context, u Updates, c Config, epsilon floa
 func (f *federation) privateRound(ctx context.Context, r *PrivateReport) (*privacy.Mean, error) {
 	runtime.GC() // of what earlier measurements left
 	watch := stopwatch.CPU()
-	hash := stage.Hash(f.attempt.Model)
+	hash := modelHash(f.attempt)
 	r.ModelHash.KeepBest(watch.Elapsed())
 
 	var o outcome
@@ -103,7 +103,13 @@ func (f *federation) privateRound(ctx context.Context, r *PrivateReport) (*priva
 		return step()
 	}
 	var server *stage.Server
-	if err := serve(func() (err error) { server, err = stage.NewServer(f.attempt); return err }); err != nil {
+	begin := func() (err error) {
+		a := f.attempt
+		a.ModelHash = modelHash(a)
+		server, err = stage.NewServer(a)
+		return err
+	}
+	if err := serve(begin); err != nil {
 		return nil, err
 	}
 	for client := range f.survivors {

@@ -24,10 +24,13 @@ type Report struct {
 	Parameters string `json:"parameters"`
 	Rounds     int    `json:"rounds"`
 
-	// Exact says that in every round the unmasked integers were the sum of the clients' own.
+	// Exact says that in every round the unmasked integers were the sum of the clients' own. A
+	// compact one passed its checksums, and its mean is as near as rounding allows.
 	Exact bool `json:"exact"`
 	// MaxError is the largest distance of the resulting model from the weighted mean in float64.
 	MaxError float64 `json:"max_error"`
+	// Noise is the distance of a compact mean from that one, over the length of its change.
+	Noise float64 `json:"noise,omitempty"`
 
 	// Client is the time to check the offer, quantize, share, mask and encode.
 	Client           stopwatch.Milliseconds `json:"client_ms"`
@@ -55,7 +58,10 @@ func (r *Report) add(o outcome) {
 	r.Rounds++
 	r.Threshold, r.Packing, r.Parameters = o.params.Config().Threshold, o.params.Config().Packing, o.params.String()
 	r.answerBytes = o.params.AnswerSize()
-	r.Exact, r.MaxError = r.Exact && o.exact, max(r.MaxError, o.maxError)
+	r.Exact, r.MaxError = r.Exact && o.exact, max(r.MaxError, o.off.worst)
+	if r.Compact && o.off.change > 0 {
+		r.Noise = max(r.Noise, o.off.rms/o.off.change)
+	}
 	r.UploadBytes, r.DecryptorBytes = o.uploadBytes, o.decryptorBytes
 	r.ClientMean.KeepBest(o.client)
 	r.Decryptor.KeepBest(o.decryptor)
@@ -66,8 +72,12 @@ func (r *Report) add(o outcome) {
 // WriteText writes r as a table.
 func (r Report) WriteText(w io.Writer) error {
 	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(t, "%d values of %d bits, %d of %d clients, %d decryptors with threshold %d\n",
-		r.Length, r.Bits, r.Survivors, r.Clients, r.Decryptors, r.Threshold)
+	values := fmt.Sprintf("%d values of %d bits", r.Length, r.Bits)
+	if r.Compact {
+		values = fmt.Sprintf("%d compact values", r.Length)
+	}
+	fmt.Fprintf(t, "%s, %d of %d clients, %d decryptors with threshold %d\n",
+		values, r.Survivors, r.Clients, r.Decryptors, r.Threshold)
 	fmt.Fprintf(t, "%s\n%s kernels, one thread, best CPU times\n\n", r.Parameters, r.Kernel)
 	line := func(name string, ms stopwatch.Milliseconds, note string, args ...any) {
 		if ms > 0 {
@@ -85,10 +95,13 @@ func (r Report) WriteText(w io.Writer) error {
 	line("decryptor", r.Decryptor, "%d bytes in and out", r.DecryptorBytes)
 	line("server", r.Server, "the whole round; %.2f ms for each upload", r.ServerAdd)
 	fmt.Fprintf(t, "\nAn upload has %d bytes, %.3f times plain float32.\n", r.UploadBytes, float64(r.UploadBytes)/float64(r.PlainBytes))
-	if r.Exact {
-		fmt.Fprintf(t, "The sum was exact in every round (%d run), and the mean within %.1e of float64's.\n", r.Rounds, r.MaxError)
-	} else {
+	switch {
+	case !r.Exact:
 		fmt.Fprintln(t, "The sum was WRONG.")
+	case r.Compact:
+		fmt.Fprintf(t, "The sum passed its checks in every round (%d run). Rounding added noise of %.2g times the mean change.\n", r.Rounds, r.Noise)
+	default:
+		fmt.Fprintf(t, "The sum was exact in every round (%d run), and the mean within %.1e of float64's.\n", r.Rounds, r.MaxError)
 	}
 	return t.Flush()
 }

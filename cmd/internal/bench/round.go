@@ -15,7 +15,8 @@ import (
 type outcome struct {
 	params                      *secagg.Params
 	exact                       bool
-	maxError                    float64
+	off                         distance
+	result                      stage.Result           // without its tensors
 	client, add                 stopwatch.Milliseconds // means over the survivors
 	server, decryptor           stopwatch.Milliseconds
 	uploadBytes, decryptorBytes int
@@ -43,20 +44,24 @@ func (f *federation) round(ctx context.Context) (o outcome, err error) {
 	if err != nil {
 		return o, err
 	}
-	got, err := server.Sum()
+	mean, err := tensor.Values[float32](result.Tensors[0])
 	if err != nil {
 		return o, err
 	}
+	o.off, o.result = f.updates.distance(mean, len(f.survivors)), result
+	if o.result.Tensors = nil; f.rotated() {
+		o.exact = f.judgeRotated(result, o.off)
+		return o, nil
+	}
+	got, err := server.Sum()
 	o.exact = slices.Equal(got, want)
-	mean, err := tensor.Values[float32](result.Tensors[0])
-	o.maxError = f.updates.maxError(mean, len(f.survivors))
 	return o, err
 }
 
 // collect has the server add every survivor's upload, and returns the sum of their vectors, added
-// in the clear.
+// in the clear, unless they are rotated.
 func (f *federation) collect(ctx context.Context, server summer, o *outcome) (sum []int32, err error) {
-	hash := stage.Hash(f.attempt.Model)
+	hash := modelHash(f.attempt)
 	var vector []int32
 	var sending, adding stopwatch.Milliseconds
 	for client := range f.survivors {
@@ -76,11 +81,14 @@ func (f *federation) collect(ctx context.Context, server summer, o *outcome) (su
 			return nil, err
 		}
 
+		if o.params, o.uploadBytes = offer.Round().Params(), len(f.upload); f.rotated() {
+			continue
+		}
 		if vector, err = offer.Vector(vector[:0], f.updates.of(client)); err != nil {
 			return nil, err
 		}
 		if sum == nil {
-			sum, o.params, o.uploadBytes = make([]int32, len(vector)), offer.Round().Params(), len(f.upload)
+			sum = make([]int32, len(vector))
 		}
 		for i, x := range vector {
 			sum[i] += x

@@ -33,7 +33,10 @@ type offer interface {
 
 type unchartered struct{}
 
-func (unchartered) begin(a stage.Attempt) (summer, error) { return stage.NewServer(a) }
+func (unchartered) begin(a stage.Attempt) (summer, error) {
+	a.ModelHash = modelHash(a)
+	return stage.NewServer(a)
+}
 
 func (unchartered) accept(_ int, message []byte, model []tensor.Tensor, hash [32]byte) (offer, error) {
 	return stage.ParseHashedOffer(message, model, hash)

@@ -33,7 +33,7 @@ func (f *federation) adoptCharter(dir string) (c *chartered, err error) {
 	c = &chartered{dir: dir, round: 1, config: map[string]any{"lr": 0.05, "local-epochs": 1}}
 	terms := charter.Terms{
 		Rounds: 1 << 20, MinSurvivors: a.MinSurvivors, CorruptClients: new(a.MinSurvivors - 2), Model: charter.ModelOf(a.Model), Config: c.config,
-		Committee: charter.Committee{Threshold: a.Threshold}, Aggregation: charter.Aggregation{Bits: a.Bits, Packing: a.Packing},
+		Committee: charter.Committee{Threshold: a.Threshold}, Aggregation: charter.Aggregation{Bits: a.Bits, Packing: a.Packing, Compact: a.Compact},
 	}
 	var sites, members []*fl.Identity
 	if sites, terms.Clients, err = enrol(fl.RoleClient, a.Clients); err != nil {
@@ -99,7 +99,7 @@ func (c *chartered) task(model []tensor.Tensor, hash [32]byte) charter.Task {
 // begin takes a new round each time, since no ledger allows one twice.
 func (c *chartered) begin(a stage.Attempt) (_ summer, err error) {
 	c.round++
-	a.Round, a.ModelHash = c.round, stage.Hash(a.Model)
+	a.Round, a.ModelHash = c.round, modelHash(a)
 	if err := c.charter.CheckTask(a.Round, false, c.task(a.Model, a.ModelHash)); err != nil {
 		return nil, err
 	}

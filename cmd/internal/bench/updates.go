@@ -138,10 +138,14 @@ func (u Updates) ranges(survivors int) quantize.Ranges {
 	return quantize.Ranges{"w": {Bound: max(4*root, 0x1p-100), Usual: root * min(1, 2/math.Sqrt(float64(survivors)))}}
 }
 
-// maxError returns the largest distance of mean from the survivors' weighted mean in float64.
-func (u Updates) maxError(mean []float32, survivors int) float64 {
+// A distance is that of a model from the true mean, at its worst and as a root mean square. The true
+// mean's own change, and its size, are root mean squares too.
+type distance struct{ worst, rms, change, size float64 }
+
+// distance compares mean with the survivors' weighted mean in float64.
+func (u Updates) distance(mean []float32, survivors int) (off distance) {
 	weights := make([]float64, len(u.trained))
-	var total, worst float64
+	var total float64
 	for client, weight := range u.weights[:survivors] {
 		weights[client%len(weights)] += weight
 		total += weight
@@ -151,11 +155,12 @@ func (u Updates) maxError(mean []float32, survivors int) float64 {
 		for k, weight := range weights {
 			sum += weight * float64(u.trained[k][i])
 		}
-		if d := math.Abs(float64(got) - sum/total); d > worst {
-			worst = d
-		}
+		want := sum / total
+		d, change := math.Abs(float64(got)-want), want-float64(u.global[i])
+		off = distance{max(off.worst, d), off.rms + d*d, off.change + change*change, off.size + want*want}
 	}
-	return worst
+	root := func(squares float64) float64 { return math.Sqrt(squares / float64(len(mean))) }
+	return distance{off.worst, root(off.rms), root(off.change), root(off.size)}
 }
 
 func model(values []float32) []tensor.Tensor {

@@ -31,7 +31,7 @@ func TestUpdatesFromAFile(t *testing.T) {
 		t.Fatal(err)
 	}
 	// Without the last client, the models have the weights 6 and 2, and the mean is 1.75 and 3.
-	if got := u.maxError([]float32{1.75, 3.5}, 3); got != 0.5 {
+	if got := u.distance([]float32{1.75, 3.5}, 3).worst; got != 0.5 {
 		t.Errorf("an error of 0.5 is taken for %g", got)
 	}
 	r, err := Run(t.Context(), u, Config{Bits: 32, Decryptors: 1, Dropout: 0.25})
