@@ -1,6 +1,7 @@
 package fl
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -107,7 +108,10 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) (model Paramete
 	default:
 		r.hub.Close(wire.ByeFailed, "the server's log has the cause")
 	}
-	return r.model, err
+	if r.model != nil {
+		model = r.model.Model
+	}
+	return model, err
 }
 
 func ending(ctx context.Context, err error) Phase {
@@ -133,7 +137,7 @@ func (s *Server) checkExposure(address net.Addr) error {
 }
 
 func (s *Server) admit(hello *wire.Hello, identity wire.Identity) error {
-	if err := s.config.checkOath(hello, identity); err != nil || s.config.Roster == nil {
+	if err := cmp.Or(s.config.checkOath(hello, identity), s.config.checkFeatures(hello)); err != nil || s.config.Roster == nil {
 		return err
 	}
 	return s.config.Roster.admit(hello.Name, Role(hello.Role), identity)

@@ -27,7 +27,7 @@ func (c ServerConfig) withPrivacy() (_ ServerConfig, err error) {
 	case c.Privacy == nil && a.CorruptClients != nil && c.Charter == nil:
 		return c, errors.New("the number of corrupt clients has no effect without a privacy budget or a charter")
 	case c.Privacy == nil:
-		return c, nil
+		return c, a.settings().CheckExact()
 	case !secure:
 		return c, errors.New("a privacy budget needs secure aggregation: each client adds only a share of the noise, and the mask hides the rest")
 	}
@@ -78,7 +78,7 @@ func (r *run) reviewPrivacy() error {
 func (r *run) reviewSum(evaluate bool, size int) error {
 	a, _ := r.config.Aggregation.(NFSA)
 	cohort := max(r.config.places(min(cmp.Or(size, maxCohort), r.connected(RoleClient))), r.config.needed(0))
-	attempt := stage.Attempt{Model: r.model, Evaluate: evaluate, Clients: cohort, Settings: a.settings(), Privacy: r.config.plan}
+	attempt := stage.Attempt{Model: r.model.Model, Evaluate: evaluate, Clients: cohort, Settings: a.settings(), Privacy: r.config.plan}
 	attempt.MinSurvivors = r.config.needed(cohort)
 	layout, _, err := attempt.PrivateLayout()
 	if err != nil {
