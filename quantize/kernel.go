@@ -37,6 +37,11 @@ func noise(x uint32) float64 {
 // either end, so that an integer plus it rounds to itself.
 func centred(bits uint32) float64 { return float64(float64(int32(bits)>>7|1) * 0x1p-25) }
 
+// minus32 returns local - global.
+func minus32(local, global []byte) float32 {
+	return math.Float32frombits(binary.LittleEndian.Uint32(local)) - math.Float32frombits(binary.LittleEndian.Uint32(global))
+}
+
 // change32 returns the bits of local - global, which are 0 if the two have the same bits.
 func change32(local, global []byte) uint32 {
 	l, g := binary.LittleEndian.Uint32(local), binary.LittleEndian.Uint32(global)
@@ -46,8 +51,19 @@ func change32(local, global []byte) uint32 {
 
 // peakPortable returns the bits of the largest |local - global|. Those of NaN are the greatest.
 func peakPortable(local, global []byte) uint32 {
-	var peak int64
-	for ; len(local) >= 4 && len(global) >= 4; local, global = local[4:], global[4:] {
+	// Plain differences, on two peaks that hide each other's latency, are right unless one is NaN.
+	// That takes a global value that is not finite, which is public, or an update that is refused.
+	var peak, other int64
+	n := min(len(local), len(global)) &^ 15
+	for at := 0; at < n; at += 16 {
+		l, g := (*[16]byte)(local[at:at+16]), (*[16]byte)(global[at:at+16])
+		size := func(k int) int64 { return int64(math.Float32bits(minus32(l[k:], g[k:])) & math.MaxInt32) }
+		peak, other = larger(peak, larger(size(0), size(4))), larger(other, larger(size(8), size(12)))
+	}
+	if peak = larger(peak, other); peak > int64(math.Float32bits(math.MaxFloat32)) {
+		peak, n = 0, 0
+	}
+	for local, global = local[n:], global[n:]; len(local) >= 4 && len(global) >= 4; local, global = local[4:], global[4:] {
 		peak = larger(peak, int64(change32(local, global)&math.MaxInt32))
 	}
 	return uint32(peak)
@@ -55,7 +71,28 @@ func peakPortable(local, global []byte) uint32 {
 
 // encodePortable sets dst to the rounded changes, which must be finite.
 func encodePortable(dst []int32, local, global []byte, r rounding) {
-	for i := range dst {
+	// As in peakPortable, plain differences are right unless one is NaN. Of the sums that a
+	// rounding takes its bits from, only NaN has bit 61 set.
+	var all uint64
+	rounded := func(x float64) int32 {
+		bits := math.Float64bits(x + 0x1.8p52)
+		all |= bits
+		return int32(bits)
+	}
+	n := len(dst) &^ 3
+	for i := 0; i < n; i += 4 {
+		l, g, out := (*[16]byte)(local[4*i:4*i+16]), (*[16]byte)(global[4*i:4*i+16]), (*[4]int32)(dst[i:i+4])
+		scaled := func(k int) float64 { return float64(float64(minus32(l[k:], g[k:])) * r.scale) }
+		x0, x1, x2, x3 := scaled(0), scaled(4), scaled(8), scaled(12)
+		if at := r.counter + uint32(i); r.stochastic {
+			x0, x1, x2, x3 = x0+noise(at), x1+noise(at+1), x2+noise(at+2), x3+noise(at+3)
+		}
+		out[0], out[1], out[2], out[3] = rounded(x0), rounded(x1), rounded(x2), rounded(x3)
+	}
+	if all&(1<<61) != 0 {
+		n = 0
+	}
+	for i := n; i < len(dst); i++ {
 		dst[i] = r.round(float64(math.Float32frombits(change32(local[4*i:4*i+4], global[4*i:4*i+4]))), i)
 	}
 }

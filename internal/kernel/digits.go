@@ -42,7 +42,7 @@ func (p Modulus) AddDigits(dst []uint64, values []int32, shift int, limit int32)
 		signs = r.addDigits(&dst[0], &values[0], n, uint64(p), uint64(shift), uint64(limit))
 	}
 	for i := n; i < len(dst); i++ {
-		signs |= beyond(values[i], limit)
+		signs |= margin(uint64(values[i]), uint64(limit)) >> 63
 		dst[i] = p.wrap(p.wrap(uint64(values[i])<<(shift&63)) + dst[i] - uint64(p))
 	}
 	return signs == 0
@@ -56,17 +56,17 @@ func (p Modulus) SubFromDigits(dst []uint64, values []int32, limit int32) bool {
 	if n > 0 {
 		signs = r.subFromDigits(&dst[0], &values[0], n, uint64(p), 0, uint64(limit))
 	}
-	for i := n; i < len(dst); i++ {
-		signs |= beyond(values[i], limit)
-		dst[i] = p.wrap(p.wrap(uint64(values[i])) - dst[i])
+	var margins uint64
+	dst, values, most := dst[n:], values[n:], uint64(limit)
+	for i, v := range values {
+		margins |= margin(uint64(v), most)
+		dst[i] = p.wrap(p.wrap(uint64(v)) - dst[i])
 	}
-	return signs == 0
+	return signs == 0 && int64(margins) >= 0
 }
 
-// beyond returns 1 if |v| is above limit, and otherwise 0.
-func beyond(v, limit int32) uint64 {
-	return ((uint64(limit) - uint64(v)) | (uint64(limit) + uint64(v))) >> 63
-}
+// margin is negative if |v| is above limit, in two's complement.
+func margin(v, limit uint64) uint64 { return (limit - v) | (limit + v) }
 
 // Digits reads each residue of x as a signed number of signed digits, each of
 // width bits, and sets values to the digit that starts at bit shift.

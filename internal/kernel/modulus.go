@@ -19,33 +19,8 @@ func (p Modulus) Mul(a, b uint64) uint64 {
 	return bits.Rem64(hi, lo, uint64(p))
 }
 
-// Inverse returns 1/a modulo the prime p. It is not for secrets.
-func (p Modulus) Inverse(a uint64) uint64 {
-	result := uint64(1)
-	for e := uint64(p) - 2; e > 0; e >>= 1 {
-		if e&1 == 1 {
-			result = p.Mul(result, a)
-		}
-		a = p.Mul(a, a)
-	}
-	return result
-}
-
 // wrap maps x in [-p, p), in two's complement, to its residue.
 func (p Modulus) wrap(x uint64) uint64 { return x + uint64(p)&uint64(int64(x)>>63) }
-
-// quotient returns floor(c * 2^64 / p), for times.
-func (p Modulus) quotient(c uint64) uint64 {
-	q, _ := bits.Div64(c, 0, uint64(p))
-	return q
-}
-
-// times returns x*c mod p by Shoup's method: the estimate of x*c/p is at most
-// one too small.
-func (p Modulus) times(x, c, quotient uint64) uint64 {
-	estimate, _ := bits.Mul64(x, quotient)
-	return p.wrap(x*c - estimate*uint64(p) - uint64(p))
-}
 
 // Horner adds row[0]*x + row[1]*x^2 + ... to sums[j], for each public x = points[j].
 func (p Modulus) Horner(sums, points *[8]uint64, row []uint64) {
@@ -101,9 +76,9 @@ func (p Modulus) Scale(dst, x []uint64, c uint64) {
 		w, quotient := r.factor(c, p)
 		r.scale(&dst[0], &x[0], n, uint64(p), w, quotient)
 	}
-	quotient := p.quotient(c)
+	by := p.ratio(c)
 	for i := n; i < len(dst); i++ {
-		dst[i] = p.times(x[i], c, quotient)
+		dst[i] = p.residue(by.of(x[i]))
 	}
 }
 
@@ -115,9 +90,9 @@ func (p Modulus) MulAdd(dst, x []uint64, c uint64) {
 		w, quotient := r.factor(c, p)
 		r.mulAdd(&dst[0], &x[0], n, uint64(p), w, quotient)
 	}
-	quotient := p.quotient(c)
+	by := p.ratio(c)
 	for i := n; i < len(dst); i++ {
-		dst[i] = p.wrap(dst[i] + p.times(x[i], c, quotient) - uint64(p))
+		dst[i] = p.wrap(dst[i] + p.residue(by.of(x[i])) - uint64(p))
 	}
 }
 
@@ -129,8 +104,8 @@ func (p Modulus) ScaleDiff(dst, a, b []uint64, c uint64) {
 		w, quotient := r.factor(c, p)
 		r.scaleDiff(&dst[0], &a[0], &b[0], n, uint64(p), w, quotient)
 	}
-	quotient := p.quotient(c)
+	by := p.ratio(c)
 	for i := n; i < len(dst); i++ {
-		dst[i] = p.times(a[i]+uint64(p)-b[i], c, quotient)
+		dst[i] = p.residue(by.of(a[i] + uint64(p) - b[i]))
 	}
 }

@@ -2,9 +2,8 @@ package kernel
 
 import (
 	"fmt"
+	"math/bits"
 	"sync"
-
-	"github.com/tuneinsight/lattigo/v5/ring"
 )
 
 const (
@@ -28,9 +27,11 @@ type layers struct {
 // Element i of its input is the polynomial's value at psi^(2*bitrev(i)+1), where
 // psi = g^((p-1)/(2n)) and g is the smallest primitive root of p.
 type Transform struct {
-	p      Modulus
-	ring   *ring.SubRing
-	tables sync.Map // *routines to *rootTable
+	p        Modulus
+	n        int
+	psi      uint64
+	portable func() *butterflies
+	tables   sync.Map // *routines to *rootTable
 }
 
 // A rootTable is a Transform's constants in the form that one set of routines takes.
@@ -43,28 +44,41 @@ type rootTable struct {
 // NewTransform returns the transform of degree n, a power of two, modulo a
 // prime p that is 1 modulo 2n.
 func NewTransform(n int, p Modulus) (*Transform, error) {
-	if n < minDegree || n > maxDegree || p.Width() > MaxModulusBits {
-		return nil, fmt.Errorf("no transform of degree %d modulo %d: degrees are %d to %d, and primes have up to %d bits",
+	if n < minDegree || n > maxDegree || n&(n-1) != 0 || p.Width() > MaxModulusBits {
+		return nil, fmt.Errorf("no transform of degree %d modulo %d: degrees are powers of two from %d to %d, and primes have up to %d bits",
 			n, p, minDegree, maxDegree, MaxModulusBits)
 	}
-	r, err := ring.NewRing(n, []uint64{uint64(p)})
-	if err != nil {
-		return nil, fmt.Errorf("no transform of degree %d modulo %d: %w", n, p, err)
+	order := uint64(2 * n)
+	if uint64(p)%order != 1 || !IsPrime(uint64(p)) {
+		return nil, fmt.Errorf("no transform of degree %d modulo %d, which is not a prime that is 1 modulo %d", n, p, order)
 	}
-	return &Transform{p: p, ring: r.SubRings[0]}, nil
+	t := &Transform{p: p, n: n, psi: p.power(p.generator(), uint64(p)/order)}
+	t.portable = sync.OnceValue(func() *butterflies { return newButterflies(p, t.roots()) })
+	return t, nil
+}
+
+// roots returns psi^-bitrev(i) for each i below n.
+func (t *Transform) roots() []uint64 {
+	roots, inverse := make([]uint64, t.n), t.p.Inverse(t.psi)
+	roots[0] = 1
+	for known := 1; known < t.n; known *= 2 {
+		t.p.Scale(roots[known:2*known], roots, t.p.power(inverse, uint64(t.n>>bits.Len(uint(known)))))
+	}
+	return roots
 }
 
 // InverseProduct sets dst to the coefficients of the product of two
 // polynomials that are given by their values. dst may be a or b.
 func (t *Transform) InverseProduct(dst, a, b []uint64) {
-	n, p := t.ring.N, uint64(t.p)
-	dst, a, b = dst[:n], a[:n], b[:n]
+	dst, a, b = dst[:t.n], a[:t.n], b[:t.n]
 	r := active()
 	if r == nil {
-		t.ring.MulCoeffsBarrett(a, b, dst)
-		t.ring.INTT(dst, dst)
+		f := t.portable()
+		f.begin(dst, a, b)
+		f.finish(dst)
 		return
 	}
+	n, p := t.n, uint64(t.p)
 	l, roots := &r.eager, t.table(r)
 	if t.p.Width() <= lazyBits {
 		l = &r.lazy
@@ -81,18 +95,31 @@ func (t *Transform) InverseProduct(dst, a, b []uint64) {
 	r.finish(&dst[0], &dst[0], n, p, roots.scale, roots.scaleQuotient)
 }
 
+// InverseProductDiff sets dst = c*(y - z), for a public c, where y is what
+// InverseProduct gives for a and b. dst may be a or b.
+func (t *Transform) InverseProductDiff(dst, a, b, z []uint64, c uint64) {
+	dst, a, b, z = dst[:t.n], a[:t.n], b[:t.n], z[:t.n]
+	if active() == nil {
+		f := t.portable()
+		f.begin(dst, a, b)
+		f.finishDiff(dst, z, c)
+		return
+	}
+	t.InverseProduct(dst, a, b)
+	t.p.ScaleDiff(dst, dst, z, c)
+}
+
 func (t *Transform) table(r *routines) *rootTable {
 	if table, ok := t.tables.Load(r); ok {
 		return table.(*rootTable)
 	}
-	n := t.ring.N
-	table := &rootTable{w: make([]uint64, n), quotient: make([]uint64, n)}
-	for i, root := range t.ring.RootsBackward {
-		table.w[i], table.quotient[i] = r.factor(ring.IMForm(root, uint64(t.p), t.ring.MRedConstant), t.p)
+	table := &rootTable{w: t.roots(), quotient: make([]uint64, t.n)}
+	for i, root := range table.w {
+		table.w[i], table.quotient[i] = r.factor(root, t.p)
 	}
 	reduction, excess := r.reduction(t.p)
 	table.reduction = reduction
-	table.scale, table.scaleQuotient = r.factor(t.p.Mul(excess, t.p.Inverse(uint64(n))), t.p)
+	table.scale, table.scaleQuotient = r.factor(t.p.Mul(excess, t.p.Inverse(uint64(t.n))), t.p)
 	t.tables.Store(r, table)
 	return table
 }

@@ -7,15 +7,21 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/tuneinsight/lattigo/v5/ring"
+
 	"github.com/nfsa-fl/nfsa/internal/cpu"
 )
 
 func TestInverseProductAgainstLattigo(t *testing.T) {
 	random := rand.New(rand.NewPCG(3, 4))
-	for _, width := range []int{24, 32, lazyBits, lazyBits + 1, 48, MaxModulusBits} {
+	for _, width := range []int{24, 25, 26, 32, lazyBits, lazyBits + 1, 48, MaxModulusBits} {
 		for n := minDegree; n <= maxDegree; n *= 2 {
 			p := primeBelow(width)
 			transform, err := NewTransform(n, p)
+			if err != nil {
+				t.Fatal(err)
+			}
+			other, err := ring.NewRing(n, []uint64{uint64(p)})
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -29,15 +35,19 @@ func TestInverseProductAgainstLattigo(t *testing.T) {
 			}
 			for i, a := range rows {
 				for _, b := range rows[i:min(i+2, len(rows))] {
-					var want []uint64
+					want, wantDiff, z, c := make([]uint64, n), make([]uint64, n), rows[0], residues(random, 1, p)[0]
+					other.SubRings[0].MulCoeffsBarrett(a, b, want)
+					other.SubRings[0].INTT(want, want)
+					for j, y := range want {
+						wantDiff[j] = p.Mul(y+uint64(p)-z[j], c)
+					}
 					for level := cpu.Portable; level <= cpu.Best(); level++ {
-						got, restore := slices.Clone(a), cpu.Use(level)
+						got, gotDiff, restore := slices.Clone(a), slices.Clone(a), cpu.Use(level)
 						transform.InverseProduct(got, got, b)
+						transform.InverseProductDiff(gotDiff, gotDiff, b, z, c)
 						restore()
-						if want == nil {
-							want = got
-						} else if !slices.Equal(got, want) {
-							t.Fatalf("%v differs from the portable transform at degree %d modulo %d", level, n, p)
+						if !slices.Equal(got, want) || !slices.Equal(gotDiff, wantDiff) {
+							t.Fatalf("%v differs from lattigo at degree %d modulo %d", level, n, p)
 						}
 					}
 				}
@@ -68,4 +78,15 @@ func TestTransformOrderAndRoot(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestTransformRefused(t *testing.T) {
+	for _, c := range []struct {
+		n int
+		p Modulus
+	}{{32, 257}, {96, 193}, {256, 257}, {64, 129}, {64, 1}, {2 * maxDegree, 65537}} {
+		if _, err := NewTransform(c.n, c.p); err == nil {
+			t.Errorf("made a transform of degree %d modulo %d", c.n, c.p)
+		}
+	}
 }

@@ -22,6 +22,9 @@ func Pack(dst []byte, src []uint64, width int) {
 			pack(&dst[0], &src[0], n, r.shuffles[width].table())
 		}
 	}
+	if r == nil {
+		n = packGroups(dst, src, width)
+	}
 	at := n / group * width
 	var pending uint64
 	var bits uint
@@ -81,6 +84,9 @@ func scan(dst []uint64, src []byte, stride int, mask, bound uint64) int {
 	if n = min(n, within(len(src), stride, vectorBytes)); n > 0 {
 		// The routine stops at the group with the first bad field; the loop below finds it.
 		n = r.scan(&dst[0], &src[0], n, r.shuffles[stride].table(), mask, bound)
+	}
+	if r == nil {
+		n = scanGroups(dst, src, stride, mask, bound)
 	}
 	for i := n; i < len(dst); i++ {
 		dst[i] = field(src, i*stride) & mask

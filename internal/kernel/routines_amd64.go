@@ -9,8 +9,10 @@ import (
 )
 
 // active returns the routines of the active level, or nil for the portable twins.
-func active() *routines {
-	switch cpu.Active() {
+func active() *routines { return routinesOf(cpu.Active()) }
+
+func routinesOf(level cpu.Level) *routines {
+	switch level {
 	case cpu.AVX512:
 		return &avx512
 	case cpu.AVX2:
@@ -22,16 +24,9 @@ func active() *routines {
 
 // avx512 multiplies 52-bit integers, by Shoup's and Montgomery's methods.
 var avx512 = routines{
-	lanes:  8,
-	factor: func(c uint64, p Modulus) (w, quotient uint64) { return c, p.quotient(c) >> 12 },
-	reduction: func(p Modulus) (constant, excess uint64) {
-		// Each of Newton's steps doubles the correct bits of 1/p modulo 2^52, from three.
-		inverse := uint64(p)
-		for range 5 {
-			inverse *= 2 - inverse*uint64(p)
-		}
-		return inverse, 1 << 52 % uint64(p)
-	},
+	lanes:     8,
+	factor:    func(c uint64, p Modulus) (w, quotient uint64) { return c, p.quotient(c) >> 12 },
+	reduction: func(p Modulus) (constant, excess uint64) { return p.wordInverse(), 1 << 52 % uint64(p) },
 
 	add: addAVX512, sub: subAVX512,
 	scale: scaleAVX512, mulAdd: mulAddAVX512, scaleDiff: scaleDiffAVX512,
@@ -42,6 +37,8 @@ var avx512 = routines{
 	lazy:   layers{firstLazyAVX512, singleLazyAVX512, doubleLazyAVX512},
 	eager:  layers{firstEagerAVX512, singleEagerAVX512, doubleEagerAVX512},
 	finish: finishAVX512,
+
+	keyStream: keyStreamAVX512, subWord: subWordAVX2,
 
 	shuffles: newShuffles(8),
 	scan:     scanAVX512, exceeds: exceedsAVX512,
@@ -71,6 +68,8 @@ var avx2 = routines{
 	lazy:   layers{firstLazyAVX2, singleLazyAVX2, doubleLazyAVX2},
 	eager:  layers{firstEagerAVX2, singleEagerAVX2, doubleEagerAVX2},
 	finish: finishAVX2,
+
+	keyStream: keyStreamAVX2, subWord: subWordAVX2,
 
 	shuffles: newShuffles(2),
 	scan:     scanAVX2, exceeds: exceedsAVX2,

@@ -11,7 +11,7 @@ func (p Modulus) SubFromSigned(dst []uint64, values []int64) bool {
 	}
 	for i := n; i < len(dst); i++ {
 		v := uint64(values[i])
-		signs |= ((uint64(p) - 1 - v) | (uint64(p) - 1 + v)) >> 63
+		signs |= margin(v, uint64(p)-1) >> 63
 		dst[i] = p.wrap(p.wrap(v) - dst[i])
 	}
 	return signs == 0

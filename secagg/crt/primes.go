@@ -6,7 +6,6 @@ import (
 	"sync"
 
 	"github.com/nfsa-fl/nfsa/internal/kernel"
-	"github.com/nfsa-fl/nfsa/secagg/internal/rns"
 )
 
 const (
@@ -31,7 +30,7 @@ func Primes(width, count int) ([]uint64, error) {
 	f := &found[width]
 	f.once.Do(func() {
 		for p := uint64(1)<<width - order + 1; len(f.primes) < maxCount; p -= order {
-			if rns.IsPrime(p) {
+			if kernel.IsPrime(p) {
 				f.primes = append(f.primes, p)
 			}
 		}

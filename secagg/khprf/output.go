@@ -55,16 +55,15 @@ func (o *Output) Block(index uint32) (hi [][]uint64, lo []uint64) {
 	basis := o.prf.basis
 	o.public.MoveTo(uint64(index) * o.stride)
 	for i, p := range basis.Primes {
-		y := basis.Row(o.scratch.Words, i)
-		o.public.Fill(y, p)
-		o.transforms[i].InverseProduct(y, y, basis.Row(o.key, i))
+		o.public.Fill(basis.Row(o.scratch.Words, i), p)
 	}
-	// floor(y/G) is (y - y mod G)/G, an exact division that works prime by prime.
 	last := len(o.hi)
 	lo = basis.Row(o.scratch.Words, last)
+	o.transforms[last].InverseProduct(lo, lo, basis.Row(o.key, last))
+	// floor(y/G) is (y - y mod G)/G, an exact division that works prime by prime.
 	for i := range o.hi {
 		o.hi[i] = basis.Row(o.scratch.Words, i)
-		basis.Primes[i].ScaleDiff(o.hi[i], o.hi[i], lo, o.prf.unguard[i])
+		o.transforms[i].InverseProductDiff(o.hi[i], o.hi[i], basis.Row(o.key, i), lo, o.prf.unguard[i])
 	}
 	basis.Primes[last].Rescale(lo, lo, o.prf.delta)
 	return o.hi, lo

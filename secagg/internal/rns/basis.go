@@ -5,7 +5,6 @@ package rns
 import (
 	"errors"
 	"fmt"
-	"math/big"
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/internal/kernel"
@@ -30,7 +29,7 @@ func NewBasis(primes []uint64, length int) (Basis, error) {
 	}
 	b := Basis{Length: length}
 	for i, p := range primes {
-		if p >= 1<<kernel.MaxModulusBits || !IsPrime(p) {
+		if p >= 1<<kernel.MaxModulusBits || !kernel.IsPrime(p) {
 			return Basis{}, fmt.Errorf("%d is not a prime below 2^%d", p, kernel.MaxModulusBits)
 		}
 		if slices.Contains(primes[:i], p) {
@@ -40,9 +39,6 @@ func NewBasis(primes []uint64, length int) (Basis, error) {
 	}
 	return b, nil
 }
-
-// IsPrime is exact: Baillie-PSW has no false positive below 2^64.
-func IsPrime(p uint64) bool { return new(big.Int).SetUint64(p).ProbablyPrime(0) }
 
 // Size returns the number of residues in a vector.
 func (b Basis) Size() int { return len(b.Primes) * b.Length }

@@ -1,9 +1,6 @@
 package rns
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
-	"encoding/binary"
 	"sync"
 
 	"github.com/nfsa-fl/nfsa/internal/kernel"
@@ -12,20 +9,15 @@ import (
 const (
 	// chunk is the most key stream made at once: little enough to stay in the first-level cache.
 	chunk = 8192
-	// batch is the eight AES blocks that the standard library encrypts together.
-	batch = 8 * aes.BlockSize
+	batch = kernel.StreamBatch
 )
 
-var (
-	zeros   [chunk]byte
-	streams = sync.Pool{New: func() any { return new(Stream) }}
-)
+var streams = sync.Pool{New: func() any { return new(Stream) }}
 
 // A Stream draws uniform residues from the AES-CTR key stream that starts at counter zero.
 type Stream struct {
-	block cipher.Block
-	ctr   cipher.Stream // nil until the first read after a jump
-	made  uint64        // the offset in the key stream of buf[end]
+	keys kernel.KeyStream
+	made uint64 // the offset in the key stream of buf[end]
 
 	// buf[start:end] is unread. The margin holds the part of a word that a
 	// refill carries over, and lets vector loads run past the end.
@@ -35,16 +27,15 @@ type Stream struct {
 
 // NewStream returns the stream of an AES key. The caller must Close it.
 func NewStream(key []byte) (*Stream, error) {
-	block, err := aes.NewCipher(key)
-	if err != nil {
+	s := streams.Get().(*Stream)
+	if err := s.keys.SetKey(key); err != nil {
+		s.Close()
 		return nil, err
 	}
-	s := streams.Get().(*Stream)
-	s.block = block
 	return s, nil
 }
 
-// Close wipes the buffered key stream.
+// Close wipes the key and the buffered key stream.
 func (s *Stream) Close() {
 	*s = Stream{}
 	streams.Put(s)
@@ -61,7 +52,7 @@ func (s *Stream) MoveTo(offset uint64) {
 		s.start = s.end - int(s.made-offset)
 		return
 	}
-	s.ctr, s.made, s.start, s.end = nil, offset, 0, 0
+	s.made, s.start, s.end = offset, 0, 0
 }
 
 // Fill draws each residue of row by rejection. Its timing depends only on the
@@ -81,14 +72,9 @@ func (s *Stream) Fill(row []uint64, p kernel.Modulus) {
 
 // refill makes about want more bytes, and at most a chunk.
 func (s *Stream) refill(want int) {
-	if s.ctr == nil {
-		var counter [aes.BlockSize]byte
-		binary.BigEndian.PutUint64(counter[8:], s.made/aes.BlockSize)
-		s.ctr = cipher.NewCTR(s.block, counter[:])
-	}
 	n := min(chunk, (want+batch-1)&^(batch-1))
 	kept := copy(s.buf[:], s.buf[s.start:s.end])
 	s.start, s.end = 0, kept+n
-	s.ctr.XORKeyStream(s.buf[kept:s.end], zeros[:n])
+	s.keys.ReadAt(s.buf[kept:s.end], s.made)
 	s.made += uint64(n)
 }
