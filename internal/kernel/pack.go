@@ -56,6 +56,10 @@ func Valid(src []byte, n, width int, bound uint64) bool {
 	if done = min(done, within(len(src), width, vectorBytes)); done > 0 {
 		signs = r.exceeds(&src[0], done, r.shuffles[width].table(), mask, bound)
 	}
+	if r == nil {
+		done, signs = exceedsGroups(src, n, width, bound)
+		signs >>= 63
+	}
 	for i := done; i < n; i++ {
 		signs |= (bound - 1 - field(src, i*width)&mask) >> 63
 	}

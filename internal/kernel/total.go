@@ -39,8 +39,8 @@ func (t Total) Add(at, n int, src []byte, width int) {
 
 func addFields[W uint32 | uint64](sums []W, src []byte, width int, m Modulus) {
 	mask := uint64(1)<<width - 1
-	for i, sum := range sums {
-		sums[i] = W(m.wrap(uint64(sum) + field(src, i*width)&mask - uint64(m)))
+	for i := addGroups(sums, src, width, m); i < len(sums); i++ {
+		sums[i] = W(m.wrap(uint64(sums[i]) + field(src, i*width)&mask - uint64(m)))
 	}
 }
 

@@ -13,6 +13,9 @@ func windowAt(packed []byte, at int) *window { return (*window)(packed[at : at+l
 
 func (w *window) load(at int) uint64 { return binary.LittleEndian.Uint64(w[at&63:]) }
 
+// field returns at least MaxWidth bits, from this one on.
+func (w *window) field(bit int) uint64 { return w.load(bit>>3) >> (bit & 7) }
+
 func (w *window) store(at int, v uint64) { binary.LittleEndian.PutUint64(w[at&63:], v) }
 
 // packGroups packs as many groups of src as it can, and returns the number of their fields.
@@ -86,6 +89,32 @@ func scanWords[Word [3]byte | [4]byte | [5]byte | [6]byte | [7]byte](dst []uint6
 		}
 		if int64(take(0)&take(1)&take(2)&take(3)&take(4)&take(5)&take(6)&take(7)) >= 0 {
 			return i
+		}
+	}
+	return n
+}
+
+// exceedsGroups checks as many of n fields as it can. It returns how many, and a
+// negative number if one of them is not below bound.
+func exceedsGroups(src []byte, n, width int, bound uint64) (done int, signs uint64) {
+	done = windows(n, len(src), width)
+	mask, most := uint64(1)<<width-1, bound-1
+	for i, at := 0, 0; i < done; i, at = i+group, at+width {
+		w := windowAt(src, at)
+		for bit := 0; bit < group*width; bit += 2 * width {
+			signs |= (most - w.field(bit)&mask) | (most - w.field(bit+width)&mask)
+		}
+	}
+	return done, signs
+}
+
+// addGroups adds as many groups of fields to sums as it can, and returns the number of their fields.
+func addGroups[W uint32 | uint64](sums []W, src []byte, width int, m Modulus) int {
+	n, mask := windows(len(sums), len(src), width), uint64(1)<<width-1
+	for i, at := 0, 0; i < n; i, at = i+group, at+width {
+		v, w := (*[group]W)(sums[i:i+group]), windowAt(src, at)
+		for k, bit := 0, 0; k < group; k, bit = k+1, bit+width {
+			v[k] = W(m.wrap(uint64(v[k]) + w.field(bit)&mask - uint64(m)))
 		}
 	}
 	return n

@@ -7,7 +7,7 @@ import (
 )
 
 // ahead is how far before its use a long row is asked of memory, in bytes.
-const ahead = 1024
+const ahead = 4096
 
 // unpacker returns a function that yields the next group of the routine's src.
 func (s isa) unpacker(prefetch bool) func() []vec {
