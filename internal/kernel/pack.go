@@ -22,6 +22,9 @@ func Pack(dst []byte, src []uint64, width int) {
 			pack(&dst[0], &src[0], n, r.shuffles[width].table())
 		}
 	}
+	if r == nil {
+		n = packGroups(dst, src, width)
+	}
 	at := n / group * width
 	var pending uint64
 	var bits uint
@@ -53,6 +56,10 @@ func Valid(src []byte, n, width int, bound uint64) bool {
 	if done = min(done, within(len(src), width, vectorBytes)); done > 0 {
 		signs = r.exceeds(&src[0], done, r.shuffles[width].table(), mask, bound)
 	}
+	if r == nil {
+		done, signs = exceedsGroups(src, n, width, bound)
+		signs >>= 63
+	}
 	for i := done; i < n; i++ {
 		signs |= (bound - 1 - field(src, i*width)&mask) >> 63
 	}
@@ -81,6 +88,9 @@ func scan(dst []uint64, src []byte, stride int, mask, bound uint64) int {
 	if n = min(n, within(len(src), stride, vectorBytes)); n > 0 {
 		// The routine stops at the group with the first bad field; the loop below finds it.
 		n = r.scan(&dst[0], &src[0], n, r.shuffles[stride].table(), mask, bound)
+	}
+	if r == nil {
+		n = scanGroups(dst, src, stride, mask, bound)
 	}
 	for i := n; i < len(dst); i++ {
 		dst[i] = field(src, i*stride) & mask
