@@ -235,6 +235,21 @@ func TestClientThatHoldsAnotherModelFetchesTheWholeOne(t *testing.T) {
 	}
 }
 
+func TestFetchSpendsNothingOfACharter(t *testing.T) {
+	cheat(t, func(c *cheater) {
+		p, hash := c.plot(1), stage.Hash(zeros(4))
+		task, g := p.task, c.guest("c1")
+		task.Seed, task.Model = p.seed("c1"), &wire.Model{Hash: hash[:], Changes: true}
+		g.send(wire.KindFit, 1, task)
+		g.expect(wire.KindFetch, nil)
+		c.killAll() // so that only its ledger could remember
+		c.trainAll(c.plot(1), "c1")
+		if c.killAll(); c.chartered {
+			wantText(c.t, c.train(c.plot(1), "c1"), term("rounds"))
+		}
+	})
+}
+
 // holder returns a puppet that claims to hold a model.
 func (f *federation) holder(name string, model fl.Parameters) *puppet {
 	p, hash := f.dial(), stage.Hash(model)

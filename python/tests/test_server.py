@@ -65,6 +65,15 @@ def test_the_model_may_be_arrays_or_a_file_and_is_not_changed(capsys):
     assert capsys.readouterr().out == ""
 
 
+def test_a_compact_run_moves_fewer_bytes_for_about_the_same_model():
+    model = {"w": np.zeros((300, 400), np.float32)}
+    exact, compact = (nfsa.simulate(three(), model, rounds=3, compact=c) for c in (False, True))
+    np.testing.assert_allclose(compact.model["w"], exact.model["w"], rtol=0.1)
+    small, large = compact.history[-1], exact.history[-1]
+    assert small["upload_bytes"] < large["upload_bytes"] / 3
+    assert small["evaluation"]["download_bytes"] < large["evaluation"]["download_bytes"] / 7
+
+
 def test_keywords_reach_the_run_in_their_own_types(monkeypatch):
     class Listener(Adder):
         def fit(self, parameters, config):

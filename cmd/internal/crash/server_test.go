@@ -25,8 +25,8 @@ import (
 const kills = 20
 
 // The next model depends on all that a checkpoint holds: FedAdam has state, 16 bits make the ranges
-// matter, and cohorts are drawn from the seed.
-const training = " --seed 7 --strategy fedadam --bits 16 --evaluate-every 2 --log-level debug"
+// matter, and cohorts are drawn from the seed. --compact takes the place of the bits, and adds the carried error.
+const training = " --seed 7 --strategy fedadam --evaluate-every 2 --log-level debug"
 
 // attempt matches the line that a server logs before it sends out a label.
 var attempt = regexp.MustCompile(`msg=attempt .*label=([0-9a-f]{64})`)
@@ -35,6 +35,9 @@ var attempt = regexp.MustCompile(`msg=attempt .*label=([0-9a-f]{64})`)
 type command func(dir string, rounds int, more ...string) *process
 
 func newCommand(t *testing.T, flags string, more ...string) command {
+	if !strings.Contains(flags, "--compact") {
+		flags += " --bits 16"
+	}
 	words := slices.Concat([]string{flServer}, strings.Fields(flags+training), more)
 	return func(dir string, rounds int, more ...string) *process {
 		return start(t, slices.Concat(words, []string{"--out", dir, "--rounds", fmt.Sprint(rounds)}, more)...)
@@ -46,16 +49,25 @@ const simulation = "simulate --clients 40 --clients-per-round 6 --evaluate-clien
 func TestKilledSimulationEndsWithTheSameModel(t *testing.T) {
 	t.Parallel()
 	simulate, broken, unbroken := newCommand(t, simulation), t.TempDir(), t.TempDir()
-	rounds := killAndResume(t, simulate, broken)
+	rounds := killAndResume(t, simulate, broken, kills)
 	simulate(unbroken, rounds).exits(0)
 	sameRun(t, broken, unbroken)
 }
 
 func TestKilledServerEndsWithTheSameModel(t *testing.T) {
 	t.Parallel()
+	killServer(t, kills, "")
+}
+
+func TestKilledCompactServerEndsWithTheSameModel(t *testing.T) {
+	t.Parallel()
+	killServer(t, 8, " --compact")
+}
+
+func killServer(t *testing.T, kills int, flags string) {
 	address := quietAddress(t)
-	serve := newCommand(t, "serve --min-clients 4 --clients-per-round 3 --decryptors 3 --listen "+address, "--init", firstCNN(t))
-	// The clients are the committee too, and live through every kill with their keys and answers.
+	serve := newCommand(t, "serve --min-clients 4 --clients-per-round 3 --decryptors 3 --listen "+address+flags, "--init", firstCNN(t))
+	// The clients are the committee too, and live through every kill with their keys, answers and models.
 	withNodes := func(run func()) {
 		var nodes []*process
 		for i := range 4 {
@@ -68,7 +80,7 @@ func TestKilledServerEndsWithTheSameModel(t *testing.T) {
 	}
 
 	broken, unbroken, rounds := t.TempDir(), t.TempDir(), 0
-	withNodes(func() { rounds = killAndResume(t, serve, broken) })
+	withNodes(func() { rounds = killAndResume(t, serve, broken, kills) })
 	withNodes(func() { serve(unbroken, rounds).exits(0) })
 	sameRun(t, broken, unbroken)
 }
@@ -94,7 +106,7 @@ func TestDamageAndAFullDiskChangeNothing(t *testing.T) {
 
 // killAndResume takes a run to its end through many kills, and returns its number of rounds. That
 // is settled only after the last kill, so that no server can finish early, however fast it is.
-func killAndResume(t *testing.T, server command, dir string) (rounds int) {
+func killAndResume(t *testing.T, server command, dir string, kills int) (rounds int) {
 	var logs strings.Builder
 	dice := rand.New(rand.NewPCG(1, 2))
 	for range kills {

@@ -12,7 +12,7 @@ var (
 	trained = fl.Report{
 		Round: 9, Status: fl.RoundOK, Seconds: 2, Phases: fl.PhaseSeconds{Unmask: 0.02}, Accuracy: new(0.9468), Loss: new(0.25),
 		SumReport: fl.SumReport{
-			Sampled: 5, Clients: 4, Limited: 1, UploadBytes: 4_400_000, MaskSeconds: 0.0042,
+			Sampled: 5, Clients: 4, Limited: 1, Skipped: 2, UploadBytes: 4_400_000, MaskSeconds: 0.0042,
 			Committee: &fl.CommitteeReport{Size: 5, Bytes: 75_000},
 		},
 		Evaluation: &fl.SumReport{Clients: 5, NumExamples: 12345},
@@ -27,13 +27,14 @@ func TestPlainLines(t *testing.T) {
 	c.Round(trained)
 	c.Round(failed)
 	c.Stop()
-	c.Summary(fl.Status{Rounds: 10, ModelBytes: 1_000_000, History: []fl.Report{trained, failed}, Totals: fl.Totals{Rounds: 10, Failed: 1, Seconds: 125}})
+	c.Summary(fl.Status{Rounds: 10, ModelBytes: 1_000_000, History: []fl.Report{trained, failed}, Totals: fl.Totals{Rounds: 10, Failed: 1, Skipped: 2, Seconds: 125}})
 	const want = `
-round  9/10  4 of 5 clients  2 s  accuracy 94.7%  loss 0.25  1 limited
+round  9/10  4 of 5 clients  2 s  accuracy 94.7%  loss 0.25  1 limited  2 tensors skipped
 round 10/10  failed: too few survivors
 
 Rounds       10 of 10 in 2 min 5 s, of which 1 failed
 Accuracy     94.7% (loss 0.25) on 12,345 examples of 5 clients, in round 9
+Skipped      2 tensor updates, for which a sum had no mean. The history names them.
 Privacy      secure aggregation: the server saw only sums. In round 9 that cost
              each client     4.2 ms to mask, and an upload of 1.1 MB, 1.10 times the plain model
              each decryptor  15 kB of traffic

@@ -79,11 +79,11 @@ func keepsEveryField(t *testing.T, s fl.Status, fixture string) {
 
 func TestMetrics(t *testing.T) {
 	s := midRun(t)
-	s.Committee[0].Connected, s.Totals.Failed = false, 2
+	s.Committee[0].Connected, s.Totals.Failed, s.Totals.Skipped = false, 2, 3
 	s.History[len(s.History)-1].Metrics["top \"5\"\n\xff"] = 0.5
 	metrics := get(t, s, "/metrics")
 	holds(t, metrics,
-		"\nnfsa_round 30\n", "\nnfsa_rounds_planned 40\n", `nfsa_phase{phase="evaluate"} 1`, `nfsa_phase{phase="fit"} 0`,
+		"\nnfsa_round 30\n", "\nnfsa_rounds_planned 40\n", "\nnfsa_skipped_total 3\n", `nfsa_phase{phase="evaluate"} 1`, `nfsa_phase{phase="fit"} 0`,
 		`nfsa_nodes{role="client"} 40`, `nfsa_nodes{role="decryptor"} 5`,
 		"\nnfsa_committee_size 5\n", "\nnfsa_committee_connected 4\n", "\nnfsa_committee_threshold 3\n",
 		`nfsa_rounds_total{status="ok"} 27`, `nfsa_rounds_total{status="failed"} 2`, "\nnfsa_uploads_total 281\n", "\nnfsa_dropouts_total 67\n",

@@ -55,7 +55,18 @@ class Slow(Site):
         return super().fit(parameters, config)
 
 
+class Tuner(Site):
+    """It leaves the weight alone until the model has been trained three times."""
+
+    def fit(self, parameters, config):
+        trained, count, metrics = super().fit(parameters, config)
+        if parameters["steps"][0] < 3 * 3:
+            trained["weight"] = parameters["weight"]
+        return trained, count, metrics
+
+
 slow = Slow(0)
+tuner0, tuner1, tuner2 = map(Tuner, SITES)
 RATE = 0.1
 first, second, third = map(Site, SITES)  # for `nfsa join`
 
@@ -67,11 +78,11 @@ def fedavg(number, name, change):
 class Expected:
     """A run of all sites. `step` is the strategy: the move for a tensor's mean change."""
 
-    def __init__(self, rounds, step=fedavg):
+    def __init__(self, rounds, step=fedavg, kind=Site):
         self.model, self.fit, self.evaluation = initial(), [], []
         self.tolerance = drift = 0
         for number in range(1, rounds + 1):
-            results = [Site(site).fit(self.model, {"rate": RATE}) for site in SITES]
+            results = [kind(site).fit(self.model, {"rate": RATE}) for site in SITES]
             self.fit.append(_mean_metrics([(count, metrics) for _, count, metrics in results]))
             largest = 0
             for name in ("bias", "weight"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sites import PRECISION, SITES, Expected
+from sites import PRECISION, SITES, Expected, Tuner
 
 pytestmark = pytest.mark.compat
 
@@ -58,6 +58,29 @@ def test_a_released_client_may_be_late(runs, current, released):
     ] * ROUNDS
     (runs.folder / "over").touch()
     slow.wait()
+
+
+@pytest.mark.parametrize("old", [0, 1])
+def test_a_frozen_tensor_thaws_with_a_released_site_or_without(runs, current, released, old):
+    runs.new_run(current, 5)
+    versions = [released] * old + [current] * (len(SITES) - old)
+    join = [("nfsa", "join", f"sites:tuner{i}", "--name", f"site-{i}") for i in SITES]
+    runs.finish([runs.node(version, *words) for version, words in zip(versions, join, strict=True)])
+    runs.assert_like(Expected(5, kind=Tuner))
+    assert ("a second sum has fetched them" in runs.server.output()) == (old == 0)
+
+
+def test_a_compact_run_takes_released_decryptors_but_no_released_site(runs, current, released):
+    runs.new_run(current, ROUNDS, "--compact", "--decryptors", 1)
+    assert "upgrade nfsa" in runs.site(released, "fl-client", 0).wait(1)
+    member = runs.node(released, "fl-client", "decrypt")
+    runs.await_nodes("decryptor", 1)
+    model = runs.finish([member, *runs.sites(current, "fl-client")])
+    np.testing.assert_allclose(model["weight"], Expected(ROUNDS).model["weight"], atol=0.05)
+
+    flags = ("--listen", "127.0.0.1:0", "--status", "off", "--out", runs.out, "--resume")
+    (runs.out / "resume.toml").unlink()  # whose unknown flag would stop the release first
+    assert "upgrade nfsa" in runs.launch(released, "fl-server", "serve", *flags).wait(1)
 
 
 def train_digits(runs, server, clients, *flags):
