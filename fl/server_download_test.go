@@ -127,9 +127,9 @@ func TestClientThatWasLongAwayGetsOnlyWhatChanged(t *testing.T) {
 	t.Parallel()
 	// Nobody evaluates, and the clients of one process hold more models than it has room for.
 	const clients, rounds = 30, 60
-	old := new(modelWatcher)
+	old, model := new(modelWatcher), append(zeros(5), tensor.Zeros("backbone", tensor.Float32, []int{20_000}))
 	f := serve(t, fl.ServerConfig{
-		Rounds: rounds, Parameters: withBackbone(), Aggregation: fl.Plain{}, MinClients: clients, ClientsPerRound: 1, Strategy: old,
+		Rounds: rounds, Parameters: model, Aggregation: fl.Plain{}, MinClients: clients, ClientsPerRound: 1, Strategy: old,
 		OnRound: func(r fl.Report) {
 			if r.Round == rounds && old.inMemory() > 3 {
 				t.Errorf("the server keeps %d models", old.inMemory())

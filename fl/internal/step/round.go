@@ -83,44 +83,57 @@ func (r Rounded) roundAny(old, next tensor.Tensor) rounder {
 // encode adds the change from old to next to due, rounds that into piece, and returns its largest value.
 func encode[T float](piece []byte, due, old, next []T) (peak float64) {
 	old, next = old[:len(due)], next[:len(due)]
+	var span extremes
 	for i := range due {
 		due[i] += next[i] - old[i]
+		span = span.with(float32(due[i]))
 	}
-	low, high := extremes(due)
+	low, high := span.values()
 	if !finite(high - low) {
+		span = extremes{}
 		for i, x := range old {
 			if !finite(x) {
 				due[i] = 0
 			}
+			span = span.with(float32(due[i]))
 		}
-		low, high = extremes(due)
+		low, high = span.values()
 	}
 	if peak = float64(max(-low, high)); peak == 0 || !(peak <= mostScale) {
 		return peak
 	}
 	binary.LittleEndian.PutUint16(piece, chooseScale(float64(low), float64(high)))
 	per, codes := 1/T(scaleOf(piece)), piece[scaleSize:]
-	code := func(x T) byte { return byte(min(int32(T(x*per)+zero+0.5), 15)) } // T() forbids fusing, so that runs repeat
-	for len(due) >= 2 && len(codes) > 0 {
-		codes[0] = code(due[0]) | code(due[1])<<4
-		due, codes = due[2:], codes[1:]
+	for len(due) >= 4 && len(codes) >= 2 {
+		codes[0], codes[1] = code(due[0], per)|code(due[1], per)<<4, code(due[2], per)|code(due[3], per)<<4
+		due, codes = due[4:], codes[2:]
 	}
-	if len(due) > 0 {
-		codes[0] = code(due[0])
+	for i, x := range due {
+		codes[i/2] |= code(x, per) << (i % 2 * 4)
 	}
 	return peak
 }
 
-// extremes returns the least and the greatest of values and 0. With a value that is not finite as
-// a float32, one of them is not either. It compares bits, which takes no branch that data decides.
-func extremes[T float](values []T) (low, high float32) {
-	var signed int32    // highest for the greatest positive value
-	var unsigned uint32 // and for the least negative one
-	for _, x := range values {
-		bits := math.Float32bits(float32(x))
-		signed, unsigned = max(signed, int32(bits)), max(unsigned, bits)
-	}
-	return math.Float32frombits(max(unsigned, 1<<31)), math.Float32frombits(uint32(signed))
+// code rounds by a sum whose last bit is worth 1. The conversion keeps a processor from fusing
+// that with the product, so that a run repeats on any other.
+func code[T float](x, per T) byte {
+	return byte(min(math.Float32bits(float32(x*per)+(0x1p23+zero))&31, 15))
+}
+
+// extremes are the least and the greatest of some values and 0. With a value that is not finite,
+// one of them is not either. They are kept as bits, which compare without a branch.
+type extremes struct {
+	low  uint32 // highest for the negative value of the greatest size
+	high int32
+}
+
+func (e extremes) with(x float32) extremes {
+	bits := math.Float32bits(x)
+	return extremes{max(e.low, bits), max(e.high, int32(bits))}
+}
+
+func (e extremes) values() (low, high float32) {
+	return math.Float32frombits(max(e.low, 1<<31)), math.Float32frombits(uint32(e.high))
 }
 
 // chooseScale returns the bits of the least scale that misses no value by over half a level. The

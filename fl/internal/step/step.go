@@ -65,12 +65,17 @@ func levels(piece []byte) (table [16]float32) {
 // add32 is addAny for aligned float32. Rounding their sum twice gives what rounding it once does.
 func add32(values []float32, piece []byte) {
 	table, codes := levels(piece), piece[scaleSize:]
-	for len(values) >= 2 && len(codes) > 0 {
-		values[0], values[1] = plus(values[0], table[codes[0]&15]), plus(values[1], table[codes[0]>>4])
-		values, codes = values[2:], codes[1:]
+	for len(values) >= 4 && len(codes) >= 2 {
+		a, b := values[0]+table[codes[0]&15], values[1]+table[codes[0]>>4]
+		c, d := values[2]+table[codes[1]&15], values[3]+table[codes[1]>>4]
+		if all := a + b + c + d; all-all != 0 { // one of them may not be finite
+			break
+		}
+		values[0], values[1], values[2], values[3] = a, b, c, d
+		values, codes = values[4:], codes[2:]
 	}
-	if len(values) > 0 {
-		values[0] = plus(values[0], table[codes[0]&15])
+	for i, x := range values {
+		values[i] = plus(x, table[codes[i/2]>>(i%2*4)&15])
 	}
 }
 

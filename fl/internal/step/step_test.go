@@ -89,8 +89,9 @@ func TestCarriedErrorStaysBoundedAndLosesNothing(t *testing.T) {
 				forgetful = round(t, forgetful, of(d, plusEach(floats(forgetful), change)), tensor.Tensor{}).Tensor
 			}
 			bound := 1.0/13 + map[tensor.DType]float64{tensor.Float16: 1.0 / 32, tensor.BFloat16: 1.0 / 4}[d] // a unit in the last place at 60
+			errs := floats(carried)
 			for i, x := range floats(model) {
-				if e := floats(carried)[i]; math.Abs(e) > bound || math.Abs(x+e-exact[i]) > 1e-4 {
+				if e := errs[i]; math.Abs(e) > bound || math.Abs(x+e-exact[i]) > 1e-4 {
 					t.Fatalf("%s in %s: value %d is %g and carries %g, want %g", name, d, i, x, e, exact[i])
 				}
 			}
