@@ -68,7 +68,9 @@ def test_the_model_may_be_arrays_or_a_file_and_is_not_changed(capsys):
 def test_a_compact_run_moves_fewer_bytes_for_about_the_same_model():
     model = {"w": np.zeros((300, 400), np.float32)}
     exact, compact = (nfsa.simulate(three(), model, rounds=3, compact=c) for c in (False, True))
-    np.testing.assert_allclose(compact.model["w"], exact.model["w"], rtol=0.1)
+    error = compact.model["w"] - exact.model["w"]
+    assert abs(error.mean()) < 0.01 * STEP
+    assert error.std() < 0.2 * STEP  # rounding adds about a tenth of a step in each round
     small, large = compact.history[-1], exact.history[-1]
     assert small["upload_bytes"] < large["upload_bytes"] / 3
     assert small["evaluation"]["download_bytes"] < large["evaluation"]["download_bytes"] / 7
