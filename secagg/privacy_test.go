@@ -84,7 +84,8 @@ func TestOneAnswerShortUnmasksNothing(t *testing.T) {
 						row[j] = random.Uint64N(uint64(prime))
 					}
 					slope := (p.basis.Row(atOne, i)[0] + uint64(prime) - zero[0]) % uint64(prime)
-					prime.ScaleDiff(p.basis.Row(guess, i), row, zero, prime.Inverse(slope))
+					prime.Sub(p.basis.Row(guess, i), row, zero)
+					prime.Scale(p.basis.Row(guess, i), p.basis.Row(guess, i), prime.Inverse(slope))
 				}
 				if !slices.Equal(keyWith(guess), target) {
 					t.Fatalf("the answers %v seats after seat %d rule out a key", others, missing)

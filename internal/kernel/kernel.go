@@ -28,7 +28,6 @@ type routines struct {
 	add, sub                 func(dst, a, b *uint64, n int, p uint64)
 	scale                    func(dst, x *uint64, n int, p, w, quotient uint64)
 	mulAdd                   func(dst, x *uint64, n int, p, w, quotient uint64)
-	scaleDiff                func(dst, a, b *uint64, n int, p, w, quotient uint64)
 	rescale                  func(dst, x *uint64, n int, ratio uint64) // the bits of a float64
 	addDigits, subFromDigits func(dst *uint64, values *int32, n int, p, shift, limit uint64) uint64
 	digits                   func(values *int32, x *uint64, n int, p, bias, shift, mask uint64)
@@ -39,6 +38,7 @@ type routines struct {
 	// lazy leaves sums unreduced, which moduli of up to lazyBits have room for.
 	lazy, eager layers
 	finish      func(dst, x *uint64, n int, p, w, quotient uint64)
+	finishDiff  func(dst, z *uint64, n int, p, w, quotient, minusW, minusQuotient uint64)
 
 	// keyStream takes a multiple of StreamBatch bytes.
 	keyStream func(dst *byte, n int, keys *uint32, rounds int, counter uint64)

@@ -60,12 +60,11 @@ func TestRowsAgainstDivision(t *testing.T) {
 				row     func(dst []uint64)
 				element func(a, b uint64) uint64
 			}{
-				"Add":       {func(x []uint64) { p.Add(x, x, b) }, func(a, b uint64) uint64 { return a + b }},
-				"Sub":       {func(x []uint64) { p.Sub(x, x, b) }, func(a, b uint64) uint64 { return a + m - b }},
-				"Scale":     {func(x []uint64) { p.Scale(x, b, c) }, func(_, b uint64) uint64 { return p.Mul(b, c) }},
-				"Negate":    {p.Negate, func(a, _ uint64) uint64 { return m - a }},
-				"MulAdd":    {func(x []uint64) { p.MulAdd(x, b, c) }, func(a, b uint64) uint64 { return a + p.Mul(b, c) }},
-				"ScaleDiff": {func(x []uint64) { p.ScaleDiff(x, x, b, c) }, func(a, b uint64) uint64 { return p.Mul(a+m-b, c) }},
+				"Add":    {func(x []uint64) { p.Add(x, x, b) }, func(a, b uint64) uint64 { return a + b }},
+				"Sub":    {func(x []uint64) { p.Sub(x, x, b) }, func(a, b uint64) uint64 { return a + m - b }},
+				"Scale":  {func(x []uint64) { p.Scale(x, b, c) }, func(_, b uint64) uint64 { return p.Mul(b, c) }},
+				"Negate": {p.Negate, func(a, _ uint64) uint64 { return m - a }},
+				"MulAdd": {func(x []uint64) { p.MulAdd(x, b, c) }, func(a, b uint64) uint64 { return a + p.Mul(b, c) }},
 			} {
 				got := append(slices.Clone(a), math.MaxUint64)
 				op.row(got[:n])
@@ -127,7 +126,7 @@ func BenchmarkRow(b *testing.B) {
 	for _, width := range []int{32, 48} {
 		p, random := primeBelow(width), rand.New(rand.NewPCG(5, 6))
 		x, y, z := residues(random, n, p), residues(random, n, p), make([]uint64, n)
-		packed, values := make([]byte, 8*n), make([]int32, n)
+		packed, values, small := make([]byte, 8*n), make([]int32, n), residues(random, n, primeBelow(24))
 		transform, err := NewTransform(n, p)
 		if err != nil {
 			b.Fatal(err)
@@ -139,7 +138,7 @@ func BenchmarkRow(b *testing.B) {
 			{"InverseProduct", func() { transform.InverseProduct(x, x, y) }},
 			{"Sub", func() { p.Sub(x, x, y) }},
 			{"MulAdd", func() { p.MulAdd(x, y, 12345) }},
-			{"ScaleDiff", func() { p.ScaleDiff(x, x, y, 12345) }},
+			{"InverseProductDiff", func() { transform.InverseProductDiff(x, x, y, small, 12345) }},
 			{"AddDigits", func() { p.AddDigits(x, values, 0, 1) }},
 			{"Pack", func() { Pack(packed, y, width) }},
 			{"Unpack", func() { Unpack(z, packed, width, uint64(p)) }},

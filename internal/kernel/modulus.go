@@ -95,17 +95,3 @@ func (p Modulus) MulAdd(dst, x []uint64, c uint64) {
 		dst[i] = p.wrap(dst[i] + p.residue(by.of(x[i])) - uint64(p))
 	}
 }
-
-// ScaleDiff sets dst = c*(a - b), for a public c.
-func (p Modulus) ScaleDiff(dst, a, b []uint64, c uint64) {
-	a, b = a[:len(dst)], b[:len(dst)]
-	r, n := vector(len(dst))
-	if n > 0 {
-		w, quotient := r.factor(c, p)
-		r.scaleDiff(&dst[0], &a[0], &b[0], n, uint64(p), w, quotient)
-	}
-	by := p.ratio(c)
-	for i := n; i < len(dst); i++ {
-		dst[i] = p.residue(by.of(a[i] + uint64(p) - b[i]))
-	}
-}

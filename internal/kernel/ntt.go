@@ -36,9 +36,9 @@ type Transform struct {
 
 // A rootTable is a Transform's constants in the form that one set of routines takes.
 type rootTable struct {
-	w, quotient          []uint64
-	reduction            uint64
-	scale, scaleQuotient uint64
+	w, quotient []uint64
+	reduction   uint64
+	scale       uint64 // what the last layer's results must be multiplied by
 }
 
 // NewTransform returns the transform of degree n, a power of two, modulo a
@@ -78,6 +78,28 @@ func (t *Transform) InverseProduct(dst, a, b []uint64) {
 		f.finish(dst)
 		return
 	}
+	w, quotient := r.factor(t.layers(r, dst, a, b), t.p)
+	r.finish(&dst[0], &dst[0], t.n, uint64(t.p), w, quotient)
+}
+
+// InverseProductDiff sets dst = c*(y - z), for a public c, where y is what InverseProduct
+// gives for a and b, and z is below both p and 2^32. dst may be a or b.
+func (t *Transform) InverseProductDiff(dst, a, b, z []uint64, c uint64) {
+	dst, a, b, z = dst[:t.n], a[:t.n], b[:t.n], z[:t.n]
+	r, p := active(), t.p
+	if r == nil {
+		f := t.portable()
+		f.begin(dst, a, b)
+		f.finishDiff(dst, z, c)
+		return
+	}
+	w, quotient := r.factor(p.Mul(c, t.layers(r, dst, a, b)), p)
+	minusW, minusQuotient := r.factor(p.Mul(c, uint64(p)-1), p)
+	r.finishDiff(&dst[0], &z[0], t.n, uint64(p), w, quotient, minusW, minusQuotient)
+}
+
+// layers leaves in dst what the routines finish, and returns the scale to finish it with.
+func (t *Transform) layers(r *routines, dst, a, b []uint64) (scale uint64) {
 	n, p := t.n, uint64(t.p)
 	l, roots := &r.eager, t.table(r)
 	if t.p.Width() <= lazyBits {
@@ -92,21 +114,7 @@ func (t *Transform) InverseProduct(dst, a, b []uint64) {
 	if span < n {
 		l.single(&dst[0], n, span, w, quotient, p, roots.reduction)
 	}
-	r.finish(&dst[0], &dst[0], n, p, roots.scale, roots.scaleQuotient)
-}
-
-// InverseProductDiff sets dst = c*(y - z), for a public c, where y is what
-// InverseProduct gives for a and b. dst may be a or b.
-func (t *Transform) InverseProductDiff(dst, a, b, z []uint64, c uint64) {
-	dst, a, b, z = dst[:t.n], a[:t.n], b[:t.n], z[:t.n]
-	if active() == nil {
-		f := t.portable()
-		f.begin(dst, a, b)
-		f.finishDiff(dst, z, c)
-		return
-	}
-	t.InverseProduct(dst, a, b)
-	t.p.ScaleDiff(dst, dst, z, c)
+	return roots.scale
 }
 
 func (t *Transform) table(r *routines) *rootTable {
@@ -118,8 +126,7 @@ func (t *Transform) table(r *routines) *rootTable {
 		table.w[i], table.quotient[i] = r.factor(root, t.p)
 	}
 	reduction, excess := r.reduction(t.p)
-	table.reduction = reduction
-	table.scale, table.scaleQuotient = r.factor(t.p.Mul(excess, t.p.Inverse(uint64(t.n))), t.p)
+	table.reduction, table.scale = reduction, t.p.Mul(excess, t.p.Inverse(uint64(t.n)))
 	t.tables.Store(r, table)
 	return table
 }

@@ -35,7 +35,7 @@ func TestInverseProductAgainstLattigo(t *testing.T) {
 			}
 			for i, a := range rows {
 				for _, b := range rows[i:min(i+2, len(rows))] {
-					want, wantDiff, z, c := make([]uint64, n), make([]uint64, n), rows[0], residues(random, 1, p)[0]
+					want, wantDiff, z, c := make([]uint64, n), make([]uint64, n), residues(random, n, min(p, 1<<32)), residues(random, 1, p)[0]
 					other.SubRings[0].MulCoeffsBarrett(a, b, want)
 					other.SubRings[0].INTT(want, want)
 					for j, y := range want {

@@ -29,14 +29,14 @@ var avx512 = routines{
 	reduction: func(p Modulus) (constant, excess uint64) { return p.wordInverse(), 1 << 52 % uint64(p) },
 
 	add: addAVX512, sub: subAVX512,
-	scale: scaleAVX512, mulAdd: mulAddAVX512, scaleDiff: scaleDiffAVX512,
+	scale: scaleAVX512, mulAdd: mulAddAVX512,
 	rescale: rescaleAVX512, carry: carryAVX512,
 	addDigits: addDigitsAVX512, subFromDigits: subFromDigitsAVX512, digits: digitsAVX512,
 	subFromSigned: subFromSignedAVX512, center: centerAVX512,
 
 	lazy:   layers{firstLazyAVX512, singleLazyAVX512, doubleLazyAVX512},
 	eager:  layers{firstEagerAVX512, singleEagerAVX512, doubleEagerAVX512},
-	finish: finishAVX512,
+	finish: finishAVX512, finishDiff: finishDiffAVX512,
 
 	keyStream: keyStreamAVX512, subWord: subWordAVX2,
 
@@ -60,14 +60,14 @@ var avx2 = routines{
 	reduction: func(p Modulus) (constant, excess uint64) { return math.Float64bits(1 / float64(p)), 1 },
 
 	add: addAVX2, sub: subAVX2,
-	scale: scaleAVX2, mulAdd: mulAddAVX2, scaleDiff: scaleDiffAVX2,
+	scale: scaleAVX2, mulAdd: mulAddAVX2,
 	rescale: rescaleAVX2, carry: carryAVX2,
 	addDigits: addDigitsAVX2, subFromDigits: subFromDigitsAVX2, digits: digitsAVX2,
 	subFromSigned: subFromSignedAVX2, center: centerAVX2,
 
 	lazy:   layers{firstLazyAVX2, singleLazyAVX2, doubleLazyAVX2},
 	eager:  layers{firstEagerAVX2, singleEagerAVX2, doubleEagerAVX2},
-	finish: finishAVX2,
+	finish: finishAVX2, finishDiff: finishDiffAVX2,
 
 	keyStream: keyStreamAVX2, subWord: subWordAVX2,
 

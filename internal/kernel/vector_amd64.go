@@ -20,7 +20,7 @@ func scaleAVX2(dst *uint64, x *uint64, n int, p uint64, w uint64, quotient uint6
 func mulAddAVX2(dst *uint64, x *uint64, n int, p uint64, w uint64, quotient uint64)
 
 //go:noescape
-func scaleDiffAVX2(dst *uint64, a *uint64, b *uint64, n int, p uint64, w uint64, quotient uint64)
+func finishDiffAVX2(dst *uint64, z *uint64, n int, p uint64, w uint64, quotient uint64, minusW uint64, minusQuotient uint64)
 
 //go:noescape
 func rescaleAVX2(dst *uint64, x *uint64, n int, ratio uint64)
@@ -98,7 +98,7 @@ func scaleAVX512(dst *uint64, x *uint64, n int, p uint64, w uint64, quotient uin
 func mulAddAVX512(dst *uint64, x *uint64, n int, p uint64, w uint64, quotient uint64)
 
 //go:noescape
-func scaleDiffAVX512(dst *uint64, a *uint64, b *uint64, n int, p uint64, w uint64, quotient uint64)
+func finishDiffAVX512(dst *uint64, z *uint64, n int, p uint64, w uint64, quotient uint64, minusW uint64, minusQuotient uint64)
 
 //go:noescape
 func rescaleAVX512(dst *uint64, x *uint64, n int, ratio uint64)

@@ -202,12 +202,12 @@ loop:
 	VZEROUPPER
 	RET
 
-// func scaleDiffAVX2(dst *uint64, a *uint64, b *uint64, n int, p uint64, w uint64, quotient uint64)
+// func finishDiffAVX2(dst *uint64, z *uint64, n int, p uint64, w uint64, quotient uint64, minusW uint64, minusQuotient uint64)
 // Requires: AVX, AVX2, FMA3
-TEXT ·scaleDiffAVX2(SB), NOSPLIT, $0-56
-	MOVQ         a+8(FP), AX
-	MOVQ         b+16(FP), CX
-	MOVQ         p+32(FP), DX
+TEXT ·finishDiffAVX2(SB), NOSPLIT, $0-64
+	MOVQ         dst+0(FP), AX
+	MOVQ         z+8(FP), CX
+	MOVQ         p+24(FP), DX
 	VMOVQ        DX, X0
 	VPBROADCASTQ X0, Y0
 	MOVQ         $0x4338000000000000, DX
@@ -215,24 +215,27 @@ TEXT ·scaleDiffAVX2(SB), NOSPLIT, $0-56
 	VPBROADCASTQ X1, Y1
 	VPADDQ       Y1, Y0, Y0
 	VSUBPD       Y1, Y0, Y0
-	MOVQ         w+40(FP), DX
+	MOVQ         w+32(FP), DX
 	VMOVQ        DX, X2
 	VPBROADCASTQ X2, Y2
-	MOVQ         quotient+48(FP), DX
+	MOVQ         quotient+40(FP), DX
 	VMOVQ        DX, X3
 	VPBROADCASTQ X3, Y3
-	MOVQ         p+32(FP), DX
+	MOVQ         n+16(FP), DX
 	VMOVQ        DX, X4
 	VPBROADCASTQ X4, Y4
+	VPADDQ       Y1, Y4, Y4
+	VSUBPD       Y1, Y4, Y4
 	MOVQ         dst+0(FP), DX
-	MOVQ         n+24(FP), BX
+	MOVQ         n+16(FP), BX
 	XORQ         SI, SI
 
 loop:
-	VPADDQ       (AX)(SI*8), Y4, Y5
-	VPSUBQ       (CX)(SI*8), Y5, Y5
-	VPADDQ       Y1, Y5, Y5
-	VSUBPD       Y1, Y5, Y5
+	VMOVDQU      (AX)(SI*8), Y5
+	VMOVDQU      (CX)(SI*8), Y6
+	VPADDQ       Y1, Y6, Y6
+	VSUBPD       Y1, Y6, Y6
+	VFNMADD231PD Y4, Y6, Y5
 	VMULPD       Y3, Y5, Y6
 	VMULPD       Y2, Y5, Y7
 	VFMSUB213PD  Y7, Y2, Y5
@@ -1852,46 +1855,56 @@ loop:
 	VZEROUPPER
 	RET
 
-// func scaleDiffAVX512(dst *uint64, a *uint64, b *uint64, n int, p uint64, w uint64, quotient uint64)
+// func finishDiffAVX512(dst *uint64, z *uint64, n int, p uint64, w uint64, quotient uint64, minusW uint64, minusQuotient uint64)
 // Requires: AVX, AVX512F, AVX512IFMA
-TEXT ·scaleDiffAVX512(SB), NOSPLIT, $0-56
-	MOVQ         a+8(FP), AX
-	MOVQ         b+16(FP), CX
-	MOVQ         p+32(FP), DX
+TEXT ·finishDiffAVX512(SB), NOSPLIT, $0-64
+	MOVQ         dst+0(FP), AX
+	MOVQ         z+8(FP), CX
+	MOVQ         p+24(FP), DX
 	MOVQ         DX, BX
 	NEGQ         BX
 	VMOVQ        DX, X0
 	VPBROADCASTQ X0, Z0
-	VMOVQ        BX, X0
-	VPBROADCASTQ X0, Z0
-	MOVQ         $0x000fffffffffffff, DX
-	VMOVQ        DX, X1
+	VMOVQ        BX, X1
 	VPBROADCASTQ X1, Z1
-	MOVQ         w+40(FP), DX
+	MOVQ         $0x000fffffffffffff, DX
 	VMOVQ        DX, X2
 	VPBROADCASTQ X2, Z2
-	MOVQ         quotient+48(FP), DX
+	MOVQ         w+32(FP), DX
 	VMOVQ        DX, X3
 	VPBROADCASTQ X3, Z3
-	MOVQ         p+32(FP), DX
+	MOVQ         quotient+40(FP), DX
 	VMOVQ        DX, X4
 	VPBROADCASTQ X4, Z4
+	MOVQ         n+16(FP), DX
+	MOVQ         minusW+48(FP), DX
+	VMOVQ        DX, X5
+	VPBROADCASTQ X5, Z5
+	MOVQ         minusQuotient+56(FP), DX
+	VMOVQ        DX, X6
+	VPBROADCASTQ X6, Z6
+	VPADDQ       Z0, Z0, Z0
 	MOVQ         dst+0(FP), DX
-	MOVQ         n+24(FP), BX
+	MOVQ         n+16(FP), BX
 	XORQ         SI, SI
 
 loop:
-	VPADDQ      (AX)(SI*8), Z4, Z5
-	VPSUBQ      (CX)(SI*8), Z5, Z5
-	VPXORQ      Z6, Z6, Z6
-	VPMADD52HUQ Z3, Z5, Z6
-	VPXORQ      Z7, Z7, Z7
-	VPMADD52LUQ Z2, Z5, Z7
-	VPMADD52LUQ Z0, Z6, Z7
-	VPANDQ      Z1, Z7, Z7
-	VPADDQ      Z0, Z7, Z5
-	VPMINUQ     Z5, Z7, Z7
-	VMOVDQU64   Z7, (DX)(SI*8)
+	VMOVDQU64   (AX)(SI*8), Z7
+	VMOVDQU64   (CX)(SI*8), Z8
+	VPXORQ      Z9, Z9, Z9
+	VPMADD52HUQ Z4, Z7, Z9
+	VPXORQ      Z10, Z10, Z10
+	VPMADD52LUQ Z3, Z7, Z10
+	VPMADD52HUQ Z6, Z8, Z9
+	VPMADD52LUQ Z5, Z8, Z10
+	VPMADD52LUQ Z1, Z9, Z10
+	VPANDQ      Z2, Z10, Z10
+	VPSUBQ      Z0, Z10, Z7
+	VPMINUQ     Z7, Z10, Z10
+	VPANDQ      Z2, Z10, Z10
+	VPADDQ      Z1, Z10, Z7
+	VPMINUQ     Z7, Z10, Z10
+	VMOVDQU64   Z10, (DX)(SI*8)
 	ADDQ        $0x08, SI
 	CMPQ        SI, BX
 	JB          loop

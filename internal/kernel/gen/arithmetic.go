@@ -20,6 +20,10 @@ type arithmetic interface {
 	enter(x vec)
 	exit(x vec)
 	times(x []vec, f []factor)
+	// differ returns a function that takes x, as the butterflies left it, and an integer z below
+	// 2^32, to x*f + z*minus as a result of times. minus is -f times the excess: what a
+	// transform of degree n has multiplied x by.
+	differ(f factor, minus func() factor, n reg.Register) func(x, z vec) vec
 	// prepare loads what product and split need. If lazy, split does not reduce sums.
 	prepare(reduction reg.Register, lazy bool)
 	product(x, y []vec)
@@ -91,6 +95,22 @@ func (a *ifma) times(x []vec, f []factor) {
 		if a.eager {
 			VPANDQ(a.mask, x[i], x[i])
 		}
+	}
+}
+
+// differ lets the two products share their reduction, which leaves less than 4p.
+func (a *ifma) differ(f factor, minus func() factor, _ reg.Register) func(x, z vec) vec {
+	g, twice := minus(), ZMM()
+	VPADDQ(a.p, a.p, twice)
+	return func(x, z vec) vec {
+		estimate, sum, lowered := half(VPMADD52HUQ, x, f.quotient), half(VPMADD52LUQ, x, f.w), ZMM()
+		VPMADD52HUQ(g.quotient, z, estimate)
+		VPMADD52LUQ(g.w, z, sum)
+		VPMADD52LUQ(a.minusP, estimate, sum)
+		VPANDQ(a.mask, sum, sum)
+		VPSUBQ(twice, sum, lowered)
+		VPMINUQ(lowered, sum, sum)
+		return sum
 	}
 }
 
@@ -173,6 +193,18 @@ func (a *floats) times(x []vec, f []factor) {
 	estimate := each(x, func(i int) vec { return multiplied(x[i], f[i].quotient) })
 	high := each(x, func(i int) vec { return multiplied(x[i], f[i].w) })
 	a.remainder(x, each(x, func(i int) vec { return f[i].w }), high, estimate)
+}
+
+// differ needs one product, since the excess is just n, and x - n*z is exact.
+func (a *floats) differ(f factor, _ func() factor, n reg.Register) func(x, z vec) vec {
+	excess := avx2.splat(n)
+	a.enter(excess)
+	return func(x, z vec) vec {
+		a.enter(z)
+		VFNMADD231PD(excess, z, x)
+		a.times([]vec{x}, []factor{f})
+		return x
+	}
 }
 
 func (a *floats) product(x, y []vec) {

@@ -35,7 +35,7 @@ func (s isa) rows() {
 	s.unary("finish", false, false)
 	s.unary("scale", true, false)
 	s.unary("mulAdd", true, true)
-	s.scaleDiff()
+	s.finishDiff()
 	s.rescale()
 	s.carry()
 	s.withDigits("addDigits", s.addMod)
@@ -76,16 +76,16 @@ func (s isa) unary(name string, integers, accumulate bool) {
 	leave()
 }
 
-func (s isa) scaleDiff() {
-	s.function("scaleDiff", "(dst, a, b *uint64, n int, p, w, quotient uint64)")
-	minuend, subtrahend, a := pointer("a"), pointer("b"), s.arithmetic(param("p"))
-	scale, p := s.scaler(a), s.splat(param("p"))
+func (s isa) finishDiff() {
+	s.function("finishDiff", "(dst, z *uint64, n int, p, w, quotient, minusW, minusQuotient uint64)")
+	dst, z, a := pointer("dst"), pointer("z"), s.arithmetic(param("p"))
+	differ := a.differ(factor{s.splat(param("w")), s.splat(param("quotient"))}, func() factor {
+		return factor{s.splat(param("minusW")), s.splat(param("minusQuotient"))}
+	}, param("n"))
 	s.mapRow(func(at func(Mem) Mem) vec {
-		x := s.vec()
-		VPADDQ(at(minuend), p, x)
-		VPSUBQ(at(subtrahend), x, x)
-		a.enter(x)
-		return scale(x)
+		x := differ(s.load(at(dst)), s.load(at(z)))
+		a.exit(x)
+		return x
 	})
 	leave()
 }

@@ -10,18 +10,20 @@ const (
 	// chunk is the most key stream made at once: little enough to stay in the first-level cache.
 	chunk = 8192
 	batch = kernel.StreamBatch
+	// margin is a cache line. The one before a chunk holds the part of a word that a
+	// refill carries over, and the one after lets vector loads run past the end.
+	margin = 64
 )
 
-var streams = sync.Pool{New: func() any { return new(Stream) }}
+var streams = sync.Pool{New: func() any { return &Stream{buf: new([margin + chunk + margin]byte)} }}
 
 // A Stream draws uniform residues from the AES-CTR key stream that starts at counter zero.
 type Stream struct {
 	keys kernel.KeyStream
 	made uint64 // the offset in the key stream of buf[end]
 
-	// buf[start:end] is unread. The margin holds the part of a word that a
-	// refill carries over, and lets vector loads run past the end.
-	buf        [chunk + batch]byte
+	// buf[start:end] is unread. By itself, the array is aligned to a cache line.
+	buf        *[margin + chunk + margin]byte
 	start, end int
 }
 
@@ -37,7 +39,8 @@ func NewStream(key []byte) (*Stream, error) {
 
 // Close wipes the key and the buffered key stream.
 func (s *Stream) Close() {
-	*s = Stream{}
+	clear(s.buf[:])
+	*s = Stream{buf: s.buf}
 	streams.Put(s)
 }
 
@@ -73,8 +76,9 @@ func (s *Stream) Fill(row []uint64, p kernel.Modulus) {
 // refill makes about want more bytes, and at most a chunk.
 func (s *Stream) refill(want int) {
 	n := min(chunk, (want+batch-1)&^(batch-1))
-	kept := copy(s.buf[:], s.buf[s.start:s.end])
-	s.start, s.end = 0, kept+n
-	s.keys.ReadAt(s.buf[kept:s.end], s.made)
+	unread := s.buf[s.start:s.end]
+	s.start, s.end = margin-len(unread), margin+n
+	copy(s.buf[s.start:], unread)
+	s.keys.ReadAt(s.buf[margin:s.end], s.made)
 	s.made += uint64(n)
 }
