@@ -54,10 +54,6 @@ func named(name string) Level {
 // Best returns the highest level that this processor and this build support.
 func Best() Level { return best }
 
-// HasAES reports whether the processor can do rounds of AES as the level l does: on single
-// blocks with AVX2, and on whole vectors with AVX512. A few that have the level cannot.
-func HasAES(l Level) bool { return l <= best && detectAES(l) }
-
 // Active returns the level in use: Best, unless NFSA_KERNEL or Use lowered it.
 func Active() Level { return Level(active.Load()) }
 

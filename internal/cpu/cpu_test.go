@@ -23,9 +23,3 @@ func TestNames(t *testing.T) {
 		}
 	}
 }
-
-func TestNoAESBeyondTheProcessor(t *testing.T) {
-	if HasAES(Portable) || HasAES(Best()+1) {
-		t.Errorf("AES is offered to the portable path, or above %v", Best())
-	}
-}

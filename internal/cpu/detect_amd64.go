@@ -14,7 +14,3 @@ func detect() Level {
 	}
 	return AVX2
 }
-
-func detectAES(l Level) bool {
-	return cpu.X86.HasAES && (l == AVX2 || l == AVX512 && cpu.X86.HasAVX512VAES)
-}

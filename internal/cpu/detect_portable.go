@@ -3,5 +3,3 @@
 package cpu
 
 func detect() Level { return Portable }
-
-func detectAES(Level) bool { return false }

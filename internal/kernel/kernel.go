@@ -1,5 +1,5 @@
 // Package kernel holds the loops that secure aggregation spends its time in:
-// arithmetic on rows of residues, the inverse NTT, AES key streams, and bit packing.
+// arithmetic on rows of residues, the inverse NTT, and bit packing.
 //
 // Each function is its own portable twin. It offers the longest prefix it can
 // to the vector routines of the active [cpu.Level], which gen/ generates, and
@@ -39,10 +39,6 @@ type routines struct {
 	lazy, eager layers
 	finish      func(dst, x *uint64, n int, p, w, quotient uint64)
 	finishDiff  func(dst, z *uint64, n int, p, w, quotient, minusW, minusQuotient uint64)
-
-	// keyStream takes a multiple of StreamBatch bytes.
-	keyStream func(dst *byte, n int, keys *uint32, rounds int, counter uint64)
-	subWord   func(x uint32) uint32
 
 	shuffles   *[MaxWidth + 1]shuffle
 	scan       func(dst *uint64, src *byte, n int, table *byte, mask, bound uint64) int

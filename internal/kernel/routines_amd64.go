@@ -9,10 +9,8 @@ import (
 )
 
 // active returns the routines of the active level, or nil for the portable twins.
-func active() *routines { return routinesOf(cpu.Active()) }
-
-func routinesOf(level cpu.Level) *routines {
-	switch level {
+func active() *routines {
+	switch cpu.Active() {
 	case cpu.AVX512:
 		return &avx512
 	case cpu.AVX2:
@@ -37,8 +35,6 @@ var avx512 = routines{
 	lazy:   layers{firstLazyAVX512, singleLazyAVX512, doubleLazyAVX512},
 	eager:  layers{firstEagerAVX512, singleEagerAVX512, doubleEagerAVX512},
 	finish: finishAVX512, finishDiff: finishDiffAVX512,
-
-	keyStream: keyStreamAVX512, subWord: subWordAVX2,
 
 	shuffles: newShuffles(8),
 	scan:     scanAVX512, exceeds: exceedsAVX512,
@@ -68,8 +64,6 @@ var avx2 = routines{
 	lazy:   layers{firstLazyAVX2, singleLazyAVX2, doubleLazyAVX2},
 	eager:  layers{firstEagerAVX2, singleEagerAVX2, doubleEagerAVX2},
 	finish: finishAVX2, finishDiff: finishDiffAVX2,
-
-	keyStream: keyStreamAVX2, subWord: subWordAVX2,
 
 	shuffles: newShuffles(2),
 	scan:     scanAVX2, exceeds: exceedsAVX2,

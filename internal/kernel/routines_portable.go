@@ -2,8 +2,4 @@
 
 package kernel
 
-import "github.com/nfsa-fl/nfsa/internal/cpu"
-
 func active() *routines { return nil }
-
-func routinesOf(cpu.Level) *routines { return nil }

@@ -80,9 +80,6 @@ func addWideAVX2(dst *uint64, src *byte, n int, table *byte, mask uint64, p uint
 func packAVX2(dst *byte, src *uint64, n int, table *byte)
 
 //go:noescape
-func keyStreamAVX2(dst *byte, n int, keys *uint32, rounds int, counter uint64)
-
-//go:noescape
 func addAVX512(dst *uint64, a *uint64, b *uint64, n int, p uint64)
 
 //go:noescape
@@ -156,12 +153,6 @@ func addWideAVX512(dst *uint64, src *byte, n int, table *byte, mask uint64, p ui
 
 //go:noescape
 func packAVX512(dst *byte, src *uint64, n int, table *byte)
-
-//go:noescape
-func keyStreamAVX512(dst *byte, n int, keys *uint32, rounds int, counter uint64)
-
-//go:noescape
-func subWordAVX2(x uint32) uint32
 
 //go:noescape
 func packNarrowAVX2(dst *byte, src *uint64, n int, table *byte)

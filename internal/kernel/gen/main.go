@@ -22,9 +22,7 @@ func main() {
 		s.addFields("addNarrow", "uint32", 4)
 		s.addFields("addWide", "uint64", 8)
 		s.pack()
-		s.keyStream()
 	}
-	subWord()
 	packNarrow()
 	Generate()
 }

@@ -1,6 +1,9 @@
 package rns
 
 import (
+	"crypto/aes"
+	"crypto/cipher"
+	"encoding/binary"
 	"sync"
 
 	"github.com/nfsa-fl/nfsa/internal/kernel"
@@ -9,38 +12,41 @@ import (
 const (
 	// chunk is the most key stream made at once: little enough to stay in the first-level cache.
 	chunk = 8192
-	batch = kernel.StreamBatch
-	// margin is a cache line. The one before a chunk holds the part of a word that a
-	// refill carries over, and the one after lets vector loads run past the end.
-	margin = 64
+	// batch is the eight AES blocks that the standard library encrypts together.
+	batch = 8 * aes.BlockSize
 )
 
-var streams = sync.Pool{New: func() any { return &Stream{buf: new([margin + chunk + margin]byte)} }}
+var (
+	zeros   [chunk]byte
+	streams = sync.Pool{New: func() any { return new(Stream) }}
+)
 
 // A Stream draws uniform residues from the AES-CTR key stream that starts at counter zero.
 type Stream struct {
-	keys kernel.KeyStream
-	made uint64 // the offset in the key stream of buf[end]
+	block cipher.Block
+	ctr   cipher.Stream // nil until the first read after a jump
+	made  uint64        // the offset in the key stream of buf[end]
 
-	// buf[start:end] is unread. By itself, the array is aligned to a cache line.
-	buf        *[margin + chunk + margin]byte
+	// buf[start:end] is unread. The margin holds the part of a word that a
+	// refill carries over, and lets vector loads run past the end.
+	buf        [chunk + batch]byte
 	start, end int
 }
 
 // NewStream returns the stream of an AES key. The caller must Close it.
 func NewStream(key []byte) (*Stream, error) {
-	s := streams.Get().(*Stream)
-	if err := s.keys.SetKey(key); err != nil {
-		s.Close()
+	block, err := aes.NewCipher(key)
+	if err != nil {
 		return nil, err
 	}
+	s := streams.Get().(*Stream)
+	s.block = block
 	return s, nil
 }
 
-// Close wipes the key and the buffered key stream.
+// Close wipes the buffered key stream.
 func (s *Stream) Close() {
-	clear(s.buf[:])
-	*s = Stream{buf: s.buf}
+	*s = Stream{}
 	streams.Put(s)
 }
 
@@ -55,7 +61,7 @@ func (s *Stream) MoveTo(offset uint64) {
 		s.start = s.end - int(s.made-offset)
 		return
 	}
-	s.made, s.start, s.end = offset, 0, 0
+	s.ctr, s.made, s.start, s.end = nil, offset, 0, 0
 }
 
 // Fill draws each residue of row by rejection. Its timing depends only on the
@@ -75,10 +81,14 @@ func (s *Stream) Fill(row []uint64, p kernel.Modulus) {
 
 // refill makes about want more bytes, and at most a chunk.
 func (s *Stream) refill(want int) {
+	if s.ctr == nil {
+		var counter [aes.BlockSize]byte
+		binary.BigEndian.PutUint64(counter[8:], s.made/aes.BlockSize)
+		s.ctr = cipher.NewCTR(s.block, counter[:])
+	}
 	n := min(chunk, (want+batch-1)&^(batch-1))
-	unread := s.buf[s.start:s.end]
-	s.start, s.end = margin-len(unread), margin+n
-	copy(s.buf[s.start:], unread)
-	s.keys.ReadAt(s.buf[margin:s.end], s.made)
+	kept := copy(s.buf[:], s.buf[s.start:s.end])
+	s.start, s.end = 0, kept+n
+	s.ctr.XORKeyStream(s.buf[kept:s.end], zeros[:n])
 	s.made += uint64(n)
 }
