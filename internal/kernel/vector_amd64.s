@@ -202,12 +202,12 @@ loop:
 	VZEROUPPER
 	RET
 
-// func scaleDiffAVX2(dst *uint64, a *uint64, b *uint64, n int, p uint64, w uint64, quotient uint64)
+// func finishDiffAVX2(dst *uint64, z *uint64, n int, p uint64, w uint64, quotient uint64, minusW uint64, minusQuotient uint64)
 // Requires: AVX, AVX2, FMA3
-TEXT ·scaleDiffAVX2(SB), NOSPLIT, $0-56
-	MOVQ         a+8(FP), AX
-	MOVQ         b+16(FP), CX
-	MOVQ         p+32(FP), DX
+TEXT ·finishDiffAVX2(SB), NOSPLIT, $0-64
+	MOVQ         dst+0(FP), AX
+	MOVQ         z+8(FP), CX
+	MOVQ         p+24(FP), DX
 	VMOVQ        DX, X0
 	VPBROADCASTQ X0, Y0
 	MOVQ         $0x4338000000000000, DX
@@ -215,24 +215,27 @@ TEXT ·scaleDiffAVX2(SB), NOSPLIT, $0-56
 	VPBROADCASTQ X1, Y1
 	VPADDQ       Y1, Y0, Y0
 	VSUBPD       Y1, Y0, Y0
-	MOVQ         w+40(FP), DX
+	MOVQ         w+32(FP), DX
 	VMOVQ        DX, X2
 	VPBROADCASTQ X2, Y2
-	MOVQ         quotient+48(FP), DX
+	MOVQ         quotient+40(FP), DX
 	VMOVQ        DX, X3
 	VPBROADCASTQ X3, Y3
-	MOVQ         p+32(FP), DX
+	MOVQ         n+16(FP), DX
 	VMOVQ        DX, X4
 	VPBROADCASTQ X4, Y4
+	VPADDQ       Y1, Y4, Y4
+	VSUBPD       Y1, Y4, Y4
 	MOVQ         dst+0(FP), DX
-	MOVQ         n+24(FP), BX
+	MOVQ         n+16(FP), BX
 	XORQ         SI, SI
 
 loop:
-	VPADDQ       (AX)(SI*8), Y4, Y5
-	VPSUBQ       (CX)(SI*8), Y5, Y5
-	VPADDQ       Y1, Y5, Y5
-	VSUBPD       Y1, Y5, Y5
+	VMOVDQU      (AX)(SI*8), Y5
+	VMOVDQU      (CX)(SI*8), Y6
+	VPADDQ       Y1, Y6, Y6
+	VSUBPD       Y1, Y6, Y6
+	VFNMADD231PD Y4, Y6, Y5
 	VMULPD       Y3, Y5, Y6
 	VMULPD       Y2, Y5, Y7
 	VFMSUB213PD  Y7, Y2, Y5
@@ -1470,200 +1473,6 @@ loop:
 	VZEROUPPER
 	RET
 
-DATA countersAVX2<>+0(SB)/8, $0x0706050403020100
-DATA countersAVX2<>+8(SB)/8, $0x08090a0b0c0d0e0f
-DATA countersAVX2<>+16(SB)/8, $0x0000000000000000
-DATA countersAVX2<>+24(SB)/8, $0x0000000000000001
-DATA countersAVX2<>+32(SB)/8, $0x0000000000000000
-DATA countersAVX2<>+40(SB)/8, $0x0000000000000000
-GLOBL countersAVX2<>(SB), RODATA|NOPTR, $48
-
-// func keyStreamAVX2(dst *byte, n int, keys *uint32, rounds int, counter uint64)
-// Requires: AES, AVX, AVX2
-TEXT ·keyStreamAVX2(SB), NOSPLIT, $0-40
-	MOVQ         dst+0(FP), AX
-	MOVQ         keys+16(FP), CX
-	MOVQ         rounds+24(FP), DX
-	IMUL3Q       $0x00000010, DX, BX
-	VMOVDQU      countersAVX2<>+0(SB), X0
-	VMOVDQU      countersAVX2<>+16(SB), X1
-	MOVQ         counter+32(FP), SI
-	VMOVQ        SI, X2
-	VPBROADCASTQ X2, X2
-	VPSLLDQ      $0x08, X2, X2
-	VPADDQ       countersAVX2<>+32(SB), X2, X2
-	MOVQ         n+8(FP), SI
-
-loop:
-	VMOVDQU (CX), X3
-	VPSHUFB X0, X2, X4
-	VPADDQ  X1, X2, X2
-	VPXOR   X3, X4, X4
-	VPSHUFB X0, X2, X5
-	VPADDQ  X1, X2, X2
-	VPXOR   X3, X5, X5
-	VPSHUFB X0, X2, X6
-	VPADDQ  X1, X2, X2
-	VPXOR   X3, X6, X6
-	VPSHUFB X0, X2, X7
-	VPADDQ  X1, X2, X2
-	VPXOR   X3, X7, X7
-	VPSHUFB X0, X2, X8
-	VPADDQ  X1, X2, X2
-	VPXOR   X3, X8, X8
-	VPSHUFB X0, X2, X9
-	VPADDQ  X1, X2, X2
-	VPXOR   X3, X9, X9
-	VPSHUFB X0, X2, X10
-	VPADDQ  X1, X2, X2
-	VPXOR   X3, X10, X10
-	VPSHUFB X0, X2, X11
-	VPADDQ  X1, X2, X2
-	VPXOR   X3, X11, X11
-	VMOVDQU 16(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 32(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 48(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 64(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 80(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 96(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 112(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 128(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 144(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	CMPQ    DX, $0x0a
-	JE      last
-	VMOVDQU 160(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 176(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 192(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-	VMOVDQU 208(CX), X3
-	VAESENC X3, X4, X4
-	VAESENC X3, X5, X5
-	VAESENC X3, X6, X6
-	VAESENC X3, X7, X7
-	VAESENC X3, X8, X8
-	VAESENC X3, X9, X9
-	VAESENC X3, X10, X10
-	VAESENC X3, X11, X11
-
-last:
-	VMOVDQU     (CX)(BX*1), X3
-	VAESENCLAST X3, X4, X4
-	VMOVDQU     X4, (AX)
-	VAESENCLAST X3, X5, X5
-	VMOVDQU     X5, 16(AX)
-	VAESENCLAST X3, X6, X6
-	VMOVDQU     X6, 32(AX)
-	VAESENCLAST X3, X7, X7
-	VMOVDQU     X7, 48(AX)
-	VAESENCLAST X3, X8, X8
-	VMOVDQU     X8, 64(AX)
-	VAESENCLAST X3, X9, X9
-	VMOVDQU     X9, 80(AX)
-	VAESENCLAST X3, X10, X10
-	VMOVDQU     X10, 96(AX)
-	VAESENCLAST X3, X11, X11
-	VMOVDQU     X11, 112(AX)
-	ADDQ        $0x00000080, AX
-	SUBQ        $0x00000080, SI
-	JA          loop
-	VZEROUPPER
-	RET
-
 // func addAVX512(dst *uint64, a *uint64, b *uint64, n int, p uint64)
 // Requires: AVX, AVX512F
 TEXT ·addAVX512(SB), NOSPLIT, $0-40
@@ -1852,46 +1661,56 @@ loop:
 	VZEROUPPER
 	RET
 
-// func scaleDiffAVX512(dst *uint64, a *uint64, b *uint64, n int, p uint64, w uint64, quotient uint64)
+// func finishDiffAVX512(dst *uint64, z *uint64, n int, p uint64, w uint64, quotient uint64, minusW uint64, minusQuotient uint64)
 // Requires: AVX, AVX512F, AVX512IFMA
-TEXT ·scaleDiffAVX512(SB), NOSPLIT, $0-56
-	MOVQ         a+8(FP), AX
-	MOVQ         b+16(FP), CX
-	MOVQ         p+32(FP), DX
+TEXT ·finishDiffAVX512(SB), NOSPLIT, $0-64
+	MOVQ         dst+0(FP), AX
+	MOVQ         z+8(FP), CX
+	MOVQ         p+24(FP), DX
 	MOVQ         DX, BX
 	NEGQ         BX
 	VMOVQ        DX, X0
 	VPBROADCASTQ X0, Z0
-	VMOVQ        BX, X0
-	VPBROADCASTQ X0, Z0
-	MOVQ         $0x000fffffffffffff, DX
-	VMOVQ        DX, X1
+	VMOVQ        BX, X1
 	VPBROADCASTQ X1, Z1
-	MOVQ         w+40(FP), DX
+	MOVQ         $0x000fffffffffffff, DX
 	VMOVQ        DX, X2
 	VPBROADCASTQ X2, Z2
-	MOVQ         quotient+48(FP), DX
+	MOVQ         w+32(FP), DX
 	VMOVQ        DX, X3
 	VPBROADCASTQ X3, Z3
-	MOVQ         p+32(FP), DX
+	MOVQ         quotient+40(FP), DX
 	VMOVQ        DX, X4
 	VPBROADCASTQ X4, Z4
+	MOVQ         n+16(FP), DX
+	MOVQ         minusW+48(FP), DX
+	VMOVQ        DX, X5
+	VPBROADCASTQ X5, Z5
+	MOVQ         minusQuotient+56(FP), DX
+	VMOVQ        DX, X6
+	VPBROADCASTQ X6, Z6
+	VPADDQ       Z0, Z0, Z0
 	MOVQ         dst+0(FP), DX
-	MOVQ         n+24(FP), BX
+	MOVQ         n+16(FP), BX
 	XORQ         SI, SI
 
 loop:
-	VPADDQ      (AX)(SI*8), Z4, Z5
-	VPSUBQ      (CX)(SI*8), Z5, Z5
-	VPXORQ      Z6, Z6, Z6
-	VPMADD52HUQ Z3, Z5, Z6
-	VPXORQ      Z7, Z7, Z7
-	VPMADD52LUQ Z2, Z5, Z7
-	VPMADD52LUQ Z0, Z6, Z7
-	VPANDQ      Z1, Z7, Z7
-	VPADDQ      Z0, Z7, Z5
-	VPMINUQ     Z5, Z7, Z7
-	VMOVDQU64   Z7, (DX)(SI*8)
+	VMOVDQU64   (AX)(SI*8), Z7
+	VMOVDQU64   (CX)(SI*8), Z8
+	VPXORQ      Z9, Z9, Z9
+	VPMADD52HUQ Z4, Z7, Z9
+	VPXORQ      Z10, Z10, Z10
+	VPMADD52LUQ Z3, Z7, Z10
+	VPMADD52HUQ Z6, Z8, Z9
+	VPMADD52LUQ Z5, Z8, Z10
+	VPMADD52LUQ Z1, Z9, Z10
+	VPANDQ      Z2, Z10, Z10
+	VPSUBQ      Z0, Z10, Z7
+	VPMINUQ     Z7, Z10, Z10
+	VPANDQ      Z2, Z10, Z10
+	VPADDQ      Z1, Z10, Z7
+	VPMINUQ     Z7, Z10, Z10
+	VMOVDQU64   Z10, (DX)(SI*8)
 	ADDQ        $0x08, SI
 	CMPQ        SI, BX
 	JB          loop
@@ -3444,217 +3263,6 @@ loop:
 	SUBQ       $0x00000008, DX
 	JA         loop
 	VZEROUPPER
-	RET
-
-DATA countersAVX512<>+0(SB)/8, $0x0706050403020100
-DATA countersAVX512<>+8(SB)/8, $0x08090a0b0c0d0e0f
-DATA countersAVX512<>+16(SB)/8, $0x0000000000000000
-DATA countersAVX512<>+24(SB)/8, $0x0000000000000004
-DATA countersAVX512<>+32(SB)/8, $0x0000000000000000
-DATA countersAVX512<>+40(SB)/8, $0x0000000000000000
-DATA countersAVX512<>+48(SB)/8, $0x0000000000000000
-DATA countersAVX512<>+56(SB)/8, $0x0000000000000001
-DATA countersAVX512<>+64(SB)/8, $0x0000000000000000
-DATA countersAVX512<>+72(SB)/8, $0x0000000000000002
-DATA countersAVX512<>+80(SB)/8, $0x0000000000000000
-DATA countersAVX512<>+88(SB)/8, $0x0000000000000003
-GLOBL countersAVX512<>(SB), RODATA|NOPTR, $96
-
-// func keyStreamAVX512(dst *byte, n int, keys *uint32, rounds int, counter uint64)
-// Requires: AVX, AVX512BW, AVX512F, VAES
-TEXT ·keyStreamAVX512(SB), NOSPLIT, $0-40
-	MOVQ            dst+0(FP), AX
-	MOVQ            keys+16(FP), CX
-	MOVQ            rounds+24(FP), DX
-	IMUL3Q          $0x00000010, DX, BX
-	VBROADCASTI32X4 countersAVX512<>+0(SB), Z0
-	VBROADCASTI32X4 countersAVX512<>+16(SB), Z1
-	MOVQ            counter+32(FP), SI
-	VMOVQ           SI, X2
-	VPBROADCASTQ    X2, Z2
-	VPSLLDQ         $0x08, Z2, Z2
-	VPADDQ          countersAVX512<>+32(SB), Z2, Z2
-	MOVQ            n+8(FP), SI
-
-loop:
-	VBROADCASTI32X4 (CX), Z3
-	VPSHUFB         Z0, Z2, Z4
-	VPADDQ          Z1, Z2, Z2
-	VPXORQ          Z3, Z4, Z4
-	VPSHUFB         Z0, Z2, Z5
-	VPADDQ          Z1, Z2, Z2
-	VPXORQ          Z3, Z5, Z5
-	VPSHUFB         Z0, Z2, Z6
-	VPADDQ          Z1, Z2, Z2
-	VPXORQ          Z3, Z6, Z6
-	VPSHUFB         Z0, Z2, Z7
-	VPADDQ          Z1, Z2, Z2
-	VPXORQ          Z3, Z7, Z7
-	VPSHUFB         Z0, Z2, Z8
-	VPADDQ          Z1, Z2, Z2
-	VPXORQ          Z3, Z8, Z8
-	VPSHUFB         Z0, Z2, Z9
-	VPADDQ          Z1, Z2, Z2
-	VPXORQ          Z3, Z9, Z9
-	VPSHUFB         Z0, Z2, Z10
-	VPADDQ          Z1, Z2, Z2
-	VPXORQ          Z3, Z10, Z10
-	VPSHUFB         Z0, Z2, Z11
-	VPADDQ          Z1, Z2, Z2
-	VPXORQ          Z3, Z11, Z11
-	VBROADCASTI32X4 16(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 32(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 48(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 64(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 80(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 96(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 112(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 128(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 144(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	CMPQ            DX, $0x0a
-	JE              last
-	VBROADCASTI32X4 160(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 176(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 192(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-	VBROADCASTI32X4 208(CX), Z3
-	VAESENC         Z3, Z4, Z4
-	VAESENC         Z3, Z5, Z5
-	VAESENC         Z3, Z6, Z6
-	VAESENC         Z3, Z7, Z7
-	VAESENC         Z3, Z8, Z8
-	VAESENC         Z3, Z9, Z9
-	VAESENC         Z3, Z10, Z10
-	VAESENC         Z3, Z11, Z11
-
-last:
-	VBROADCASTI32X4 (CX)(BX*1), Z3
-	VAESENCLAST     Z3, Z4, Z4
-	VMOVDQU64       Z4, (AX)
-	VAESENCLAST     Z3, Z5, Z5
-	VMOVDQU64       Z5, 64(AX)
-	VAESENCLAST     Z3, Z6, Z6
-	VMOVDQU64       Z6, 128(AX)
-	VAESENCLAST     Z3, Z7, Z7
-	VMOVDQU64       Z7, 192(AX)
-	VAESENCLAST     Z3, Z8, Z8
-	VMOVDQU64       Z8, 256(AX)
-	VAESENCLAST     Z3, Z9, Z9
-	VMOVDQU64       Z9, 320(AX)
-	VAESENCLAST     Z3, Z10, Z10
-	VMOVDQU64       Z10, 384(AX)
-	VAESENCLAST     Z3, Z11, Z11
-	VMOVDQU64       Z11, 448(AX)
-	ADDQ            $0x00000200, AX
-	SUBQ            $0x00000200, SI
-	JA              loop
-	VZEROUPPER
-	RET
-
-// func subWordAVX2(x uint32) uint32
-// Requires: AES, AVX, AVX2
-TEXT ·subWordAVX2(SB), NOSPLIT, $0-12
-	MOVL             x+0(FP), AX
-	VMOVD            AX, X0
-	VPBROADCASTD     X0, X0
-	VAESKEYGENASSIST $0x00, X0, X0
-	VMOVD            X0, AX
-	MOVL             AX, ret+8(FP)
 	RET
 
 // func packNarrowAVX2(dst *byte, src *uint64, n int, table *byte)
