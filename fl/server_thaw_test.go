@@ -136,3 +136,21 @@ func TestClientWithoutAnUpdateDeclinesASecondSum(t *testing.T) {
 	g.send(wire.KindFit, 1, wire.Task{Round: 1, TimeoutMillis: patience.Milliseconds(), Aggregation: "nfsa", Thaw: true}, must(tensor.Encode(zeros(5), nil))...)
 	wantText(t, g.reason(wire.KindDecline), "no longer has its update")
 }
+
+func TestLateClientKeepsItsModelAndIsNoPartOfAThaw(t *testing.T) {
+	t.Parallel()
+	m := serveMetered(t, fl.ServerConfig{Rounds: 4, Parameters: withBackbone(), Aggregation: fl.NFSA{Decryptors: 1}, MinClients: 4, Enough: 3}, 1)
+	for i := 1; i <= 3; i++ {
+		m.join(fmt.Sprint("c", i), tuner(i, 4))
+	}
+	late := join(t, tuner(9).before(func(ctx context.Context, _ fl.Task) { <-ctx.Done() }), fl.NodeConfig{Server: m.link.url, Name: "late"})
+	wantAll(t, m.finish(), 4*threeSteppers)
+	wantBackbone(t, m.model, threeSteppers)
+	down := 0.0
+	for _, each := range m.tolls[:4] { // before the backbone changes
+		down += each.down
+	}
+	if r := m.reports[3]; down > 1.05 || late.log.has("asking for the whole model") || r.Late+r.Busy != 1 || r.Skipped > 0 {
+		t.Errorf("the late client downloaded %.2f models, and the round of the thaw is %+v", down, r)
+	}
+}
