@@ -143,7 +143,12 @@ func TestLateClientKeepsItsModelAndIsNoPartOfAThaw(t *testing.T) {
 	for i := 1; i <= 3; i++ {
 		m.join(fmt.Sprint("c", i), tuner(i, 4))
 	}
-	late := join(t, tuner(9).before(func(ctx context.Context, _ fl.Task) { <-ctx.Done() }), fl.NodeConfig{Server: m.link.url, Name: "late"})
+	slow := tuner(9).before(func(ctx context.Context, _ fl.Task) { <-ctx.Done() })
+	slow.evaluate = func(ctx context.Context, _ fl.Task) (fl.Evaluation, error) { // or another would be the late one
+		<-ctx.Done()
+		return fl.Evaluation{}, ctx.Err()
+	}
+	late := join(t, slow, fl.NodeConfig{Server: m.link.url, Name: "late"})
 	wantAll(t, m.finish(), 4*threeSteppers)
 	wantBackbone(t, m.model, threeSteppers)
 	down := 0.0
