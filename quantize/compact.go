@@ -27,6 +27,9 @@ const (
 type Compact struct {
 	// Bits is the width of a digit, from 4 to 14, and Digits their number in a residue.
 	Bits, Digits int
+	// Crowd, from 2 to 255, is the number of clients whose sum surely fits, since each is limited to
+	// its share of the bound. More make wraps rarer, and steps larger.
+	Crowd int
 	// Seed picks the rotation and the checksums. It is public, and should differ between rounds.
 	Seed uint64
 	// MetricRoom, unless it is 0, shrinks the tables of metrics. It should be the largest
@@ -35,9 +38,13 @@ type Compact struct {
 }
 
 func (c *Compact) check() error {
-	if c != nil && (c.Bits < minDigitBits || c.Bits > maxDigitBits || c.Digits < 1 || c.Digits > kernel.MaxModulusBits/c.Bits) {
+	switch {
+	case c == nil:
+	case c.Bits < minDigitBits || c.Bits > maxDigitBits || c.Digits < 1 || c.Digits > kernel.MaxModulusBits/c.Bits:
 		return fmt.Errorf("a compact round cannot have %d digits of %d bits: use %d to %d bits, and at most %d in all",
 			c.Digits, c.Bits, minDigitBits, maxDigitBits, kernel.MaxModulusBits)
+	case c.Crowd < 2 || c.Crowd > math.MaxUint8:
+		return fmt.Errorf("a compact round cannot have a crowd of %d: use 2 to %d", c.Crowd, math.MaxUint8)
 	}
 	return nil
 }

@@ -41,27 +41,19 @@ func (u unpacker) unpack(i int, dst tensor.Tensor, c cohort) outcome {
 	e := &u.entries[i]
 	values, release := borrow(e.global.Len())
 	defer release()
-	step := e.bound / u.compact.capacity()
-
-	var o outcome
-	switch right := u.digits(values, i); {
-	case !right:
-		o = outcome{wrapped: true, bound: c.afterWrap(e.bound)}
-	case c.peak == 0:
-		o.bound = e.bound
-	default:
-		peak := float64(math.Float32frombits(largest(values))) * step
-		if c.weight > 0 && peak < slackShare*e.bound && c.drowns(rootMeanSquare(values)*step, step) {
-			o = outcome{drowned: true, bound: c.afterDrowning(e.bound)}
-			break
-		}
-		if o.bound = c.next(e.bound, peak); c.weight > 0 {
-			hadamard.Restore(values, u.compact.stream("signs", i))
-			addScaled(dst, e.global, values, step/c.weight)
-			return o
-		}
+	o := outcome{bound: e.bound}
+	switch {
+	case !u.digits(values, i):
+		o = outcome{wrapped: true, bound: max(u.compact.ample(c), 2*e.bound)}
+	case c.peak > 0:
+		o = u.compact.judge(values, e.bound, c)
 	}
-	copy(dst.Data, e.global.Data)
+	if o.wrapped || o.drowned || c.peak == 0 || c.weight == 0 {
+		copy(dst.Data, e.global.Data)
+		return o
+	}
+	hadamard.Restore(values, u.compact.stream("signs", i))
+	addScaled(dst, e.global, values, e.bound/u.compact.capacity()/c.weight)
 	return o
 }
 
@@ -79,14 +71,6 @@ func (u unpacker) digits(values []float32, i int) bool {
 	})
 	finished := check.finish(u.Layout, i, u.modulus)
 	return slices.Equal(sums, finished[:])
-}
-
-func rootMeanSquare(xs []float32) float64 {
-	var squares int64
-	for _, x := range xs {
-		squares += int64(x) * int64(x)
-	}
-	return math.Sqrt(float64(squares) / float64(len(xs)))
 }
 
 // addScaled sets dst to global + xs * factor, kept finite. Where global is not, it keeps its bits.

@@ -4,15 +4,20 @@ import "math"
 
 // The rules for the bound of a rotated tensor, which is one on the sum.
 const (
-	sumMargin  = 3.5   // peaks of the last sum in a bound: about 16 deviations of a large tensor
-	ownShare   = 0.5   // of the bound, that one client may fill
-	sumDecay   = 0.8   // so that a cohort that is drawn now and then still fits
-	maxSlack   = 4     // times what the last sum called for
-	maxRise    = 4     // of a bound that most clients fit, so that a wild one does not drown the next round
-	maxNoise   = 2     // times the signal
+	spare    = 1.2 // of a client's share, over the last sum's peak
+	sumDecay = 0.8 // so that a cohort that is drawn now and then still fits
+	maxSlack = 4   // times what the last sum called for
+	maxRise  = 4   // of a bound that most clients fit, so that a wild one does not drown the next round
+
+	slackShare = 0.125 // of the bound: a sum with a larger peak stands out from its rounding
 	deviations = 3     // in a peak, at the least
-	slackShare = 0.125 // of the bound: a sum with a larger peak never drowns
+	// Rounding noise of so many times the signal makes a tensor coarse, or drowns it. Noise has no
+	// bias, and a skip has. So it takes a fall of fifty times or more to drown.
+	coarseNoise, maxNoise = 2, 6
 )
+
+// margin returns the peaks of the last sum in a bound.
+func (c *Compact) margin() float64 { return spare * float64(c.Crowd) }
 
 // A cohort is what the slots before the residues say of a rotated tensor's clients.
 type cohort struct {
@@ -24,36 +29,56 @@ type cohort struct {
 
 // An outcome is what became of a rotated tensor.
 type outcome struct {
-	wrapped, drowned bool
-	bound            float64 // for the next round
+	wrapped, drowned, coarse bool
+	bound                    float64 // for the next round
 }
 
-// next returns the bound after a sum with the given peak. It holds the clients' own peaks too, or
-// changes that cancel would have them all limited.
-func (c cohort) next(bound, peak float64) float64 {
-	if c.limited > 0 && c.weight > 0 { // as if nobody had been limited, or had left the tensor out
-		peak = max(peak, min(peak*c.fullWeight/c.weight, math.Sqrt(c.clients)*c.peak))
+// judge returns the outcome of a sum that has not wrapped, given its values in steps.
+func (c *Compact) judge(sum []float32, bound float64, of cohort) outcome {
+	step := bound / c.capacity()
+	peak, noise := float64(math.Float32frombits(largest(sum)))*step, 0.0
+	if of.weight > 0 && peak < slackShare*bound {
+		noise = of.noise(rootMeanSquare(sum)*step, step)
 	}
-	wanted := sumMargin * max(peak, c.peak)
-	if 2*c.limited <= c.clients {
+	if noise > maxNoise {
+		return outcome{drowned: true, bound: min(c.ample(of), bound/maxSlack)}
+	}
+	if of.limited > 0 && of.weight > 0 { // as if nobody had been limited
+		peak = max(peak, min(peak*of.fullWeight/of.weight, math.Sqrt(of.clients)*of.peak))
+	}
+	// The clients' own peaks count too, or changes that cancel would have them all limited.
+	wanted := c.margin() * max(peak, of.peak)
+	if 2*of.limited <= of.clients {
 		wanted = min(wanted, maxRise*bound)
 	}
-	return max(wanted, min(sumDecay*bound, maxSlack*wanted))
+	decay := sumDecay
+	if noise > 1 {
+		decay = fastDecay
+	}
+	return outcome{coarse: noise > coarseNoise, bound: max(wanted, min(decay*bound, maxSlack*wanted))}
 }
 
-// ample returns a bound that holds the sum of these changes, even if they all point one way.
-func (c cohort) ample() float64 { return sumMargin * c.peak * max(1, math.Sqrt(c.clients)/2) }
+// ample returns a bound that holds the sum of a cohort's changes, even if they all point one way.
+func (c *Compact) ample(of cohort) float64 {
+	return of.peak * max(c.margin(), spare*math.Sqrt(of.clients))
+}
 
-func (c cohort) afterWrap(bound float64) float64 { return max(c.ample(), 2*bound) }
-
-func (c cohort) afterDrowning(bound float64) float64 { return min(c.ample(), bound/maxSlack) }
-
-// drowns reports whether a sum with the given root mean square is mostly rounding noise. A value
-// that is rounded at random gains a variance of step²/6, or |value| * step if it is small.
-func (c cohort) drowns(rms, step float64) bool {
+// noise returns at most how many times the rounding noise exceeds the signal, in a sum with the given
+// root mean square. A value that is rounded at random gains a variance of step²/6, or |value| * step
+// if it is small.
+func (c cohort) noise(rms, step float64) float64 {
 	usual := c.peak / deviations // in a sum of unrelated changes
-	noise := step * min(c.clients*step/6, math.Sqrt(2/math.Pi*c.clients)*usual)
-	return noise > maxNoise*maxNoise*max(usual*usual, float64(rms*rms)-float64(noise))
+	variance := float64(step * min(c.clients*step/6, math.Sqrt(2/math.Pi*c.clients)*usual))
+	signal := min(max(usual*usual, float64(rms*rms)-variance), c.clients*usual*usual)
+	return math.Sqrt(variance / signal)
+}
+
+func rootMeanSquare(xs []float32) float64 {
+	var squares int64
+	for _, x := range xs {
+		squares += int64(x) * int64(x)
+	}
+	return math.Sqrt(float64(squares) / float64(len(xs)))
 }
 
 // noteRotated reports the rotated tensors and sets their ranges. It also gives one to each tensor that
@@ -65,13 +90,16 @@ func (l *Layout) noteRotated(m *Mean, outcomes []outcome) {
 			values, release := borrow(e.global.Len())
 			_, peak := l.rotate(values, i, m.Tensors[i])
 			release()
-			o.bound = sumMargin * m.Weight * peak
+			o.bound = l.compact.margin() * m.Weight * peak
 		}
 		if o.bound > 0 {
 			m.setRange(e.global.Name, Range{Bound: clampBound(o.bound), Rotated: true})
 		}
 		if o.wrapped {
 			m.Wrapped = append(m.Wrapped, e.global.Name)
+		}
+		if o.coarse {
+			m.Coarse = append(m.Coarse, e.global.Name)
 		}
 		if o.drowned {
 			m.Drowned = append(m.Drowned, e.global.Name)

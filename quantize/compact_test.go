@@ -27,7 +27,7 @@ func matrices(shapes ...[]int) (model []tensor.Tensor) {
 }
 
 func compactLayout(model []tensor.Tensor, bound float64) *Layout {
-	c := Config{Limit: 1000, Ranges: Ranges{}, Compact: &Compact{Bits: 8, Digits: 3, Seed: 7, MetricRoom: 8}}
+	c := Config{Limit: 1000, Ranges: Ranges{}, Compact: &Compact{Bits: 8, Digits: 3, Crowd: 2, Seed: 7, MetricRoom: 8}}
 	for _, t := range model {
 		c.Ranges[t.Name] = Range{Bound: bound, Rotated: true}
 	}
@@ -68,8 +68,8 @@ func TestVersion4(t *testing.T) {
 	if err := json.Unmarshal(must(os.ReadFile("testdata/compact-v4.json")), &want); err != nil {
 		t.Fatal(err)
 	}
-	model := matrices([]int{20, 15}, []int{50, 70})
-	if got := hex.EncodeToString(compactLayout(model, 12).Bytes()); got != want.Layout {
+	model := matrices([]int{20, 15}, []int{50, 70}, []int{128, 80})
+	if got := hex.EncodeToString(compactLayout(model, 24).Bytes()); got != want.Layout {
 		t.Errorf("layout %s, want %s", got, want.Layout)
 	}
 	l := must(ParseLayout(must(hex.DecodeString(want.Layout)), model))

@@ -117,7 +117,7 @@ func (l *Layout) weightIn(e *entry, weight, peak float64) float64 {
 	case frozen:
 		most = math.Inf(1)
 	case rotated:
-		most *= ownShare
+		most /= float64(l.compact.Crowd)
 	}
 	return float64(math.Floor(lowered(weight, most/peak)/step) * step)
 }

@@ -16,9 +16,9 @@ const (
 	// versions in between are those of other packages' layouts.
 	version, leanVersion = 1, 4
 
-	headerSize     = 1 + 4 + 2                  // version, limit, most metrics
-	leanHeaderSize = headerSize + 2 + 1 + 1 + 8 // and a table's rows, bits, digits, seed
-	entrySize      = 1 + 8                      // kind, bound
+	headerSize     = 1 + 4 + 2              // version, limit, most metrics
+	leanHeaderSize = headerSize + 2 + 3 + 8 // and a table's rows; bits, digits, crowd; seed
+	entrySize      = 1 + 8                  // kind, bound
 )
 
 // Bytes returns what a client needs, besides the model, to rebuild l with [ParseLayout].
@@ -30,7 +30,7 @@ func (l *Layout) Bytes() []byte {
 		c := cmp.Or(l.compact, new(Compact))
 		b[0] = leanVersion
 		b = binary.LittleEndian.AppendUint16(b, uint16(l.metrics.width))
-		b = binary.LittleEndian.AppendUint64(append(b, byte(c.Bits), byte(c.Digits)), c.Seed)
+		b = binary.LittleEndian.AppendUint64(append(b, byte(c.Bits), byte(c.Digits), byte(c.Crowd)), c.Seed)
 	}
 	for _, e := range l.entries {
 		b = append(b, byte(e.kind))
@@ -60,7 +60,8 @@ func ParseLayout(data []byte, model []tensor.Tensor) (*Layout, error) {
 	width := usualWidth(c.MaxMetrics)
 	if lean {
 		width = int(binary.LittleEndian.Uint16(data[7:]))
-		if compact := (Compact{Bits: int(data[9]), Digits: int(data[10]), Seed: binary.LittleEndian.Uint64(data[11:])}); compact != (Compact{}) {
+		compact := Compact{Bits: int(data[9]), Digits: int(data[10]), Crowd: int(data[11]), Seed: binary.LittleEndian.Uint64(data[12:])}
+		if compact != (Compact{}) {
 			c.Compact = &compact
 		}
 	}

@@ -3,6 +3,7 @@ package stage
 import (
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
@@ -22,6 +23,13 @@ func digitBits(clients int) int {
 		bits++
 	}
 	return bits
+}
+
+// crowd spends on wider bounds what a small cohort saves in rounding noise: its sums vary the most.
+// Noise then stays under about half the mean change.
+func crowd(clients int) int {
+	noisy := float64(clients) / float64(int(1)<<(2*(digitBits(clients)-compactBits)))
+	return min(int(3*math.Sqrt(compactClients/noisy)), 5)
 }
 
 func (s Settings) checkCompact() error {
@@ -69,7 +77,7 @@ func (a Attempt) quantizing(limit int32, digits int) quantize.Config {
 		Freeze: a.Freeze || a.Compact, Only: a.Only,
 	}
 	if a.Compact {
-		c.Compact = &quantize.Compact{Bits: digitBits(a.Clients), Digits: digits, Seed: uint64(a.Round), MetricRoom: a.MetricRoom}
+		c.Compact = &quantize.Compact{Bits: digitBits(a.Clients), Digits: digits, Crowd: crowd(a.Clients), Seed: uint64(a.Round), MetricRoom: a.MetricRoom}
 	}
 	return c
 }

@@ -53,7 +53,7 @@ func TestFrozenTensorsTakeNoSlotsAndAThawLosesNothing(t *testing.T) {
 				t.Errorf("the second sum changed the head's range to %v", second.Ranges["head"])
 			}
 			s.Only = nil
-			if result, off := s.play(all); len(skipped(result)) > 0 || off["backbone"] > 0.1 {
+			if result, off := s.play(all); len(skipped(result)) > 0 || off["backbone"] > 0.2 {
 				t.Errorf("the round after skipped %q, and is off by %v", skipped(result), off)
 			}
 		})

@@ -14,6 +14,8 @@ const (
 	MinLen = 256
 	// A block is mixed as a whole. Its length is a square, so that its scale is exact.
 	block = 1024
+	// fewColumns is the most that a second matrix has.
+	fewColumns = 7
 	// near is how many rows of a block are mixed while they are in the cache from their flip.
 	near = 64
 	// strip is how many columns of the other rows are mixed at a time.
@@ -56,8 +58,8 @@ type matrix[T Float] struct {
 	scale   T
 }
 
-// matrices covers x without padding: what one leaves over, a last block takes along with the
-// values before it.
+// matrices covers x without padding: what the first leaves over, a second takes along with some of
+// the values before it.
 func matrices[T Float](x []T, signs cipher.Stream) []matrix[T] {
 	rows, scale := block, T(1.0/32)
 	if len(x) < block {
@@ -68,9 +70,15 @@ func matrices[T Float](x []T, signs cipher.Stream) []matrix[T] {
 		signs.XORKeyStream(bits, bits)
 		return matrix[T]{values, len(values) / rows, bits, scale}
 	}
-	all := []matrix[T]{over(x[:len(x)-len(x)%rows])}
-	if len(x)%rows != 0 {
-		all = append(all, over(x[len(x)-rows:]))
+	// With an even number, a block would often hold a single column of a layer's weights, and those
+	// differ in size too.
+	columns := len(x) / rows
+	if columns > fewColumns {
+		columns -= 1 - columns%2
+	}
+	all := []matrix[T]{over(x[:rows*columns])}
+	if rows*columns < len(x) {
+		all = append(all, over(x[len(x)-rows*min(columns, fewColumns):]))
 	}
 	return all
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/nfsa-fl/nfsa/internal/cpu"
 )
 
-var lengths = []int{256, 257, 700, 1023, 1024, 1025, 2047, 9*1024 + 5, 16 * 1024}
+var lengths = []int{256, 257, 700, 1023, 1024, 1025, 2047, 4096, 8*1024 + 5, 17 * 1024}
 
 func signs() cipher.Stream {
 	b, _ := aes.NewCipher(make([]byte, 16))
@@ -47,9 +47,12 @@ func byDefinition(x []float64) {
 			part[at] /= math.Sqrt(float64(rows))
 		}
 	}
-	turn(x[:len(x)/rows*rows])
-	if len(x)%rows != 0 {
-		turn(x[len(x)-rows:])
+	columns := len(x) / rows
+	if columns >= 8 && columns%2 == 0 {
+		columns--
+	}
+	if turn(x[:columns*rows]); columns*rows < len(x) {
+		turn(x[len(x)-min(columns, 7)*rows:])
 	}
 }
 
@@ -71,6 +74,26 @@ func TestRestoreUndoesIt(t *testing.T) {
 		Restore(x, signs())
 		if !slices.EqualFunc(x, gaussian[float32](n), func(a, b float32) bool { return math.Abs(float64(a-b)) < 1e-5 }) {
 			t.Errorf("%d values do not come back", n)
+		}
+	}
+}
+
+func TestNoRowOrColumnOfALayerStandsOut(t *testing.T) {
+	const rows, columns = 1024, 64
+	for name, hot := range map[string]func(i int) bool{
+		"a column":       func(i int) bool { return i%columns == 3 },
+		"the first rows": func(i int) bool { return i < 16*columns },
+	} {
+		x, squares := gaussian[float64](rows*columns), 0.0
+		for i := range x {
+			if hot(i) {
+				x[i] *= 100
+			}
+			squares += x[i] * x[i]
+		}
+		// Of so many Gaussian values, one is beyond 6 deviations with a chance of 1e-4.
+		if Rotate(x, signs()); max(slices.Max(x), -slices.Min(x)) > 6*math.Sqrt(squares/rows/columns) {
+			t.Errorf("with %s far larger, the peak is %.1f deviations", name, slices.Max(x)/math.Sqrt(squares/rows/columns))
 		}
 	}
 }

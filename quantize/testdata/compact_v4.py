@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-BITS, DIGITS, SEED, OWN_SEED, WEIGHT, BOUND, PRIME = 8, 3, 7, 9, 3, 12.0, 67_043_329
-SHAPES = [(20, 15), (50, 70)]
+BITS, DIGITS, SEED, OWN_SEED, WEIGHT, BOUND, PRIME = 8, 3, 7, 9, 3, 24.0, 67_043_329
+SHAPES = [(20, 15), (50, 70), (128, 80)]
 
 
 def stream(purpose, seed, index, size):
@@ -19,10 +19,12 @@ def stream(purpose, seed, index, size):
 
 def rotate(x, index):
     rows = 1024 if len(x) >= 1024 else 256
-    whole = len(x) // rows * rows
-    signs = np.frombuffer(stream("signs", SEED, index, (whole + rows) // 8), np.uint8)
+    columns = len(x) // rows
+    columns -= columns >= 8 and columns % 2 == 0
+    whole, last = columns * rows, min(columns, 7) * rows
+    signs = np.frombuffer(stream("signs", SEED, index, (whole + last) // 8), np.uint8)
     signs = 1 - 2 * np.unpackbits(signs, bitorder="little").astype(np.float32)
-    for part, flips in ((x[:whole], signs[:whole]), (x[-rows:], signs[whole:])):
+    for part, flips in ((x[:whole], signs[:whole]), (x[-last:], signs[whole:])):
         part *= flips / np.float32(rows**0.5)
         for level in range(rows.bit_length() - 1):
             pairs = part.reshape(-1, 2, len(part) // rows << level)
@@ -52,7 +54,7 @@ def residues(index, length):
     return sums + packed
 
 
-layout = bytes([4, 0xE8, 3, 0, 0, 8, 0, 4, 0, BITS, DIGITS]) + SEED.to_bytes(8, "little")
+layout = bytes([4, 0xE8, 3, 0, 0, 8, 0, 4, 0, BITS, DIGITS, 2]) + SEED.to_bytes(8, "little")
 layout += len(SHAPES) * (bytes([8]) + np.float64(BOUND).tobytes())
 values = [r for i, (a, b) in enumerate(SHAPES) for r in residues(i, a * b)]
 answers = {
