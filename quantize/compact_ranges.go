@@ -69,7 +69,10 @@ func (c *Compact) ample(of cohort) float64 {
 func (c cohort) noise(rms, step float64) float64 {
 	usual := c.peak / deviations // in a sum of unrelated changes
 	variance := float64(step * min(c.clients*step/6, math.Sqrt(2/math.Pi*c.clients)*usual))
-	signal := min(max(usual*usual, float64(rms*rms)-variance), c.clients*usual*usual)
+	signal := usual * usual
+	if rms > step/2 { // or the sum is a few stray steps, whose number says nothing
+		signal = max(signal, float64(rms*rms)-variance)
+	}
 	return math.Sqrt(variance / signal)
 }
 

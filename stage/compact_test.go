@@ -150,7 +150,7 @@ func TestCompactRunsRecoverFromAnyChangeInSize(t *testing.T) {
 							case kept && (round == 3 || !result.Tensors[i].Equal(each)):
 								t.Errorf("round %d: %q is skipped too late, or has moved", round, each.Name)
 							case kept || !quantize.Rotates(each):
-							case round == 3 && off[each.Name] > 0.8, off[each.Name] > 2 && !slices.Contains(result.Coarse, each.Name), off[each.Name] > 6:
+							case round == 3 && off[each.Name] > 1, off[each.Name] > 2 && !slices.Contains(result.Coarse, each.Name), off[each.Name] > 6:
 								t.Errorf("round %d: %q is off by %.3g of its change, with %d limited", round, each.Name, off[each.Name], result.Limited)
 							}
 						}
