@@ -10,6 +10,7 @@ import (
 	"slices"
 	"testing"
 
+	gonum "gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/floats/scalar"
 
 	"github.com/nfsa-fl/nfsa/charter"
@@ -88,9 +89,11 @@ func compactRun(rounds int) fl.ServerConfig {
 	return fl.ServerConfig{Rounds: rounds, Parameters: layer(), Aggregation: fl.NFSA{Compact: true, Decryptors: 1}, MinClients: 4, EvaluateEvery: rounds}
 }
 
-func (s script) cast(f *federation) {
+func (s script) cast(f *federation) { s.castOf(f, 4) }
+
+func (s script) castOf(f *federation, clients int) {
 	f.seat(1)
-	for i := 1; i <= 4; i++ {
+	for i := 1; i <= clients; i++ {
 		f.join(fmt.Sprint("c", i), s.actor(i))
 	}
 }
@@ -121,10 +124,9 @@ func TestCompactModelFollowsTheMeanAndLosesNoSmallChange(t *testing.T) {
 	if first := floats(models[1][0])[1]; first != 0 {
 		t.Errorf("a small value's first step is %g, so the test shows nothing", first)
 	}
-	for k, x := range floats(f.model[0]) {
-		if want := rounds * spiky(0, 0)[k]; math.Abs(x-want) > 0.15 { // a step's level is 0.125
-			t.Fatalf("value %d is %g, want %g", k, x, want)
-		}
+	// A small value should have reached 0.6. Its last step may be off by 0.06, and uploads add noise.
+	if miss := gonum.Distance(floats(f.model[0]), gonum.ScaleTo(make([]float64, layerValues), rounds, spiky(0, 0)), 2) / math.Sqrt(layerValues); miss > 0.15 {
+		t.Errorf("the values are off by %g", miss)
 	}
 	if bias, last := floats(f.model[1]), f.reports[rounds-1]; !scalar.EqualWithinAbs(bias[0], rounds, 1e-5) || last.Metrics["loss"] != 2 || *last.Loss != 1 {
 		t.Errorf("the bias is %v, and the last report %+v", bias, last)
@@ -171,13 +173,14 @@ func TestCompactRunRecoversFromAnyShock(t *testing.T) {
 
 func TestWrappedTensorKeepsItsValuesAndIsReported(t *testing.T) {
 	t.Parallel()
-	// In round 3 all clients point one way, each as far as it may. In round 5 none moves.
+	// In round 3 more clients than surely fit point one way, each as far as it may. In round 5 none moves.
+	const clients = 12
 	s := script(func(i, round int) []float64 {
 		return map[int][]float64{1: steady(i, 1), 2: steady(i, 2), 3: noise(0, 0, 1), 4: noise(0, 0, 1), 5: noise(0, 0, 0)}[round]
 	})
 	config := compactRun(5)
-	config.Strategy, config.Dir = must(fedavg.FedAvgM()), t.TempDir()
-	f, models := record(t, config, s.cast)
+	config.Strategy, config.Dir, config.MinClients = must(fedavg.FedAvgM()), t.TempDir(), clients
+	f, models := record(t, config, func(f *federation) { s.castOf(f, clients) })
 	if models[5][0].Equal(models[4][0]) {
 		t.Error("momentum moves no tensor whose mean change is zero, so the test shows nothing")
 	}

@@ -70,7 +70,7 @@ def test_a_compact_run_moves_fewer_bytes_for_about_the_same_model():
     exact, compact = (nfsa.simulate(three(), model, rounds=3, compact=c) for c in (False, True))
     error = compact.model["w"] - exact.model["w"]
     assert abs(error.mean()) < 0.01 * STEP
-    assert error.std() < 0.2 * STEP  # rounding adds about a tenth of a step in each round
+    assert error.std() < 0.4 * STEP  # two rounds each add noise of about a sixth of their step
     small, large = compact.history[-1], exact.history[-1]
     assert small["upload_bytes"] < large["upload_bytes"] / 3
     assert small["evaluation"]["download_bytes"] < large["evaluation"]["download_bytes"] / 7

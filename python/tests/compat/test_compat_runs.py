@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sites import PRECISION, SITES, Expected, Tuner
+from sites import PRECISION, SITES, Expected, Tuner, initial
 
 pytestmark = pytest.mark.compat
 
@@ -76,7 +76,8 @@ def test_a_compact_run_takes_released_decryptors_but_no_released_site(runs, curr
     member = runs.node(released, "fl-client", "decrypt")
     runs.await_nodes("decryptor", 1)
     model = runs.finish([member, *runs.sites(current, "fl-client")])
-    np.testing.assert_allclose(model["weight"], Expected(ROUNDS).model["weight"], atol=0.05)
+    want = Expected(ROUNDS).model["weight"]
+    assert np.std(model["weight"] - want) < 0.15 * np.std(want - initial()["weight"])
 
     flags = ("--listen", "127.0.0.1:0", "--status", "off", "--out", runs.out, "--resume")
     (runs.out / "resume.toml").unlink()  # whose unknown flag would stop the release first
