@@ -33,6 +33,7 @@ test-arm64:
 	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./privacy/... ./tensor/... ./models/... ./fl/internal/wire/... ./fl/internal/step/... ./fl/internal/edition/...
 
 test-slow: .venv/ready
+	go test -vet=off ./fl -run Traffic -traffic
 	.venv/bin/pytest -m slow
 
 test-torch: .venv-torch/ready
