@@ -27,12 +27,13 @@ type attemptSettings struct {
 	MinSurvivors int     `json:"min_survivors"`
 	MaxMetrics   int     `json:"max_metrics"`
 	FixedRange   float64 `json:"fixed_range"`
+	Compact      bool    `json:"compact"`
 }
 
 func (s attemptSettings) stage() stage.Settings {
 	return stage.Settings{
 		Bits: s.Bits, Threshold: s.Threshold, MinSurvivors: s.MinSurvivors,
-		MaxMetrics: s.MaxMetrics, FixedRange: s.FixedRange,
+		MaxMetrics: s.MaxMetrics, FixedRange: s.FixedRange, Compact: s.Compact,
 	}
 }
 
@@ -50,6 +51,12 @@ type beginAttemptIn struct {
 	// Like makes it the sum of a query, whose norm is ReplyNorm.
 	Like      []tensor.Tensor `json:"like"`
 	ReplyNorm float64         `json:"reply_norm"`
+
+	Freeze     bool `json:"freeze"`
+	MetricRoom int  `json:"metric_room"`
+	// Only makes it the second sum of a round, after the one whose offer was First.
+	Only  []string `json:"only"`
+	First []byte   `json:"first"`
 }
 
 func (in beginAttemptIn) attempt() stage.Attempt {
@@ -60,6 +67,7 @@ func (in beginAttemptIn) attempt() stage.Attempt {
 	return stage.Attempt{
 		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
 		Ranges: in.Ranges, Settings: in.Settings.stage(), Privacy: in.Plan, Norm: in.Norm, Query: query,
+		Freeze: in.Freeze, MetricRoom: in.MetricRoom, Only: in.Only,
 	}
 }
 
@@ -75,6 +83,12 @@ func beginAttempt(in beginAttemptIn) (beginAttemptOut, error) {
 	}
 	a := in.attempt()
 	a.Committee = committee
+	switch {
+	case len(a.Only) > 0:
+		a.ModelHash = thawHash(in.First)
+	case a.Compact:
+		a.ModelHash = stage.QuickHash(a.Model)
+	}
 	server, err := stage.NewServer(a)
 	if err != nil {
 		return beginAttemptOut{}, err
@@ -158,6 +172,10 @@ type finishAttemptOut struct {
 	Undefined      []string           `json:"undefined"`
 	Omitted        []string           `json:"omitted"`
 	MetricRoom     int                `json:"metric_room"`
+	LeastRoom      int                `json:"least_room"`
+	Thawed         []string           `json:"thawed"`
+	Wrapped        []string           `json:"wrapped"`
+	Drowned        []string           `json:"drowned"`
 	Limited        int                `json:"limited"`
 	Coarse         []string           `json:"coarse"`
 	Ranges         quantize.Ranges    `json:"ranges"`
@@ -184,8 +202,8 @@ func finishAttempt(in attemptIn) (finishAttemptOut, error) {
 	out := finishAttemptOut{
 		Tensors: r.Tensors, PartialTensors: r.PartialTensors, Weight: r.Weight,
 		Metrics: r.Metrics, PartialMetrics: r.PartialMetrics, Omitted: r.OmittedMetrics, Undefined: r.UndefinedMetrics,
-		MetricRoom: r.MetricRoom,
-		Limited:    r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
+		MetricRoom: r.MetricRoom, LeastRoom: r.LeastRoom, Thawed: r.Thawed, Wrapped: r.Wrapped, Drowned: r.Drowned,
+		Limited: r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
 	}
 	for _, key := range r.Wrong {
 		out.Wrong = append(out.Wrong, hex.EncodeToString(key[:]))

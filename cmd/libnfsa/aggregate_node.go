@@ -32,9 +32,10 @@ type nodeTerms struct {
 func (t nodeTerms) check(round *secagg.Round) error { return stage.Pins(t).CheckRound(round) }
 
 type parseOfferIn struct {
-	Offer []byte          `json:"offer"`
-	Model []tensor.Tensor `json:"model"`
-	Terms nodeTerms       `json:"terms"`
+	Offer   []byte          `json:"offer"`
+	Model   []tensor.Tensor `json:"model"`
+	Terms   nodeTerms       `json:"terms"`
+	Compact bool            `json:"compact"` // the run is, and so has the quick hash
 }
 
 type parseOfferOut struct {
@@ -43,6 +44,7 @@ type parseOfferOut struct {
 	Room     int            `json:"room"` // bytes that hold any upload
 	Number   int            `json:"number"`
 	Private  *privateSumOut `json:"private"` // nil for a sum without noise
+	Frozen   bool           `json:"frozen"`  // a second sum may follow
 }
 
 // A checkedOffer is a [stage.Offer], or one under a charter.
@@ -54,11 +56,17 @@ type checkedOffer interface {
 }
 
 func holdOffer(o checkedOffer) parseOfferOut {
-	return parseOfferOut{hold(o), o.Evaluate(), namesRoom + o.Round().Params().UploadSize(), o.Number(), describeSum(o.Private())}
+	plain, _ := o.(*stage.Offer) // a charter allows no second sum
+	frozen := plain != nil && plain.Layout() != nil && plain.Layout().Frozen()
+	return parseOfferOut{hold(o), o.Evaluate(), namesRoom + o.Round().Params().UploadSize(), o.Number(), describeSum(o.Private()), frozen}
 }
 
 func parseOffer(in parseOfferIn) (parseOfferOut, error) {
-	return in.Terms.accept(stage.ParseOffer(in.Offer, in.Model))
+	hash := stage.Hash
+	if in.Compact {
+		hash = stage.QuickHash
+	}
+	return in.Terms.accept(stage.ParseHashedOffer(in.Offer, in.Model, hash(in.Model)))
 }
 
 func (t nodeTerms) accept(offer *stage.Offer, err error) (parseOfferOut, error) {

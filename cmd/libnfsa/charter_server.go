@@ -67,7 +67,7 @@ func loadCharter(in loadCharterIn) (loadCharterOut, error) {
 		Rounds: t.Rounds, CorruptClients: *t.CorruptClients, Decryptors: len(t.Committee.Members),
 		Settings: attemptSettings{
 			Bits: t.Aggregation.Bits, Threshold: t.Committee.Threshold, MinSurvivors: t.MinSurvivors,
-			MaxMetrics: t.Aggregation.MaxMetrics, FixedRange: t.Aggregation.FixedRange,
+			MaxMetrics: t.Aggregation.MaxMetrics, FixedRange: t.Aggregation.FixedRange, Compact: t.Aggregation.Compact,
 		},
 		Config: t.Config, Floats: floats, Strategy: t.Plan.Strategy, Buffers: t.Plan.Buffers, Privacy: budget,
 	}, nil
@@ -191,7 +191,7 @@ func (s charteredServer) Finish() (stage.Result, error) {
 	for i, t := range r.Tensors {
 		r.Tensors[i].Name = s.names.cut(t.Name)
 	}
-	for _, names := range [][]string{r.PartialTensors, r.Coarse} {
+	for _, names := range [][]string{r.PartialTensors, r.Coarse, r.Thawed, r.Wrapped, r.Drowned} {
 		for i, name := range names {
 			names[i] = s.names.cut(name)
 		}

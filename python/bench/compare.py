@@ -63,10 +63,12 @@ class _Systems:
         if "plugin" in chosen:
             first, later = in_flower.plugin(workload, _ROUNDS)
             yield from (("plugin-first", first), ("plugin", later))
+            yield "plugin-compact", in_flower.plugin(workload, _ROUNDS, compact=True)[1]
         if "go" in chosen:
-            cost, kernel = go_runtime.measure(workload, self._fl_server, self._scratch)
-            self._setting["kernels"] = kernel
-            yield "go", cost
+            for system, compact in (("go", False), ("go-compact", True)):
+                cost, kernel = go_runtime.measure(workload, self._fl_server, self._scratch, compact)
+                self._setting["kernels"] = kernel
+                yield system, cost
         if "secagg-11" in chosen:
             yield "secagg-11", secaggplus.neighbours(workload)
         if "secagg-all" in chosen:

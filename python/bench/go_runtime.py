@@ -20,7 +20,7 @@ def build(folder: Path) -> Path:
     return folder / "fl-server"
 
 
-def measure(workload: Workload, fl_server: Path, scratch: Path) -> tuple[Cost, str]:
+def measure(workload: Workload, fl_server: Path, scratch: Path, compact: bool) -> tuple[Cost, str]:
     """Return the cost of a round after the first, and the name of the kernels that ran it."""
     updates = scratch / "updates.safetensors"
     save_file(
@@ -29,7 +29,7 @@ def measure(workload: Workload, fl_server: Path, scratch: Path) -> tuple[Cost, s
     )
     decryptors = min(DECRYPTORS, workload.survivors)
     flags = [f"--updates={updates}", f"--dropout={workload.dropout}", f"--decryptors={decryptors}"]
-    command = [str(fl_server), "bench", "--json", *flags]
+    command = [str(fl_server), "bench", "--json", *flags, *["--compact"] * compact]
     report = json.loads(subprocess.check_output(command, timeout=_TIMEOUT))
 
     # As in Flower, a client pays for hashing the model and for its part of the committee's work.

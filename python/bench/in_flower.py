@@ -114,8 +114,8 @@ def plain(workload: Workload, rounds: int) -> Cost:
     return average(measure(workload, DefaultWorkflow().fit_workflow, [], rounds))
 
 
-def plugin(workload: Workload, rounds: int) -> tuple[Cost, Cost]:
+def plugin(workload: Workload, rounds: int, compact: bool = False) -> tuple[Cost, Cost]:
     """Return the cost of NFSA's first round, which finds keys and ranges, and of later ones."""
-    workflow = NFSAWorkflow(committee=survivors_of(workload)[:DECRYPTORS])
+    workflow = NFSAWorkflow(committee=survivors_of(workload)[:DECRYPTORS], compact=compact)
     first, *later = measure(workload, workflow, [nfsa_mod], 1 + rounds)
     return first, average(later)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 SYSTEMS = ["plain", "secagg-11", "secagg-all", "plugin", "go"]
+"""Each of the last two has a compact row as well."""
 
 _SIZES = [(19_166, 100), (817_872, 100), (11_000_000, 10)]
 _MOST_VALUES = 200_000_000  # over all clients: SecAgg+ then needs about 6 GB

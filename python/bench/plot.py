@@ -20,7 +20,7 @@ _PANELS = (
 def draw(rows: list[Row], path: Path) -> None:
     """Write the plot of rows, which are in the order of the tables."""
     sizes = [list(group) for _, group in groupby(rows, lambda row: (row.values, row.clients))]
-    figure = Figure(figsize=(11, 0.3 + 2.7 * len(sizes)), layout="constrained")
+    figure = Figure(figsize=(11, 0.3 + 3.4 * len(sizes)), layout="constrained")
     panels = figure.subplots(len(sizes), len(_PANELS), sharey="row", squeeze=False)
     for size, line in zip(sizes, panels, strict=True):
         for axes, (name, label, unit, scale) in zip(line, _PANELS, strict=True):

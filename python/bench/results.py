@@ -16,9 +16,12 @@ NAMES = {
     "secagg-all": "SecAgg+, all-to-all",
     "plugin-first": "NFSA in Flower, first round",
     "plugin": "NFSA in Flower",
+    "plugin-compact": "NFSA in Flower, compact",
     "go": "NFSA in Go",
+    "go-compact": "NFSA in Go, compact",
 }
 
+_OURS = ("plugin", "plugin-compact", "go", "go-compact")
 _HEAD = [
     *("Values x clients", "System", "Dropouts", "Client ms", "of it, protocol", "Server ms"),
     *("Up kB", "Down kB", "Exchanges", "Error"),
@@ -85,7 +88,7 @@ def _ratios(rows: list[Row]) -> Iterator[str]:
     """Compare with the cheapest SecAgg+ that was run."""
     for row in rows:
         peers = (r for r in rows if r.dropout == row.dropout and r.system.startswith("secagg"))
-        if row.system in ("plugin", "go") and (peer := next(peers, None)):
+        if row.system in _OURS and (peer := next(peers, None)):
             yield (
                 f"{NAMES[row.system]} against {NAMES[peer.system]}, {row.dropout:.0%} dropouts: "
                 f"{_number(peer.cost.protocol_ms / row.cost.protocol_ms)} times less protocol CPU "

@@ -55,7 +55,7 @@ class Cost:
     bytes_up: float
     bytes_down: float | None  # None if the system does not report it
     exchanges: float
-    error: float  # the largest distance of a value from Workload.mean
+    error: float  # the largest distance of a value from Workload.mean: in a compact row, its noise
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ class Settings:
     min_survivors: int
     max_metrics: int
     fixed_range: float
+    compact: bool
 
 
 def plan_committee(settings: Settings, decryptors: int) -> tuple[Settings, int]:
@@ -73,6 +74,10 @@ class Mean:
     omitted: list[str]
     undefined: list[str]
     metric_room: int
+    least_room: int
+    thawed: list[str]
+    wrapped: list[str]
+    drowned: list[str]
     limited: int
     coarse: list[str]
     ranges: object
@@ -103,12 +108,17 @@ class Attempt:
         norm: object = None,
         like: list[Tensor] | None = None,
         reply_norm: float = 0,
+        freeze: bool = False,
+        metric_room: int = 0,
+        only: Sequence[str] = (),
+        first: bytes = b"",
         call: str = "attempt.begin",
         **seating: object,
     ) -> None:
         """Begin the sum. `seating` is the committee's keys, or what a charter has for them.
 
         With `like` it is the sum of a query, whose totals take the place of the mean's tensors.
+        With `only` it is the second sum of a round, after the one whose offer was `first`.
         """
         out = _core.call(
             call,
@@ -123,6 +133,10 @@ class Attempt:
             norm=norm,
             like=like,
             reply_norm=reply_norm,
+            freeze=freeze,
+            metric_room=metric_room,
+            only=only,
+            first=first,
             **seating,
         )
         self._handle: _core.Handle = out["attempt"]
@@ -148,6 +162,10 @@ class Attempt:
             omitted=out["omitted"] or [],
             undefined=out["undefined"] or [],
             metric_room=out["metric_room"],
+            least_room=out["least_room"],
+            thawed=out["thawed"] or [],
+            wrapped=out["wrapped"] or [],
+            drowned=out["drowned"] or [],
             limited=out["limited"],
             coarse=out["coarse"] or [],
             ranges=out["ranges"],
@@ -186,12 +204,25 @@ class PrivateSum:
     budget: str
 
 
+@dataclass(frozen=True, repr=False)
+class Kept:
+    """Go's keptUpdate: what a node needs for the second sum of a round."""
+
+    notes: bytes
+    values: bytes
+
+
 class Offer:
     """Go's stage.Offer: an invitation that matches the model and meets the node's terms."""
 
     @staticmethod
-    def parse(offer: bytes, model: list[Tensor], terms: Terms) -> "Offer":
-        return Offer(_core.call("offer.parse", offer=offer, model=model, terms=asdict(terms)))
+    def parse(offer: bytes, model: list[Tensor], terms: Terms, compact: bool) -> "Offer":
+        about = {"model": model, "terms": vars(terms), "compact": compact}
+        return Offer(_core.call("offer.parse", offer=offer, **about))
+
+    @staticmethod
+    def parse_thaw(offer: bytes, kept: Kept, terms: Terms) -> "Offer":
+        return Offer(_core.call("offer.parse_thaw", offer=offer, **vars(kept), terms=vars(terms)))
 
     @staticmethod
     def parse_query(offer: bytes, terms: Terms) -> "Offer":
@@ -202,6 +233,7 @@ class Offer:
         self.evaluate: bool = out["evaluate"]
         self._room: int = out["room"]
         self.number: int = out["number"]
+        self.frozen: bool = out["frozen"]  # a second sum may follow
         self.private: PrivateSum | None = None
         if about := out["private"]:
             self.private = PrivateSum(about["by_example"], step_of(about["step"]), about["budget"])
@@ -245,6 +277,15 @@ class Offer:
         if not math.isfinite(weight):
             raise Error("num-examples is NaN or Inf")
         return self._masked("offer.upload", tensors=tensors, weight=weight, metrics=metrics)
+
+    def keep(self, first: bytes, model: list[Tensor], tensors: list[Tensor], weight: float) -> Kept:
+        """Return what the upload of an update has left out. `first` is this offer's bytes."""
+        about = {"first": first, "model": model, "tensors": tensors, "weight": weight}
+        out = _core.call("offer.keep", offer=self._handle, **about)
+        return Kept(bytes(out["notes"]), bytes(out["values"]))
+
+    def upload_thaw(self) -> bytes:
+        return self._masked("offer.upload_thaw")
 
     def upload_reply(self, reply: list[Tensor]) -> bytes:
         return self._masked("offer.upload_reply", reply=reply)

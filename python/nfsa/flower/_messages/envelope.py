@@ -14,6 +14,13 @@ VERSION = 1
 CHARTERED = 2  # the version of every message under a charter
 PRIVATE = 3  # that of every message with a privacy budget and no charter
 QUERIES = 4  # that of every message for the sum of a query without a charter
+THAWING = 5  # that of the step THAW, which only a node that reads frozen arrays is sent
+COMPACT = 6  # in place of VERSION, in a compact run
+COMPACT_PRIVATE = 7  # in place of PRIVATE, likewise
+NEWEST = COMPACT_PRIVATE
+NOISED_VERSIONS, COMPACT_VERSIONS = (PRIVATE, COMPACT_PRIVATE), (COMPACT, COMPACT_PRIVATE)
+
+READS = "reads"  # the field in which a node gives its NEWEST, along with an upload without noise
 
 # The steps. A reply names the step of its request.
 KEY = "key"
@@ -21,6 +28,7 @@ UPLOAD = "upload"
 ANSWER = "answer"
 SHAPES = "shapes"
 SUM = "sum"
+THAW = "thaw"
 
 # The type of every message for the sum of a query. Many a query's function reads nothing of its
 # message, and would reply in clear on a node without the mod. No app has a function for this type.
@@ -30,6 +38,7 @@ _HEADER = "nfsa"
 _PAYLOAD = "nfsa.payload"
 _APP = "nfsa.app."
 _REFUSAL = "nfsa_mod: "
+_TOO_NEW = (f"{_REFUSAL}the message is in version ", f"{_REFUSAL}the layout has version ")
 
 _Field = TypeVar("_Field", str, bool, int, bytes)
 
@@ -78,10 +87,10 @@ def unseal(content: RecordDict) -> Envelope | None:
     if not isinstance(header, ConfigRecord):
         return None
     found = header.get("version")
-    if (version := next((v for v in range(VERSION, QUERIES + 1) if v == found), None)) is None:
+    if (version := next((v for v in range(VERSION, NEWEST + 1) if v == found), None)) is None:
         raise Error(
             f"the message is in version {found!r:.20} of the plugin's format, and its receiver "
-            f"reads up to {QUERIES}: install the same release of nfsa on the server and the nodes"
+            f"reads up to {NEWEST}: install the same release of nfsa on the server and the nodes"
         )
     record = content.get(_PAYLOAD)
     array = record.get("bytes") if isinstance(record, ArrayRecord) else None
@@ -125,6 +134,12 @@ def bypassed_mod(reply: Message) -> bool:
     return from_app(reply) and not (reply.error.reason or "").startswith(_REFUSAL)
 
 
+def outdated(reply: Message) -> bool:
+    """Report whether the mod has refused a message, or its layout, for a version that it lacks."""
+    reason = (reply.error.reason or "") if reply.has_error() else ""
+    return reason.startswith(_TOO_NEW)
+
+
 def open_reply(reply: Message, step: str, version: int = VERSION) -> Envelope:
     """Return a node's reply to a step, or raise an Error that says why there is none."""
     reason = (reply.error.reason or "") if reply.has_error() else ""
@@ -136,6 +151,8 @@ def open_reply(reply: Message, step: str, version: int = VERSION) -> Envelope:
             "it lacks nfsa_mod, which must come first in the mods of its ClientApp; "
             + (cause if reason else "it replied in the clear")
         )
+    if version in COMPACT_VERSIONS and outdated(reply):
+        raise Error("its nfsa is too old for compact=True: upgrade it there, or leave compact out")
     if reply.has_error():
         raise Error(reason[:500] if reason[:500].isprintable() else repr(reason[:500]))
     envelope = unseal(reply.content)

@@ -12,6 +12,8 @@ from nfsa.flower._messages.envelope import (
     ANSWER,
     CHARTERED,
     KEY,
+    NEWEST,
+    READS,
     SHAPES,
     SUM,
     UPLOAD,
@@ -50,7 +52,8 @@ def step(
         return seal(ANSWER, answer, version=CHARTERED, spent=spent)
     if envelope.step == UPLOAD:
         masked = _upload(party, envelope, message.metadata, context, site)
-        return seal(UPLOAD, masked, version=CHARTERED)
+        reads = {} if party.private else {READS: NEWEST}
+        return seal(UPLOAD, masked, None, version=CHARTERED, **reads)
     if envelope.step == SUM:
         query = Query(site, envelope, message, context)
         with closing(

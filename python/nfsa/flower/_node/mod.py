@@ -13,12 +13,20 @@ from nfsa._errors import Decline, Error, LocalError
 from nfsa._privacy import Unit
 from nfsa.flower import _native
 from nfsa.flower._charter import Party
-from nfsa.flower._messages.envelope import PRIVATE, category_of, refuse, unseal
+from nfsa.flower._messages.envelope import (
+    ANSWER,
+    KEY,
+    NOISED_VERSIONS,
+    THAW,
+    category_of,
+    refuse,
+    unseal,
+)
 from nfsa.flower._node import chartered, unchartered
 from nfsa.flower._node.config import Limits, NodeConfig
 from nfsa.flower._node.handlers import App, Next
 from nfsa.flower._node.private import Site, TrainerFn
-from nfsa.flower._node.state import has_trained
+from nfsa.flower._node.state import drop_kept, has_trained
 from nfsa.flower._node.upload import call_app
 
 _APP_FAILED = "the ClientApp failed; the cause may be private, so it is only in the node's log"
@@ -100,11 +108,13 @@ def under_budget(mod: NFSAMod, message: Message, context: Context) -> bool:
         with closing(Party(config.charter, _terms(mod), ())) as party:
             return party.private
     envelope = unseal(message.content)
-    return envelope is not None and envelope.version == PRIVATE
+    return envelope is not None and envelope.version in NOISED_VERSIONS
 
 
 def _reply(mod: NFSAMod, message: Message, context: Context, app: App) -> Message:
     arrived, envelope = time.monotonic(), unseal(message.content)
+    if envelope is None or envelope.step not in (KEY, ANSWER, THAW):
+        drop_kept(context)
     config, terms = _config(mod, context), _terms(mod)
     site = Site(app, mod.trainer, config.limits.upload_after, arrived)
     if config.charter:

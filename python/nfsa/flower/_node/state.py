@@ -1,12 +1,15 @@
 """The mod's records in context.state."""
 
-from flwr.app import ConfigRecord, Context, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, RecordDict
+
+from nfsa.flower._native import Kept
 
 # A decryptor belongs to one run and one charter. The mark of training lasts as long as the state
 # does, because so may a trained model that the app keeps there.
 _DECRYPTOR = "nfsa.decryptor"
 _TRAINED = "nfsa.trained"
 _ACCOUNT = "nfsa.account"  # of one run. It is no guard against a server, which can start another.
+_KEPT = "nfsa.kept"  # from an upload that left frozen arrays out, until the next task
 
 
 def load_decryptor(context: Context, fingerprint: str = "") -> bytes:
@@ -32,6 +35,20 @@ def load_account(context: Context) -> str:
 
 def save_account(context: Context, account: str) -> None:
     context.state[_ACCOUNT] = ConfigRecord({str(context.run_id): account})
+
+
+def keep(context: Context, kept: Kept) -> None:
+    parts = {name: data for name, data in vars(kept).items() if data}
+    arrays = {name: Array("uint8", (len(d),), "nfsa.bytes", d) for name, d in parts.items()}
+    context.state[_KEPT] = ArrayRecord(arrays)
+
+
+def drop_kept(context: Context) -> Kept | None:
+    """Forget what was kept of the last update, and return it."""
+    record = context.state.pop(_KEPT, None)
+    if not isinstance(record, ArrayRecord):
+        return None
+    return Kept(*(record[name].data if name in record else b"" for name in ("notes", "values")))
 
 
 def mark_trained(context: Context) -> None:

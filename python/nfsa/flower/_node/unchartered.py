@@ -10,11 +10,18 @@ from nfsa.flower import _native
 from nfsa.flower._messages.envelope import (
     ANSWER,
     CHARTERED,
+    COMPACT_PRIVATE,
+    COMPACT_VERSIONS,
     KEY,
+    NEWEST,
+    NOISED_VERSIONS,
     PRIVATE,
     QUERIES,
+    READS,
     SHAPES,
     SUM,
+    THAW,
+    THAWING,
     UPLOAD,
     Envelope,
     seal,
@@ -50,9 +57,16 @@ def step(
         decryptor, answer, spent = _native.answer(decryptor, envelope.payload, terms)
         state.save_decryptor(context, decryptor)
         return seal(ANSWER, answer, version=version, spent=spent)
-    if envelope.step == UPLOAD and version != QUERIES:
+    if envelope.step == UPLOAD and version not in (QUERIES, THAWING):
         masked = _upload(terms, config, envelope, message, context, site)
-        return seal(UPLOAD, masked, version=version)
+        reads = {} if version in NOISED_VERSIONS else {READS: NEWEST}
+        return seal(UPLOAD, masked, None, version=version, **reads)
+    if envelope.step == THAW and version == THAWING:
+        # Once only: sums over two sets of clients would differ by some clients' updates.
+        if (kept := state.drop_kept(context)) is None:
+            raise Error("this node has no update with frozen arrays: it has probably restarted")
+        with closing(_native.Offer.parse_thaw(envelope.payload, kept, terms)) as offer:
+            return seal(THAW, offer.upload_thaw(), version=version)
     if envelope.step == SUM and version == QUERIES:
         query = Query(site, envelope, message, context)
         with closing(_native.Offer.parse_query(envelope.payload, terms)) as offer:
@@ -85,12 +99,15 @@ def _upload(
     site: Site,
 ) -> bytes:
     model, sent = model_of(envelope), message.metadata
-    with closing(_native.Offer.parse(envelope.payload, model, terms)) as offer:
-        if (offer.private is not None) != (envelope.version == PRIVATE):
-            raise Error(f"an offer has noise in version {PRIVATE} of the format, and in no other")
+    compact = envelope.version in COMPACT_VERSIONS
+    with closing(_native.Offer.parse(envelope.payload, model, terms, compact)) as offer:
+        noised = COMPACT_PRIVATE if compact else PRIVATE
+        if (offer.private is not None) != (envelope.version == noised):
+            raise Error(f"an offer has noise in version {noised} of the format, and in no other")
         site.check(offer, sent)
         spend = partial(_spend, offer, config, context)
         if offer.private:
             return Training(site, offer, model, envelope, sent, context).upload(spend)
-        spend()  # which a node with a cap refuses
+        if config.limits.caps:
+            spend()  # which it refuses
         return upload(offer, model, envelope, message, context, site.app.call)

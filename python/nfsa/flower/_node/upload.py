@@ -44,7 +44,10 @@ def upload(
     if unsent := [*unsent, *reply]:
         log(WARNING, "nfsa_mod: only numbers can be masked, so these are not sent: %s", unsent)
     update = [] if report.arrays is None else arrays.as_update(report.arrays, model)
-    return offer.upload(update, report.weight, numbers)
+    masked = offer.upload(update, report.weight, numbers)
+    if offer.frozen:
+        state.keep(context, offer.keep(envelope.payload, model, update, report.weight))
+    return masked
 
 
 def begin_task(offer: _native.Offer, envelope: Envelope, sent: Metadata, context: Context) -> Form:

@@ -13,13 +13,14 @@ from nfsa import _checks
 from nfsa._privacy import Privacy
 from nfsa.flower import _native
 from nfsa.flower._charter import Task
-from nfsa.flower._messages.envelope import PRIVATE, QUERIES, VERSION
+from nfsa.flower._messages.envelope import COMPACT, COMPACT_PRIVATE, PRIVATE, QUERIES, VERSION
 from nfsa.flower._messages.task import Fields
 from nfsa.flower._plan import Plan
 from nfsa.flower._server.budget import Budget
 from nfsa.flower._server.buffers import Buffers
 from nfsa.flower._server.committee import Committee
 from nfsa.flower._server.lateness import Lateness
+from nfsa.flower._server.momentum import Momentum
 from nfsa.flower._server.post import Post
 from nfsa.flower._server.roll import Roll
 from nfsa.flower._server.study import Study
@@ -27,6 +28,7 @@ from nfsa.flower._server.study import Study
 _MOST_NAMED = 64
 _NO_BUDGET = "without a privacy budget"
 _BUDGET = "under a privacy budget, whose clip and metrics say what is sent"
+_COMPACT = "with compact=True, which finds its own widths and ranges"
 
 
 class Options(TypedDict, total=False):
@@ -40,6 +42,7 @@ class Options(TypedDict, total=False):
     committee: Sequence[int] | None
     threshold: int | None
     min_survivors: int | None
+    compact: bool | None
     bits: int | None
     fixed_range: float | None
     max_metrics: int | None
@@ -61,6 +64,7 @@ class Aggregator:
         committee: Sequence[int] | None = None,
         threshold: int | None = None,
         min_survivors: int | None = None,
+        compact: bool | None = None,
         bits: int | None = None,
         fixed_range: float | None = None,
         max_metrics: int | None = None,
@@ -85,8 +89,13 @@ class Aggregator:
             self.budget = Budget(privacy, corrupt_clients, evaluate_every)
             min_survivors = min_survivors or self.budget.least_survivors(0)
             self.budget.check_survivors(min_survivors)
+        if not isinstance(compact, bool | None):  # a run config's "false" would be true
+            raise ValueError(f"compact is {compact!r}: it must be True or False")
+        if compact:
+            _unused(_COMPACT, fixed_range=fixed_range, bits=None if self.budget else bits)
         settings = _native.Settings(
-            bits=_count_or_0("bits", bits) or (0 if self.budget else 32),
+            compact=bool(compact),
+            bits=_count_or_0("bits", bits) or (0 if self.budget or compact else 32),
             threshold=_count_or_0("threshold", threshold),
             min_survivors=min_survivors or 3,
             max_metrics=_count_or_0("max_metrics", max_metrics),
@@ -109,6 +118,9 @@ class Aggregator:
         self._lent = 0  # the rounds that the sums of queries have taken in between
         self.buffers = Buffers(buffers or ())
         self.ranges: object = None  # the core's, from the last round of training
+        self.momentum = Momentum()
+        self.freezers: set[int] = set()  # the nodes that have said that they read frozen arrays
+        self.metric_rooms = {False: 0, True: 0}  # of a compact run, by whether a sum evaluates
         self.proven = False  # a round has succeeded, so the run is set up correctly
         self._room_is_fixed = max_metrics is not None
         self._warned: set[tuple[str, str]] = set()
@@ -128,7 +140,8 @@ class Aggregator:
     def header(self) -> Fields:
         """The fields of every request."""
         query: Fields = {"query": self.query} if self.query else {}
-        version = QUERIES if self.query else PRIVATE if self.budget else VERSION
+        exact, noised = (COMPACT, COMPACT_PRIVATE) if self.settings.compact else (VERSION, PRIVATE)
+        version = QUERIES if self.query else noised if self.budget else exact
         return {**(self.study.header if self.study else {"version": version}), **query}
 
     def seating(self, task: Task | None) -> dict[str, Any]:
@@ -179,10 +192,13 @@ class Aggregator:
         self.lateness.conclude()
         self.lateness = Lateness()
 
-    def make_room(self, metrics: int) -> None:
-        """Give later rounds room for so many metrics, unless the user has set that."""
-        if metrics > self.settings.max_metrics and not self._room_is_fixed:
-            self.settings = replace(self.settings, max_metrics=metrics)
+    def make_room(self, mean: _native.Mean, evaluate: bool) -> None:
+        """Give later sums the room for metrics that one has needed, unless the user has set it."""
+        if self.settings.compact:
+            rooms = self.metric_rooms
+            rooms[evaluate] = max(rooms[evaluate], mean.least_room, mean.metric_room)
+        elif mean.metric_room > self.settings.max_metrics and not self._room_is_fixed:
+            self.settings = replace(self.settings, max_metrics=mean.metric_room)
 
     def warn(self, text: str, names: list[str]) -> None:
         """Warn of metrics or arrays, unless an earlier round has said the same of them all."""

@@ -51,14 +51,14 @@ class Buffers:
         """
         buffers = {i: t for i, t in enumerate(mean) if t.name in (self._names or ())}
         for optimizer in optimizers:
-            _move(optimizer, buffers)
+            move(optimizer, buffers)
             if self._guessed:
                 text = "nfsa: arrays %s look like BatchNorm's statistics, and take the plain mean"
                 log(INFO, text, self._guessed)
                 self._guessed = []
 
 
-def _move(optimizer: object, buffers: dict[int, Tensor]) -> None:
+def move(optimizer: object, buffers: dict[int, Tensor]) -> None:
     """Replace buffers in an optimizer's copy of the model. The old copy may be the user's own."""
     state = vars(optimizer)
     match state:

@@ -15,11 +15,15 @@ from nfsa.flower._messages.envelope import (
     ANSWER,
     CARRIER,
     KEY,
+    READS,
+    THAW,
+    THAWING,
     UPLOAD,
     Envelope,
     bypassed_mod,
     from_app,
     open_reply,
+    outdated,
     seal,
 )
 from nfsa.flower._server.aggregator import Aggregator
@@ -59,6 +63,7 @@ class Exchanges:
         self.failures: dict[int, str] = {}  # the last reason, by node
         self.refusers: set[int] = set()  # those that failed though they are there
         self.modless: set[int] = set()
+        self.outdated: set[int] = set()
 
     def seat_committee(self) -> None:
         """Fill the seats that no charter fixes, or raise an Error if too few are taken."""
@@ -95,8 +100,14 @@ class Exchanges:
         """Send the cohort its messages, and add the first good uploads to the attempt."""
         return self._gather(self._uploads(attempt), list(self._cohort.values()), enough, timeout)
 
+    def thawed_uploads(self, attempt: _native.Attempt) -> Outcome:
+        """Ask the cohort for its part in a round's second sum, which runs no app."""
+        request, timeout = seal(THAW, attempt.offer, version=THAWING), self._aggregator.timeout
+        requests = [self._message(node, request, timeout) for node in self._cohort]
+        return self.ask(THAW, requests, lambda _, reply: attempt.add(reply.payload), timeout)
+
     def ask(self, step: str, requests: list[Message], accept: Accept, timeout: float) -> Outcome:
-        """Send requests that run the app, and wait for every reply."""
+        """Send requests, and wait for every reply."""
         return self._gather(Outcome(step, accept), requests, len(requests), timeout)
 
     def _gather(
@@ -174,8 +185,15 @@ class Exchanges:
         return attempt.finish()
 
     def _uploads(self, attempt: _native.Attempt) -> Outcome:
+        def accept(node: int, reply: Envelope) -> None:
+            if isinstance(reads := reply.fields.get(READS), int) and reads >= THAWING:
+                self._aggregator.freezers.add(node)
+            else:
+                self._aggregator.freezers.discard(node)
+            attempt.add(reply.payload)
+
         self.failures.clear()
-        return Outcome(UPLOAD, lambda _, reply: attempt.add(reply.payload))
+        return Outcome(UPLOAD, accept)
 
     def _ask_keys(self, nodes: Collection[int], accept: Accept, needed: int) -> Outcome:
         outcome, request = Outcome(KEY, accept), seal(KEY, b"", None, **self._header)
@@ -236,8 +254,9 @@ class Exchanges:
             outcome.silent.add(node)
             outcome.notices += [reply] if reply and reply.has_error() else []
             return
+        version = THAWING if outcome.step == THAW else self._version
         try:
-            outcome.accept(node, open_reply(reply, outcome.step, self._version))
+            outcome.accept(node, open_reply(reply, outcome.step, version))
             outcome.taken.append(node)
         except Error as refusal:
             log(WARNING, "nfsa: node %d gave no %s: %s", node, outcome.step, refusal)
@@ -246,6 +265,9 @@ class Exchanges:
                 self.refusers.add(node)
             if bypassed_mod(reply):
                 self.modless.add(node)
+            if outdated(reply):
+                self.outdated.add(node)
+                self._aggregator.freezers.discard(node)
 
 
 def sender(reply: Message) -> int:

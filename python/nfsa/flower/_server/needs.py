@@ -37,7 +37,9 @@ class Needs:
     silence_fails: bool = False  # its loop counts a client that does not reply as a failure
 
 
-def needs_of(strategy: object, vouched: bool, budget: bool, enough: int | None = None) -> Needs:
+def needs_of(
+    strategy: object, vouched: bool, budget: bool, enough: int | None = None, compact: bool = False
+) -> Needs:
     """Return a strategy's needs, or raise ValueError if it may need single updates.
 
     With a `budget` the nodes clip and add noise, so the strategy must do neither.
@@ -51,6 +53,12 @@ def needs_of(strategy: object, vouched: bool, budget: bool, enough: int | None =
                 "take Flower's clipping mod out of the ClientApp"
             )
         _check(layer, vouched)
+        if compact and _flower_names(layer) & _CLIPPING:
+            raise ValueError(
+                "compact=True follows the size of the updates, which the noise of "
+                f"{type(layer).__name__} does not cover: leave compact out, or use "
+                "privacy=nfsa.Privacy(...) in place of the wrapper"
+            )
         if enough and _flower_names(layer) & _CLIPPING:
             _check_noise(layer, enough)
     names = {name for layer in layers for name in _flower_names(layer)}

@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from logging import INFO, WARNING
+from typing import Any
 
 from flwr.app import ArrayRecord, Message
 from flwr.app import Error as ErrorReply
@@ -23,6 +25,9 @@ from nfsa.flower._server.exchanges import SILENT, Exchanges, Outcome, listed
 from nfsa.flower._server.mean import stand_ins
 from nfsa.flower._server.muster import await_nodes
 from nfsa.flower._server.needs import Needs
+from nfsa.flower._server.thaw import mended
+
+_MOST_NAMED = 64
 
 
 class Round:
@@ -84,8 +89,7 @@ class Round:
             message.content = seal(UPLOAD, self._attempt.offer, message.content, **fields)
 
     def _begin(self) -> _native.Attempt:
-        committee, settings = self._aggregator.committee, self._settings
-        study, budget = self._aggregator.study, self._aggregator.budget
+        study, budget, settings = self._aggregator.study, self._aggregator.budget, self._settings
         if study and (lack := study.roll.lack()):
             raise Error(lack)
         if len(self._cohort) < settings.min_survivors:
@@ -103,6 +107,19 @@ class Round:
         # Automatic ranges come from the updates without noise, and a limited client shifts weight
         # to the others. Flower's clipping allows neither, so it gets a first round's wide range.
         ranges = None if self._needs.clips else self._aggregator.ranges
+        # Without ranges nothing is frozen yet, so any node reads the layout, and counting begins.
+        freeze = ranges is None or self._cohort.keys() <= self._aggregator.freezers
+        return self._new_attempt(settings, clients, ranges, freeze=freeze)
+
+    def _begin_second(self, first: bytes, mean: _native.Mean, survivors: int) -> _native.Attempt:
+        settings = replace(self._settings, min_survivors=survivors)
+        more = {"freeze": True, "only": mean.thawed, "first": first}
+        return self._new_attempt(settings, survivors, mean.ranges, **more)
+
+    def _new_attempt(
+        self, settings: _native.Settings, clients: int, ranges: object, **more: Any
+    ) -> _native.Attempt:
+        committee, budget = self._aggregator.committee, self._aggregator.budget
         return _native.Attempt(
             run=str(self._grid.run.run_id),
             number=self._number,
@@ -113,6 +130,8 @@ class Round:
             settings=replace(settings, threshold=committee.threshold),
             plan=budget and budget.plan.raw,
             norm=budget and budget.norm,
+            metric_room=self._aggregator.metric_rooms[self._form.evaluate],
+            **more,
             **self._aggregator.seating(self._task),
         )
 
@@ -150,12 +169,18 @@ class Round:
             try:
                 self._check_survivors(len(survivors), len(errors))
                 mean = self._nodes.unmask(attempt, uploads.silent, self._patience)
+                if mean.thawed and not self._aggregator.study:  # a charter allows one sum a round
+                    begin = partial(self._begin_second, attempt.offer, mean, len(survivors))
+                    cohort = {node: self._cohort[node] for node in survivors}
+                    mean = mended(mean, begin, self._aggregator, self._grid, cohort)
                 self._note(mean, len(survivors))
             except Error as refusal:
                 self._fail(str(refusal))
                 return self._all_failed()
         contents = stand_ins(mean, len(survivors), self._form, self._needs, self._aggregator.warn)
         if not self._form.evaluate:
+            skipped = {*mean.thawed, *mean.wrapped, *mean.drowned}
+            self._aggregator.momentum.pause(self._needs.optimizers, mean.tensors, skipped)
             self._aggregator.buffers.exempt(self._needs.optimizers, mean.tensors)
             self.model = mean.tensors
         requests = (self._cohort[node] for node in survivors)
@@ -196,12 +221,20 @@ class Round:
             log(WARNING, text, mean.limited)
         if mean.coarse:
             log(WARNING, "nfsa: these arrays changed too little for their bound: %s", mean.coarse)
+        for why, names in (
+            ("their compact sum outgrew its range, which is now wider", mean.wrapped),
+            ("rounding noise drowned their mean, and their range is now narrower", mean.drowned),
+            ("the sum left them out as frozen, and a client has changed them", mean.thawed),
+        ):
+            if names:
+                text = "nfsa: these arrays keep their values in round %d, since %s: %s"
+                log(WARNING, text, self._number, why, names[:_MOST_NAMED])
         self._aggregator.warn(
             "not every client shares these arrays. Each is the mean over those that do, or stays "
             "as it was, and all clients still receive it",
             mean.partial_tensors,
         )
-        self._aggregator.make_room(mean.metric_room)
+        self._aggregator.make_room(mean, self._form.evaluate)
         self._aggregator.proven = True
         if study := self._aggregator.study:
             study.roll.end_sum(failed=False)
@@ -219,6 +252,7 @@ class Round:
     def _fail(self, reason: str) -> None:
         """Give up a sum whose tasks went out. Under a budget, the nodes have paid for it."""
         setup = bool(self._nodes.modless)
+        setup |= len(self._cohort.keys() - self._nodes.outdated) < self._settings.min_survivors
         if budget := self._aggregator.budget:
             budget.failures += not self._form.evaluate
             setup |= len(self._cohort.keys() - self._nodes.refusers) < self._settings.min_survivors

@@ -60,6 +60,8 @@ class SecureStrategy(Strategy):
         threshold: The answers that unmask a sum: a majority of `decryptors`, or more.
         min_survivors: The fewest clients whose sum may be unmasked: 3 or, with a budget, 90% of
             those sampled, or of `enough` if that is less.
+        compact: Upload large arrays in about 8 bits a value. The mean then has rounding noise.
+            With a budget, take fewer bits for the same noise.
         bits: The width of a value in an upload: 32 or, with a budget, the least that will do.
         fixed_range: A bound on |num-examples * change|, in place of the automatic ones.
         max_metrics: The most numbers that a client may report as metrics: 64, and more after a
@@ -93,9 +95,8 @@ class SecureStrategy(Strategy):
         self._options = options
         self._aggregator = Aggregator.of(options)
         study, budget = self._aggregator.study, self._aggregator.budget
-        self._needs = needs_of(
-            strategy, needs_only_mean, budget is not None, self._aggregator.enough
-        )
+        enough, compact = self._aggregator.enough, self._aggregator.settings.compact
+        self._needs = needs_of(strategy, needs_only_mean, budget is not None, enough, compact)
         self._mask_evaluation = mask_evaluation or study is not None or budget is not None
         self._train: Round | None = None
         self._evaluate: Round | None = None
@@ -191,6 +192,8 @@ class SecureStrategy(Strategy):
         log(INFO, text, committee.size, committee.threshold)
         if enough := self._aggregator.enough:
             log(INFO, "\t│\t├── Enough: the first %d results", enough)
+        if self._aggregator.settings.compact:
+            log(INFO, "\t│\t├── Uploads: compact")
         log(INFO, "\t│\t├── Minimum survivors: %s", least)
         log(INFO, "\t│\t└── Evaluation: %s", "masked" if self._mask_evaluation else "not masked")
         self.strategy.summary()

@@ -46,7 +46,7 @@ class Study:
         fixed = asdict(self.charter.settings)
         fixed |= {"decryptors": self.charter.decryptors, "buffers": self.charter.buffers}
         agreed = dict(options)
-        binding = {"fixed_range"}  # even where the charter has none
+        binding = {"fixed_range", "compact"}  # even where the charter has none
         if (privacy := options.get("privacy")) is not None:
             if not isinstance(privacy, Privacy):
                 raise TypeError(f"privacy is {privacy!r}: leave it to the charter")
