@@ -20,8 +20,8 @@ func init() {
 	register("decryptor.answer", answerRequest)
 }
 
-// namesRoom is more than an upload's metric names can take.
-const namesRoom = 1 << 19
+// Beside its masked vector, an upload takes less than headRoom, and nameRoom for each metric.
+const headRoom, nameRoom, mostNames = 1 << 10, 1 << 8, 1 << 10
 
 // nodeTerms are a [stage.Pins].
 type nodeTerms struct {
@@ -56,9 +56,12 @@ type checkedOffer interface {
 }
 
 func holdOffer(o checkedOffer) parseOfferOut {
-	plain, _ := o.(*stage.Offer) // a charter allows no second sum
-	frozen := plain != nil && plain.Layout() != nil && plain.Layout().Frozen()
-	return parseOfferOut{hold(o), o.Evaluate(), namesRoom + o.Round().Params().UploadSize(), o.Number(), describeSum(o.Private()), frozen}
+	names, frozen := mostNames, false // a charter allows no second sum
+	if plain, ok := o.(*stage.Offer); ok && plain.Layout() != nil {
+		names, frozen = plain.Layout().MaxMetrics(), plain.Layout().Frozen()
+	}
+	room := headRoom + names*nameRoom + o.Round().Params().UploadSize()
+	return parseOfferOut{hold(o), o.Evaluate(), room, o.Number(), describeSum(o.Private()), frozen}
 }
 
 func parseOffer(in parseOfferIn) (parseOfferOut, error) {

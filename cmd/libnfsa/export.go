@@ -22,7 +22,8 @@ import (
 func nfsa_abi_version() C.int { return abiVersion }
 
 // nfsa_call runs a named call. The reply points into Go's memory, which stays where it is until
-// the returned handle is released.
+// the returned handle is released. But reply comes with one buffer of the caller's: a result that
+// is only a header, and fits, goes there, and the handle is 0.
 //
 //export nfsa_call
 func nfsa_call(name *C.char, request, reply *C.nfsa_packet) C.uint64_t {
@@ -33,6 +34,10 @@ func nfsa_call(name *C.char, request, reply *C.nfsa_packet) C.uint64_t {
 		}
 	}
 	result := dispatch(C.GoString(name), packet{header: in[0], buffers: in[1:]})
+	if own := reply.buffers; len(result.buffers) == 0 && C.size_t(len(result.header)) <= own.size {
+		own.size = C.size_t(copy(unsafe.Slice((*byte)(own.data), own.size), result.header))
+		return 0
+	}
 
 	memory := new(pinned)
 	out := make([]C.nfsa_buffer, 1+len(result.buffers))

@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -53,7 +54,7 @@ func (p packet) unpack(dst any) error {
 		return err
 	}
 
-	fields := fieldsOf(reflect.ValueOf(dst).Elem())
+	fields := reflect.ValueOf(dst).Elem()
 	for name, i := range h.Bytes {
 		if err := set(fields, name, p.buffers[i]); err != nil {
 			return err
@@ -71,12 +72,12 @@ func (p packet) unpack(dst any) error {
 	return nil
 }
 
-func set[T any](fields map[string]reflect.Value, name string, value T) error {
-	field, ok := fields[name]
-	if !ok || field.Type() != reflect.TypeFor[T]() {
+func set[T any](fields reflect.Value, name string, value T) error {
+	field, ok := fieldsOf(fields.Type())[name]
+	if !ok || field.Type != reflect.TypeFor[T]() {
 		return fmt.Errorf("no argument %q takes %T", name, value)
 	}
-	field.Set(reflect.ValueOf(value))
+	fields.FieldByIndex(field.Index).Set(reflect.ValueOf(value))
 	return nil
 }
 
@@ -89,8 +90,9 @@ func pack(src any) (packet, error) {
 	}
 	h := header{Bytes: map[string]int{}, Tensors: map[string][]tensorRef{}, Handles: map[string]handle{}}
 	values := map[string]any{}
-	for name, field := range fieldsOf(reflect.ValueOf(src)) {
-		switch value := field.Interface().(type) {
+	fields := reflect.ValueOf(src)
+	for name, field := range fieldsOf(fields.Type()) {
+		switch value := fields.FieldByIndex(field.Index).Interface().(type) {
 		case []byte:
 			h.Bytes[name] = add(value)
 		case []tensor.Tensor:
@@ -117,14 +119,22 @@ func pack(src any) (packet, error) {
 	return p, err
 }
 
+var knownFields sync.Map // of fieldsOf, by type
+
 // fieldsOf returns those of a struct's fields that have a JSON name, embedded ones included.
-func fieldsOf(v reflect.Value) map[string]reflect.Value {
-	fields := map[string]reflect.Value{}
-	for _, f := range reflect.VisibleFields(v.Type()) {
+func fieldsOf(t reflect.Type) map[string]reflect.StructField {
+	known, _ := knownFields.Load(t)
+	fields, ok := known.(map[string]reflect.StructField)
+	if ok {
+		return fields
+	}
+	fields = map[string]reflect.StructField{}
+	for _, f := range reflect.VisibleFields(t) {
 		if name, _, _ := strings.Cut(f.Tag.Get("json"), ","); name != "" && name != "-" {
-			fields[name] = v.FieldByIndex(f.Index)
+			fields[name] = f
 		}
 	}
+	knownFields.Store(t, fields)
 	return fields
 }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import json
 import math
 import weakref
@@ -16,6 +17,11 @@ from nfsa._core.tensor import Tensor
 from nfsa._errors import Error, InternalError, LocalError
 
 _Bytes = NDArray[np.uint8]
+_Lent = list[bytes | _Bytes]
+_Room = ctypes.c_char * 1024  # for a reply that is only a header, which Go then need not keep
+_WORD = ctypes.sizeof(ctypes.c_void_p)
+_encode = json.JSONEncoder(check_circular=False, separators=(",", ":")).encode
+_PLAIN = frozenset({str, int, bool, type(None)})
 
 
 class Handle:
@@ -44,12 +50,27 @@ def call(name: str, /, **arguments: object) -> dict[str, Any]:
     Handle that the call returned is open. Bytes come back as memoryviews and tensors as lists of
     Tensor, both in Go's memory, which lasts while any result of the call refers to it.
     """
-    loaded = library.load()
-    lent = _pack(arguments)
-    buffers = (Buffer * len(lent))(*(Buffer(b.ctypes.data, b.size) for b in lent))
-    reply = Packet()
-    memory = Handle(loaded.nfsa_call(name.encode(), Packet(buffers, len(lent)), reply))
-    return _unpack([_view(b, memory) for b in reply.buffers[: reply.count]], lent)
+    loaded, lent = library.load(), _pack(arguments)
+    # One array of words holds both packets, the reply's buffer and the request's: each object that
+    # ctypes makes costs as much as the call itself.
+    frame, room = (ctypes.c_char_p * (6 + 2 * len(lent)))(), _Room()
+    start = ctypes.addressof(frame)
+    words: list[Any] = [start + 6 * _WORD, len(lent), start + 4 * _WORD, 1]
+    words += ctypes.addressof(room), len(room)
+    for buffer in lent:
+        words += buffer if isinstance(buffer, bytes) else _address(buffer), len(buffer)
+    frame[:] = words
+    if not (number := loaded.nfsa_call(name.encode(), start, start + 2 * _WORD)):
+        return _unpack(room.value, [], lent)
+    memory, reply = Handle(number), Packet.from_address(start + 2 * _WORD)
+    header, *buffers = reply.buffers[: reply.count]
+    text = ctypes.string_at(header.data, header.size)
+    return _unpack(text, [_view(buffer, memory) for buffer in buffers], lent)
+
+
+def _address(buffer: _Bytes) -> int:
+    address: int = buffer.__array_interface__["data"][0]
+    return address
 
 
 def check(name: str, /, **arguments: object) -> dict[str, Any]:
@@ -60,16 +81,18 @@ def check(name: str, /, **arguments: object) -> dict[str, Any]:
         raise ValueError(str(error)) from None
 
 
-def _pack(arguments: dict[str, object]) -> list[_Bytes]:
-    buffers: list[_Bytes] = []
+def _pack(arguments: dict[str, object]) -> _Lent:
+    buffers: _Lent = []
 
-    def add(buffer: _Bytes) -> int:
+    def add(buffer: bytes | _Bytes) -> int:
         buffers.append(buffer)
         return len(buffers) - 1
 
     header: dict[str, dict[str, object]] = {"values": {}, "bytes": {}, "tensors": {}}
     for key, value in arguments.items():
-        if isinstance(value, bytes | bytearray | memoryview):
+        if isinstance(value, bytes):
+            header["bytes"][key] = add(value)
+        elif isinstance(value, bytearray | memoryview):
             header["bytes"][key] = add(np.frombuffer(value, np.uint8))
         elif isinstance(value, list) and value and isinstance(value[0], Tensor):
             header["tensors"][key] = [
@@ -78,10 +101,12 @@ def _pack(arguments: dict[str, object]) -> list[_Bytes]:
             ]
         else:
             header["values"][key] = _jsonable(value)
-    return [np.frombuffer(json.dumps(header).encode(), np.uint8), *buffers]
+    return [_encode(header).encode(), *buffers]
 
 
 def _jsonable(value: object) -> object:
+    if type(value) in _PLAIN:
+        return value
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, Handle):
@@ -114,8 +139,8 @@ class _GoMemory:
         }
 
 
-def _unpack(reply: list[_Bytes], lent: list[_Bytes]) -> dict[str, Any]:
-    header, buffers = json.loads(reply[0].tobytes()), reply[1:]
+def _unpack(text: bytes, buffers: list[_Bytes], lent: _Lent) -> dict[str, Any]:
+    header = json.loads(text.decode())
     if "panic" in header:
         raise InternalError(f"a bug in nfsa, please report it: {header['panic']}")
     if "told" in header:

@@ -14,7 +14,7 @@ from nfsa._errors import Error
 if TYPE_CHECKING:
     import torch
 
-_DTYPES = (
+DTYPES = (
     *("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),
     *("float16", "bfloat16", "float32", "float64"),
 )
@@ -77,5 +77,5 @@ def _from_torch(name: str, value: Any) -> tuple[NDArray[Any], str]:
 
 
 def _check_dtype(name: str, dtype: str) -> None:
-    if dtype not in _DTYPES:
-        raise Error(f'tensor "{name}" is {dtype}, but nfsa averages only {", ".join(_DTYPES)}')
+    if dtype not in DTYPES:
+        raise Error(f'tensor "{name}" is {dtype}, but nfsa averages only {", ".join(DTYPES)}')

@@ -4,7 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MessageType, RecordDict
+from flwr.app import (
+    Array,
+    ArrayRecord,
+    ConfigRecord,
+    Message,
+    MessageType,
+    MetricRecord,
+    RecordDict,
+)
 from flwr.app import Error as ErrorReply
 from flwr.common.constant import ErrorCode
 
@@ -40,6 +48,9 @@ _APP = "nfsa.app."
 _REFUSAL = "nfsa_mod: "
 _TOO_NEW = (f"{_REFUSAL}the message is in version ", f"{_REFUSAL}the layout has version ")
 
+# Each access to one of Flower's records is slow, and `array_records` and its like build a new one.
+Records = dict[str, ArrayRecord | MetricRecord | ConfigRecord]
+
 _Field = TypeVar("_Field", str, bool, int, bytes)
 
 
@@ -72,29 +83,40 @@ def seal(
     The app's records travel under other names, so that a ClientApp without the mod fails to find
     them instead of training and replying in the clear.
     """
-    content = RecordDict({_APP + name: record for name, record in (app or {}).items()})
-    content[_HEADER] = ConfigRecord({"version": VERSION, "step": step, **fields})
+    return enclose(app, cover(step, payload, fields))
+
+
+def cover(step: str, payload: bytes, fields: Mapping[str, str | bool | int | bytes]) -> Records:
+    """Return the plugin's own records, which many messages may share."""
+    records: Records = {_HEADER: ConfigRecord({"version": VERSION, "step": step, **fields})}
     if payload:
         # Flower sends only Arrays in chunks, so nothing else can be of any size.
         array = Array("uint8", (len(payload),), "nfsa.bytes", payload)
-        content[_PAYLOAD] = ArrayRecord({"bytes": array})
-    return content
+        records[_PAYLOAD] = ArrayRecord({"bytes": array})
+    return records
+
+
+def enclose(app: RecordDict | None, own: Records) -> RecordDict:
+    """Return what `seal` does, for the records of `cover`."""
+    theirs = {} if app is None else {_APP + name: record for name, record in app.items()}
+    return RecordDict(theirs | own)
 
 
 def unseal(content: RecordDict) -> Envelope | None:
     """Return what `seal` was given, or None if the content did not come from `seal`."""
-    header = content.get(_HEADER)
-    if not isinstance(header, ConfigRecord):
+    records = dict(content.items())
+    if not isinstance(own := records.get(_HEADER), ConfigRecord):
         return None
+    header = dict(own.items())
     found = header.get("version")
     if (version := next((v for v in range(VERSION, NEWEST + 1) if v == found), None)) is None:
         raise Error(
             f"the message is in version {found!r:.20} of the plugin's format, and its receiver "
             f"reads up to {NEWEST}: install the same release of nfsa on the server and the nodes"
         )
-    record = content.get(_PAYLOAD)
+    record = records.get(_PAYLOAD)
     array = record.get("bytes") if isinstance(record, ArrayRecord) else None
-    app = {name.removeprefix(_APP): r for name, r in content.items() if name.startswith(_APP)}
+    app = {name.removeprefix(_APP): r for name, r in records.items() if name.startswith(_APP)}
     payload = b"" if array is None else array.data
     return Envelope(str(header.get("step")), payload, header, RecordDict(app), version)
 

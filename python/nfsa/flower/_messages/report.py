@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import cast
+from typing import TypeVar, cast
 
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 from nfsa._errors import Error
+from nfsa.flower._messages.envelope import Records
 
 # The legacy API's name for the model's record in a request, and the prefix of the reply's records.
 LEGACY = {"fitins.parameters": "fitres", "evaluateins.parameters": "evaluateres"}
 
 _OK = 0
+_Record = TypeVar("_Record", ArrayRecord, MetricRecord, ConfigRecord)
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,30 +34,27 @@ class Form:
     weight: str  # the key of the weight in a Message-API reply
     evaluate: bool
 
-    def read(self, content: RecordDict) -> Report:
+    def read(self, content: Records) -> Report:
         """Take the report out of a reply's content, leaving there what is no part of it."""
         if self.model in LEGACY:
             return self._read_legacy(content, LEGACY[self.model])
-        arrays = None
-        if not self.evaluate:
-            arrays = content.array_records.pop(_only(content.array_records, "ArrayRecord"))
-        record = content.metric_records.pop(_only(content.metric_records, "MetricRecord"))
-        metrics = dict(record)
+        arrays = None if self.evaluate else _take_only(content, ArrayRecord)
+        metrics = dict(_take_only(content, MetricRecord).items())
         weight = metrics.pop(self.weight, None)
         if not isinstance(weight, int | float):
             raise Error(f"the reply's MetricRecord needs a number named {self.weight!r}")
         return Report(arrays, weight, metrics)
 
-    def _read_legacy(self, content: RecordDict, prefix: str) -> Report:
-        configs, numbers = content.config_records, content.metric_records
-        status = configs.pop(f"{prefix}.status")
+    def _read_legacy(self, content: Records, prefix: str) -> Report:
+        status = _take(content, f"{prefix}.status", ConfigRecord)
         if status["code"] != _OK:
             raise RuntimeError(f"the client's status is not OK: {status['message']!r}")
-        weight = cast(float, numbers.pop(f"{prefix}.num_examples")["num_examples"])
-        metrics = configs.pop(f"{prefix}.metrics")
+        weight = cast(float, _take(content, f"{prefix}.num_examples", MetricRecord)["num_examples"])
+        metrics = _take(content, f"{prefix}.metrics", ConfigRecord)
         if self.evaluate:
-            return Report(None, weight, metrics, cast(float, numbers.pop(f"{prefix}.loss")["loss"]))
-        return Report(content.array_records.pop(f"{prefix}.parameters"), weight, metrics)
+            loss = cast(float, _take(content, f"{prefix}.loss", MetricRecord)["loss"])
+            return Report(None, weight, metrics, loss)
+        return Report(_take(content, f"{prefix}.parameters", ArrayRecord), weight, metrics)
 
     def write(self, report: Report) -> RecordDict:
         """Return the content of a reply that holds the report, and shares its Arrays."""
@@ -76,7 +75,17 @@ class Form:
         return content
 
 
-def _only(records: Mapping[str, object], kind: str) -> str:
-    if len(records) != 1:
-        raise Error(f"the reply must hold exactly one {kind}, as Flower's strategies require")
-    return next(iter(records))
+def _take(content: Records, name: str, kind: type[_Record]) -> _Record:
+    record = content.pop(name)
+    if not isinstance(record, kind):
+        raise KeyError(name)
+    return record
+
+
+def _take_only(content: Records, kind: type[_Record]) -> _Record:
+    names = [name for name, record in content.items() if isinstance(record, kind)]
+    if len(names) != 1:
+        raise Error(
+            f"the reply must hold exactly one {kind.__name__}, as Flower's strategies require"
+        )
+    return _take(content, names[0], kind)

@@ -13,6 +13,7 @@ from nfsa.flower._native import Cap
 _PATHS = {"nfsa-charter": "charter", "nfsa-identity": "identity", "nfsa-ledger-dir": "ledger_dir"}
 _LIMITS = ("nfsa-max-epsilon", "nfsa-max-delta", "nfsa-dp-unit", "nfsa-upload-after")
 _KEYWORDS = ("max_epsilon", "max_delta", "dp_unit", "upload_after")  # NFSAMod's names for those
+_OWN = re.compile(r"(?i)\W*nfsa[-_.]")
 _TOLD = "this node's nfsa settings are wrong, and its log says how"
 _LONGEST = 7 * 24 * 3600  # seconds until an upload
 
@@ -29,6 +30,8 @@ class Limits:
         """Read the settings of a mod or of a node config, or raise ValueError."""
         epsilon, delta, unit, after = names
         given = {name: settings[name] for name in names if settings.get(name) is not None}
+        if not given:
+            return Limits()
         wait = _checks.positive(after, given[after]) if after in given else 0
         if wait > _LONGEST:
             raise ValueError(f"{after} is {wait:g}: give seconds, up to {_LONGEST}")
@@ -77,11 +80,12 @@ class NodeConfig:
 
 def own_keys(node_config: Mapping[str, object]) -> list[str]:
     """Return the keys that are meant for nfsa, however they are spelt."""
-    return [key for key in node_config if re.match(r"(?i)\W*nfsa[-_.]", str(key))]
+    return [key for key in node_config if _OWN.match(str(key))]
 
 
 def _read(node_config: Mapping[str, object], mods: Limits) -> NodeConfig:
-    keys = own_keys(node_config)
+    if not (keys := own_keys(node_config)) and not mods:
+        return NodeConfig({}, "", mods)
     if odd := [key for key in keys if key not in (*_PATHS, *_LIMITS)]:
         raise ValueError(f"the node config has {odd[0]!r}, which is none of {[*_PATHS, *_LIMITS]}")
     paths = {_PATHS[key]: _path(key, node_config[key]) for key in keys if key in _PATHS}

@@ -55,14 +55,15 @@ class Query:
             return offer.upload_reply(_numbers(content))
 
     def _clip(self, offer: _native.Offer, context: Context) -> Handle:
-        return offer.clip_reply(_numbers(run_app(self._message, context, self._site.app.call)))
+        content = RecordDict(run_app(self._message, context, self._site.app.call))
+        return offer.clip_reply(_numbers(content))
 
     def _reply(self, context: Context) -> RecordDict:
         def call(message: Message, context: Context) -> Message:
             with self._site.app.lifespan(context):
                 return self._site.app.call(message, context)
 
-        return run_app(self._message, context, call)
+        return RecordDict(run_app(self._message, context, call))
 
 
 def _numbers(content: RecordDict) -> list[Tensor]:

@@ -13,8 +13,8 @@ _KEPT = "nfsa.kept"  # from an upload that left frozen arrays out, until the nex
 
 
 def load_decryptor(context: Context, fingerprint: str = "") -> bytes:
-    record = context.state.config_records.get(_DECRYPTOR)
-    state = record.get(_owner(context, fingerprint)) if record else None
+    record = context.state.get(_DECRYPTOR)
+    state = record.get(_owner(context, fingerprint)) if isinstance(record, ConfigRecord) else None
     return state if isinstance(state, bytes) else b""
 
 
@@ -45,14 +45,15 @@ def keep(context: Context, kept: Kept) -> None:
 
 def drop_kept(context: Context) -> Kept | None:
     """Forget what was kept of the last update, and return it."""
-    record = context.state.pop(_KEPT, None)
+    record = context.state.pop(_KEPT) if _KEPT in context.state else None
     if not isinstance(record, ArrayRecord):
         return None
     return Kept(*(record[name].data if name in record else b"" for name in ("notes", "values")))
 
 
 def mark_trained(context: Context) -> None:
-    context.state[_TRAINED] = ConfigRecord({"trained": True})
+    if not has_trained(context):
+        context.state[_TRAINED] = ConfigRecord({"trained": True})
 
 
 def has_trained(context: Context) -> bool:

@@ -5,7 +5,7 @@ import time
 from logging import WARNING
 from typing import Any
 
-from flwr.app import Context, Message, MessageType, Metadata, RecordDict
+from flwr.app import ArrayRecord, Context, Message, MessageType, Metadata
 from flwr.common import log
 from flwr.common.constant import SUPERLINK_NODE_ID
 
@@ -13,7 +13,7 @@ from nfsa._core.tensor import Tensor
 from nfsa._errors import Error
 from nfsa.flower import _native
 from nfsa.flower._messages import arrays, metrics
-from nfsa.flower._messages.envelope import Envelope
+from nfsa.flower._messages.envelope import Envelope, Records
 from nfsa.flower._messages.report import Form, Report
 from nfsa.flower._node import state
 from nfsa.flower._node.handlers import Next
@@ -21,10 +21,10 @@ from nfsa.flower._node.handlers import Next
 
 def model_of(envelope: Envelope) -> list[Tensor]:
     """Return the model in a request to upload."""
-    record = envelope.get("model", str)
-    if record not in envelope.app.array_records:
-        raise Error(f"the message has no ArrayRecord named {record!r}")
-    return arrays.tensors_of(envelope.app.array_records[record])
+    name = envelope.get("model", str)
+    if not isinstance(record := envelope.app.get(name), ArrayRecord):
+        raise Error(f"the message has no ArrayRecord named {name!r}")
+    return arrays.tensors_of(record)
 
 
 def upload(
@@ -89,12 +89,12 @@ def call_app(message: Message, context: Context, call_next: Next) -> Message:
         raise RuntimeError("the ClientApp raised an exception") from error
 
 
-def run_app(message: Message, context: Context, call_next: Next) -> RecordDict:
+def run_app(message: Message, context: Context, call_next: Next) -> Records:
     """Return a copy of the content of the app's reply."""
     reply = call_app(message, context, call_next)
     if reply.has_error():
         raise RuntimeError(f"the ClientApp replied with an error: {reply.error.reason}")
-    return RecordDict(dict(reply.content))
+    return dict(reply.content.items())
 
 
 def _numbers(report: Report, squares: bool) -> tuple[dict[str, float], list[str]]:

@@ -17,7 +17,7 @@ from nfsa._errors import Error
 from nfsa.flower import _native
 from nfsa.flower._charter import Task
 from nfsa.flower._messages import arrays
-from nfsa.flower._messages.envelope import UPLOAD, seal
+from nfsa.flower._messages.envelope import UPLOAD, cover, enclose
 from nfsa.flower._messages.report import Form
 from nfsa.flower._messages.task import Fields
 from nfsa.flower._server.aggregator import Aggregator
@@ -84,9 +84,9 @@ class Round:
         if aggregator.budget:
             aggregator.budget.spend(self._number, evaluate)
         self.messages = list(self._cohort.values())
-        fields = {**aggregator.header, **self._fields}
+        own = cover(UPLOAD, self._attempt.offer, {**aggregator.header, **self._fields})
         for message in self.messages:
-            message.content = seal(UPLOAD, self._attempt.offer, message.content, **fields)
+            message.content = enclose(message.content, own)
 
     def _begin(self) -> _native.Attempt:
         study, budget, settings = self._aggregator.study, self._aggregator.budget, self._settings
@@ -285,8 +285,9 @@ def _model_record(messages: list[Message], preferred: str) -> str:
             "the strategy's messages hold no model, and clients upload their change to one: "
             "start from initial arrays (initial_parameters in the legacy API)"
         )
+    items = [*model.items()]
     for message in messages:
-        other = message.content.array_records.get(name, ArrayRecord())
-        if other is not model and list(other.items()) != list(model.items()):
+        other = message.content.get(name)
+        if other is not model and (not isinstance(other, ArrayRecord) or [*other.items()] != items):
             raise ValueError("the strategy sends nodes different models, which cannot be summed")
     return name
