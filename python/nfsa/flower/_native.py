@@ -24,7 +24,7 @@ class Settings:
     min_survivors: int
     max_metrics: int
     fixed_range: float
-    compact: bool
+    compact: bool = False
 
 
 def plan_committee(settings: Settings, decryptors: int) -> tuple[Settings, int]:

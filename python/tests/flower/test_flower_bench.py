@@ -20,12 +20,18 @@ def test_every_system_finds_the_survivors_mean(binaries, tmp_path, capsys):
 
     cost = {row.system: row.cost for row in Results.load(tmp_path / "flower.json").rows}
     assert list(cost) == list(NAMES)
-    assert all(0 < c.error < 1e-6 for c in cost.values())
-    assert [c.exchanges for c in cost.values()] == [1, 4, 4, 3, 2, 2]
+    for system, c in cost.items():  # a client's change has the deviation 0.01
+        least, most = (1e-4, 0.02) if "compact" in system else (0, 1e-6)
+        assert least < c.error < most, system
+    assert [c.exchanges for c in cost.values()] == [1, 4, 4, 3, 2, 2, 2, 2]
+    assert cost["go-compact"].bytes_up == pytest.approx(cost["plugin-compact"].bytes_up, rel=0.05)
+    assert cost["plugin-compact"].bytes_up < 0.4 * cost["plugin"].bytes_up
     assert cost["plain"].bytes_up == pytest.approx(400_000, rel=0.01)
     assert cost["secagg-11"].bytes_up == pytest.approx(800_000, rel=0.05)
     assert cost["go"].bytes_up == pytest.approx(cost["plugin"].bytes_up, rel=0.02)
-    assert "NFSA in Flower against SecAgg+, 11 shares, 30% dropouts" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    for name in ("Flower", "Flower, compact", "Go", "Go, compact"):
+        assert f"NFSA in {name} against SecAgg+, 11 shares, 30% dropouts" in printed
     assert (tmp_path / "flower.png").read_bytes().startswith(b"\x89PNG")
 
     compare(parse(["--sizes", "10x5", "--dropouts", "0", "--systems", "plain", "--keep", *where]))
@@ -51,7 +57,7 @@ def test_replayed_key_sharing_is_a_real_round_and_is_charged(monkeypatch):
 
 def test_results_of_version_1_open():
     results = Results.load(Path(__file__).with_name("testdata") / "results-v1.json")
-    assert {row.system for row in results.rows} == set(NAMES)
+    assert {row.system for row in results.rows} == {s for s in NAMES if "compact" not in s}
 
 
 def test_the_published_table_is_the_published_results():

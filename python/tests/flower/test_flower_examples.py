@@ -64,6 +64,26 @@ def test_a_server_fn_app_matches_its_plain_result_in_the_simulation_engine(tmp_p
 
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["simulation", "supernodes"])
+def test_a_compact_run_fetches_an_array_that_thaws(tmp_path, engine):
+    app = shutil.copytree(EXAMPLES[0], tmp_path / "thawing")
+    shutil.copy(Path(__file__).with_name("flower_thawing_app.py"), app / "message_app.py")
+    with Federation(tmp_path) as federation:
+        if engine == "simulation":
+            federation.superlink("--simulation")
+            settings = "num-supernodes=3 client-resources-num-cpus=1 init-args-num-cpus=1"
+            log = federation.run(app, "--federation-config", settings)
+        else:
+            federation.superlink()
+            federation.supernodes([{}] * 3)
+            log = federation.run(app)
+    assert "a second sum has fetched these arrays, which were frozen: ['backbone']" in log
+    errors = json.loads(re.search(r"errors (\{.*\})", log)[1])
+    assert errors["backbone"] < 1e-6
+    assert 1e-3 < errors["head"] < 0.3  # the noise of a compact round, in steps
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["simulation", "supernodes"])
 def test_rounds_close_without_a_node_that_is_held(tmp_path, engine):
     """The last node trains until both rounds are over."""
     app = shutil.copytree(EXAMPLES[0].with_name("flower-server-fn"), tmp_path / "held")

@@ -1,9 +1,9 @@
 """The plugin's messages, as an earlier build wrote them: version 1, 2 under a charter, and 3 with a
-privacy budget and no charter.
+privacy budget and no charter; 5 for a thaw, and 6 and 7 for a compact run.
 
 To print a round for a new version, run this file with python/ on PYTHONPATH. For one under a
 charter, give it a folder with study.charter and the identities a.key, b.key and c.key. For one
-with a budget, give it "private".
+with a budget, give it "private", and for a version from 5 on, its number.
 """
 
 import hashlib
@@ -60,6 +60,32 @@ def record(ledgers=None, study=STUDY, private=False):
     return saved
 
 
+def record_lean(version):
+    """Return the same for each step's last message in two rounds, with the state before each."""
+
+    def fit(client, arrays):
+        w, clock = arrays
+        moves = version > 5 or clock[0] > 0
+        return [w + moves * np.float32(client + 1), clock + 1], 10, {}
+
+    def note_state(node, request):
+        if node == NODE:
+            states[step_of(request)] = encode(grid.contexts[NODE].state)
+
+    grid, states, saved = MessageApi().grid(3, fit=fit), {}, {}
+    grid.silent = note_state
+    terms = {
+        "compact": version > 5,
+        **({"privacy": BUDGET} if version == 7 else {"max_metrics": 1}),
+    }
+    model = {"w": np.zeros((16, 16), np.float32), "clock": np.zeros(1, np.float32)}
+    MessageApi().run(grid, None, 2, model, committee=[NODE], **terms)
+    for d in (d for exchange in grid.exchanges for d in exchange if d.node == NODE):
+        pair = {"request": encode(d.request.content), "reply": encode(d.reply.content)}
+        saved[step_of(d.request)] = {"state": states[step_of(d.request)], **pair}
+    return saved
+
+
 def encode(content):
     return json_format.MessageToDict(serde.recorddict_to_proto(content))
 
@@ -86,7 +112,8 @@ def test_a_node_replies_as_it_did(step, version, tmp_path):
     reply = ask(request, tmp_path if version == 2 else None, version)
     got = envelope.open_reply(reply, step, version)
     want = envelope.unseal(load(step, "reply", version=version))
-    assert dict(got.fields) == dict(want.fields)
+    added = {"reads": 7} if step != "answer" and version != 3 else {}
+    assert dict(got.fields) == {**want.fields, **added}
     assert len(got.payload) == len(want.payload)
     assert (got.payload == want.payload) == (step != "upload")  # a mask is never used twice
 
@@ -99,6 +126,26 @@ def test_the_server_asks_as_it_did(version, tmp_path):
         want = load(step, "request", version=version)
         assert list(got) == list(want)
         assert dict(got["nfsa"]) == dict(want["nfsa"])
+
+
+@pytest.mark.parametrize("version", [5, 6, 7])
+def test_both_sides_of_a_thaw_or_a_compact_run_do_as_they_did(version):
+    now = record_lean(version)
+    assert list(now) == STEPS + ["thaw"] * (version == 5)
+    for step in now:
+        request, reply = (load(step, part, version=version) for part in ("request", "reply"))
+        new = serde.recorddict_from_proto(json_format.ParseDict(now[step]["request"], RecordDict()))
+        assert list(new) == list(request)
+        assert dict(new["nfsa"]) == dict(request["nfsa"])
+
+        grid, want = make_grid(1), envelope.unseal(reply)
+        grid.apps[NODE] = MessageApi().app([nfsa_mod], lambda _, arrays: (arrays, 10, {}))
+        grid.contexts[NODE].state = load(step, "state", version=version)
+        (got,) = grid.send_and_receive([Message(request, NODE, "train")])
+        got = envelope.open_reply(got, step, want.version)
+        assert dict(got.fields) == dict(want.fields)
+        assert len(got.payload) == len(want.payload)
+        assert (got.payload == want.payload) == (step == "answer")
 
 
 def test_the_label_is_as_the_page_specifies():
@@ -155,17 +202,17 @@ def test_an_offer_has_noise_only_in_its_version(version, claimed):
 
 def test_a_node_refuses_another_version():
     request = load("upload", "request")
-    request["nfsa"]["version"] = 5
+    request["nfsa"]["version"] = 8
     assert "install the same release" in ask(request).error.reason
 
 
 def test_the_server_refuses_another_version(api):
     def newer(message, context, call_next):
         reply = call_next(message, context)
-        reply.content["nfsa"]["version"] = 5
+        reply.content["nfsa"]["version"] = 8
         return reply
 
-    with pytest.raises(nfsa.Error, match="version 5 of the plugin's format"):
+    with pytest.raises(nfsa.Error, match="version 8 of the plugin's format"):
         api.run(api.grid(3, [newer, nfsa_mod]))
 
 
@@ -179,7 +226,9 @@ def test_a_node_refuses_an_incomplete_request(step, lost):
     assert "ClientApp failed" not in reason
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and "".join(sys.argv[1:]).isdecimal():
+    print(json.dumps(record_lean(int(sys.argv[1])), indent=1))
+elif __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         private = sys.argv[1:] == ["private"]
         under = (Path(folder), Path(sys.argv[1]).resolve()) if sys.argv[1:] and not private else ()

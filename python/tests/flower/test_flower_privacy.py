@@ -68,7 +68,7 @@ def test_the_server_receives_no_weights_counts_or_metrics(api, secure):
     assert found == (set() if secure else {"weights", "count", "metrics"})
     for reply in replies(grid) if secure else []:
         assert set(reply.content) == {"nfsa", "nfsa.payload"}
-        assert set(reply.content["nfsa"]) <= {"version", "step", "spent"}
+        assert set(reply.content["nfsa"]) <= {"version", "step", "spent", "reads"}
 
 
 def test_uploads_of_no_change_look_like_noise(api):

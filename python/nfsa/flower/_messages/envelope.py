@@ -28,7 +28,7 @@ COMPACT_PRIVATE = 7  # in place of PRIVATE, likewise
 NEWEST = COMPACT_PRIVATE
 NOISED_VERSIONS, COMPACT_VERSIONS = (PRIVATE, COMPACT_PRIVATE), (COMPACT, COMPACT_PRIVATE)
 
-READS = "reads"  # the field in which a node gives its NEWEST, along with an upload without noise
+READS = "reads"  # the field in which a node gives NEWEST, with a key or an upload without noise
 
 # The steps. A reply names the step of its request.
 KEY = "key"

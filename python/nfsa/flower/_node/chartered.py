@@ -40,19 +40,19 @@ def step(
     if (servers := envelope.get("charter", str)) != own:
         raise Error(f"the server has charter {servers[:80]!r}, and this node has {own!r}")
 
+    reads = {} if party.private or "query" in envelope.fields else {READS: NEWEST}
     if envelope.step == KEY:
         decryptor, said = party.introduce(load_decryptor(context, own), run_of(context))
         if decryptor:
             save_decryptor(context, decryptor, own)
         fields: Fields = {"site": said.site, "last-round": said.last_round, "run": said.run}
-        return seal(KEY, said.seat, None, version=CHARTERED, **fields)
+        return seal(KEY, said.seat, None, version=CHARTERED, **fields, **reads)
     if envelope.step == ANSWER:
         decryptor, answer, spent = party.answer(load_decryptor(context, own), envelope.payload)
         save_decryptor(context, decryptor, own)
         return seal(ANSWER, answer, version=CHARTERED, spent=spent)
     if envelope.step == UPLOAD:
         masked = _upload(party, envelope, message.metadata, context, site)
-        reads = {} if party.private else {READS: NEWEST}
         return seal(UPLOAD, masked, None, version=CHARTERED, **reads)
     if envelope.step == SUM:
         query = Query(site, envelope, message, context)

@@ -47,10 +47,11 @@ def step(
             "the run has a charter, and this node has none: its operator must give the paths "
             "nfsa-charter and nfsa-identity in the SuperNode's --node-config"
         )
+    reads = {} if version in (*NOISED_VERSIONS, QUERIES) else {READS: NEWEST}
     if envelope.step == KEY:
         decryptor, key = _native.decryptor_key(state.load_decryptor(context))
         state.save_decryptor(context, decryptor)
-        return seal(KEY, key, version=version)
+        return seal(KEY, key, None, version=version, **reads)
     if envelope.step == ANSWER:
         if not (decryptor := state.load_decryptor(context)):
             raise Error("this node has no decryptor key: it has probably restarted")
@@ -59,7 +60,6 @@ def step(
         return seal(ANSWER, answer, version=version, spent=spent)
     if envelope.step == UPLOAD and version not in (QUERIES, THAWING):
         masked = _upload(terms, config, envelope, message, context, site)
-        reads = {} if version in NOISED_VERSIONS else {READS: NEWEST}
         return seal(UPLOAD, masked, None, version=version, **reads)
     if envelope.step == THAW and version == THAWING:
         # Once only: sums over two sets of clients would differ by some clients' updates.

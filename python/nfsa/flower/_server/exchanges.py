@@ -185,15 +185,8 @@ class Exchanges:
         return attempt.finish()
 
     def _uploads(self, attempt: _native.Attempt) -> Outcome:
-        def accept(node: int, reply: Envelope) -> None:
-            if isinstance(reads := reply.fields.get(READS), int) and reads >= THAWING:
-                self._aggregator.freezers.add(node)
-            else:
-                self._aggregator.freezers.discard(node)
-            attempt.add(reply.payload)
-
         self.failures.clear()
-        return Outcome(UPLOAD, accept)
+        return Outcome(UPLOAD, lambda _, reply: attempt.add(reply.payload))
 
     def _ask_keys(self, nodes: Collection[int], accept: Accept, needed: int) -> Outcome:
         outcome, request = Outcome(KEY, accept), seal(KEY, b"", None, **self._header)
@@ -256,7 +249,10 @@ class Exchanges:
             return
         version = THAWING if outcome.step == THAW else self._version
         try:
-            outcome.accept(node, open_reply(reply, outcome.step, version))
+            opened = open_reply(reply, outcome.step, version)
+            if isinstance(reads := opened.fields.get(READS), int) and reads >= THAWING:
+                self._aggregator.freezers.add(node)
+            outcome.accept(node, opened)
             outcome.taken.append(node)
         except Error as refusal:
             log(WARNING, "nfsa: node %d gave no %s: %s", node, outcome.step, refusal)
