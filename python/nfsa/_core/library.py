@@ -5,8 +5,6 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from nfsa._errors import Error
@@ -18,7 +16,6 @@ _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 PATH = Path(__file__).parent.with_name("libnfsa" + _SUFFIX)
 _REPAIR = "reinstall nfsa, or in a checkout run `python python/build_core.py`"
 _MUSL = "musl, as on Alpine Linux, cannot load it: use a system with glibc, or fl-client --exec"
-_SET_TIMERSLACK, _GET_TIMERSLACK, _SLACK = 29, 30, 500_000  # prctl's options, and nanoseconds
 
 
 class Buffer(ctypes.Structure):
@@ -58,32 +55,9 @@ def release(handle: int) -> None:
         _library.nfsa_release(handle)
 
 
-@contextmanager
-def _slack_timers() -> Iterator[None]:
-    """Let Linux wake the threads that start meanwhile, and theirs, a little late.
-
-    Go's monitor thread naps for 20 us at a time during the first milliseconds of every call. On a
-    virtual machine those timers take a fifth as much CPU as a client's work.
-    """
-    if sys.platform != "linux":
-        yield
-        return
-    prctl = ctypes.CDLL(None).prctl
-    prctl.argtypes = (ctypes.c_int, *[ctypes.c_ulong] * 4)
-    before = prctl(_GET_TIMERSLACK, 0, 0, 0, 0)
-    if changes := 0 < before < _SLACK:
-        prctl(_SET_TIMERSLACK, _SLACK, 0, 0, 0)
-    try:
-        yield
-    finally:
-        if changes:
-            prctl(_SET_TIMERSLACK, before, 0, 0, 0)
-
-
 def _open(path: Path) -> ctypes.CDLL:
     try:
-        with _slack_timers():
-            library = ctypes.CDLL(str(path))
+        library = ctypes.CDLL(str(path))
         version = library.nfsa_abi_version()
     except (OSError, AttributeError) as error:
         # Only musl's loader words it so, whichever C library the core was built for.

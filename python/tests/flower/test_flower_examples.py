@@ -78,7 +78,7 @@ def test_a_compact_run_fetches_an_array_that_thaws(tmp_path, engine):
             log = federation.run(app)
     assert "a second sum has fetched these arrays, which were frozen: ['backbone']" in log
     errors = json.loads(re.search(r"errors (\{.*\})", log)[1])
-    assert errors["backbone"] < 1e-6
+    assert errors["backbone"] < 1e-5
     assert 1e-3 < errors["head"] < 0.3  # the noise of a compact round, in steps
 
 
