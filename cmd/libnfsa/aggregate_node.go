@@ -120,6 +120,7 @@ func (in uploadRoom) fill(mask func(dst []byte, c *secagg.Client) ([]byte, error
 	if err != nil {
 		return uploadUpdateOut{}, err
 	}
+	populate(in.Into)
 	upload, err := mask(in.Into[:0], client)
 	if len(upload) > len(in.Into) {
 		return uploadUpdateOut{}, fmt.Errorf("the upload has %d bytes, and there is room for %d", len(upload), len(in.Into))
