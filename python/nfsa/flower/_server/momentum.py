@@ -32,7 +32,7 @@ class Momentum:
         for optimizer in optimizers if still else ():
             move(optimizer, still)
             for name in _MOMENTS:
-                moments = getattr(optimizer, name, None)
+                moments = getattr(optimizer, name, None) or {}
                 for i, t in still.items() if moments else ():
                     key = t.name if isinstance(moments, dict) else i
                     self._aside.append((optimizer, name, key, moments[key]))
