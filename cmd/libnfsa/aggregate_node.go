@@ -20,8 +20,8 @@ func init() {
 	register("decryptor.answer", answerRequest)
 }
 
-// namesRoom is more than an upload's metric names can take.
-const namesRoom = 1 << 19
+// Beside its masked vector, an upload takes less than headRoom, and nameRoom for each metric.
+const headRoom, nameRoom, mostNames = 1 << 10, 1 << 8, 1 << 10
 
 // nodeTerms are a [stage.Pins].
 type nodeTerms struct {
@@ -32,9 +32,10 @@ type nodeTerms struct {
 func (t nodeTerms) check(round *secagg.Round) error { return stage.Pins(t).CheckRound(round) }
 
 type parseOfferIn struct {
-	Offer []byte          `json:"offer"`
-	Model []tensor.Tensor `json:"model"`
-	Terms nodeTerms       `json:"terms"`
+	Offer   []byte          `json:"offer"`
+	Model   []tensor.Tensor `json:"model"`
+	Terms   nodeTerms       `json:"terms"`
+	Compact bool            `json:"compact"` // the run is, and so has the quick hash
 }
 
 type parseOfferOut struct {
@@ -43,6 +44,7 @@ type parseOfferOut struct {
 	Room     int            `json:"room"` // bytes that hold any upload
 	Number   int            `json:"number"`
 	Private  *privateSumOut `json:"private"` // nil for a sum without noise
+	Frozen   bool           `json:"frozen"`  // a second sum may follow
 }
 
 // A checkedOffer is a [stage.Offer], or one under a charter.
@@ -54,11 +56,20 @@ type checkedOffer interface {
 }
 
 func holdOffer(o checkedOffer) parseOfferOut {
-	return parseOfferOut{hold(o), o.Evaluate(), namesRoom + o.Round().Params().UploadSize(), o.Number(), describeSum(o.Private())}
+	names, frozen := mostNames, false // a charter allows no second sum
+	if plain, ok := o.(*stage.Offer); ok && plain.Layout() != nil {
+		names, frozen = plain.Layout().MaxMetrics(), plain.Layout().Frozen()
+	}
+	room := headRoom + names*nameRoom + o.Round().Params().UploadSize()
+	return parseOfferOut{hold(o), o.Evaluate(), room, o.Number(), describeSum(o.Private()), frozen}
 }
 
 func parseOffer(in parseOfferIn) (parseOfferOut, error) {
-	return in.Terms.accept(stage.ParseOffer(in.Offer, in.Model))
+	hash := stage.Hash
+	if in.Compact {
+		hash = stage.QuickHash
+	}
+	return in.Terms.accept(stage.ParseHashedOffer(in.Offer, in.Model, hash(in.Model)))
 }
 
 func (t nodeTerms) accept(offer *stage.Offer, err error) (parseOfferOut, error) {
@@ -109,6 +120,7 @@ func (in uploadRoom) fill(mask func(dst []byte, c *secagg.Client) ([]byte, error
 	if err != nil {
 		return uploadUpdateOut{}, err
 	}
+	populate(in.Into)
 	upload, err := mask(in.Into[:0], client)
 	if len(upload) > len(in.Into) {
 		return uploadUpdateOut{}, fmt.Errorf("the upload has %d bytes, and there is room for %d", len(upload), len(in.Into))

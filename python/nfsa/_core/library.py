@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nfsa._errors import Error
 
-ABI_VERSION = 5
+ABI_VERSION = 6
 """Must equal abiVersion in cmd/libnfsa/main.go."""
 
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
@@ -34,6 +34,8 @@ _loaded_by = 0  # a process ID
 def load() -> ctypes.CDLL:
     """Return the library, loading it if need be."""
     global _library, _loaded_by
+    if _library is not None and _loaded_by == os.getpid():
+        return _library
     if _loaded_by not in (0, os.getpid()):
         raise Error(
             "this process was forked after nfsa had started its Go core, which does not survive "
@@ -65,7 +67,7 @@ def _open(path: Path) -> ctypes.CDLL:
         raise Error(
             f"{path} has ABI version {version}, but this package needs {ABI_VERSION}: {_REPAIR}"
         )
-    library.nfsa_call.argtypes = (ctypes.c_char_p, ctypes.POINTER(Packet), ctypes.POINTER(Packet))
+    library.nfsa_call.argtypes = (ctypes.c_char_p, ctypes.c_void_p, ctypes.c_void_p)
     library.nfsa_call.restype = ctypes.c_uint64
     library.nfsa_release.argtypes = (ctypes.c_uint64,)
     library.nfsa_release.restype = None
