@@ -63,11 +63,11 @@ func (c *client) perform(ctx context.Context, kind wire.Kind, header wire.Task, 
 		if err != nil {
 			return wire.Upload{}, nil, refusal(err)
 		}
-		if o.Layout() == nil || !o.Layout().Frozen() {
+		if o.Layout() == nil || o.Layout().Frozen() == nil {
 			return c.trainFor(ctx, o, kind, task, global)
 		}
 		return c.train(ctx, kind, task, global, func(u Update) (wire.Upload, [][]byte, error) {
-			c.kept = keepUpdate(header, model, u)
+			c.kept = keepUpdate(header, model, o.Layout().Frozen(), u)
 			return c.secureSealer(o, task.Seed)(u)
 		})
 	case Plain{}.name():

@@ -2,6 +2,7 @@ package fl
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
@@ -11,7 +12,8 @@ import (
 var errNoUpdate = declined("it no longer has its update of this round")
 
 // A keptUpdate is what a client needs of its last update, should a tensor that the sum left out as
-// frozen have thawed. Unless this client has thawed one, it holds no values.
+// frozen have thawed. Unless this client has thawed one, it holds no values. It never has those
+// of another tensor, so no server can get them into a second sum.
 type keptUpdate struct {
 	round    int
 	task     [32]byte
@@ -21,15 +23,14 @@ type keptUpdate struct {
 }
 
 // keepUpdate returns nil if u does not fit the model.
-func keepUpdate(header wire.Task, model shelf.Model, u Update) *keptUpdate {
+func keepUpdate(header wire.Task, model shelf.Model, frozen []string, u Update) *keptUpdate {
 	local, err := tensor.MatchSome(u.Parameters, model.Tensors)
 	if err != nil {
 		return nil
 	}
 	k := &keptUpdate{header.Round, taskHash(model.Hash, header.Config), u.NumExamples, make([]bool, len(local)), make(Parameters, len(local))}
 	for i, t := range local {
-		quiet := i/8 < len(header.Quiet) && header.Quiet[i/8]>>(i%8)&1 == 1
-		if k.shared[i] = !t.Absent(); k.shared[i] && quiet && !bytes.Equal(t.Data, model.Tensors[i].Data) {
+		if k.shared[i] = !t.Absent(); k.shared[i] && slices.Contains(frozen, t.Name) && !bytes.Equal(t.Data, model.Tensors[i].Data) {
 			k.changed[i] = t.Clone()
 		}
 	}

@@ -110,8 +110,6 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	}
 	if t.thawed != nil {
 		terms.Only, terms.Ranges = t.thawed.Thawed, t.thawed.Ranges
-	} else if terms.Freeze && r.config.Charter == nil {
-		t.task.Quiet = quietTensors(terms.Model, terms.Ranges)
 	}
 	if r.state.Compact != nil {
 		terms.MetricRoom = *r.state.Compact.room(t)

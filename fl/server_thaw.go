@@ -7,7 +7,6 @@ import (
 
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
-	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/stage"
 )
 
@@ -15,17 +14,6 @@ import (
 func (t *tally) mayFreeze() bool {
 	lacks := func(p *hub.Peer) bool { return !p.Has(wire.FeatureFreeze) }
 	return !t.evaluates() && !slices.ContainsFunc(t.cohort, lacks) && !slices.ContainsFunc(t.busy, lacks)
-}
-
-// quietTensors returns [wire.Task.Quiet]. Only a tensor that was quiet can be frozen.
-func quietTensors(model Parameters, ranges quantize.Ranges) (bits []byte) {
-	for i, t := range model {
-		if ranges[t.Name].Quiet > 0 {
-			bits = append(bits, make([]byte, i/8+1-len(bits))...)
-			bits[i/8] |= 1 << (i % 8)
-		}
-	}
-	return bits
 }
 
 // thaw mends the result of a sum that left out tensors which some client has changed after all, by
@@ -37,7 +25,7 @@ func (r *run) thaw(ctx context.Context, first *attempt, settings stage.Settings,
 		kind: first.kind, model: first.model, config: first.config, task: first.task, report: new(SumReport),
 		cohort: first.survivors, slow: first.slow, needed: len(first.survivors), places: len(first.survivors), thawed: result,
 	}
-	t.task.Thaw, t.task.Quiet, t.task.Committee = true, nil, nil
+	t.task.Thaw, t.task.Committee = true, nil
 	_, second, err := r.sumSecurely(ctx, t, settings)
 	first.report.UploadBytes += t.report.UploadBytes
 	first.report.DownloadBytes += t.report.DownloadBytes

@@ -58,7 +58,7 @@ func TestThawIsReportedIfASurvivorMissesTheSecondSum(t *testing.T) {
 	hello.Features = []string{wire.FeatureFreeze}
 	p.send(wire.KindHello, 0, hello)
 	p.expect(wire.KindWelcome, nil)
-	if first, second := p.tune(), p.tune(); first.Frozen() || !second.Frozen() {
+	if first, second := p.tune(), p.tune(); first.Frozen() != nil || second.Frozen() == nil {
 		t.Fatal("the backbone did not freeze after the first round")
 	}
 	var task wire.Task
@@ -100,7 +100,7 @@ func TestNothingFreezesWhileAReleasedClientIsInTheCohort(t *testing.T) {
 	}
 	p := f.puppet("released", wire.RoleClient)
 	for round := 1; round <= 3; round++ {
-		if p.tune().Frozen() {
+		if p.tune().Frozen() != nil {
 			t.Errorf("round %d has a frozen tensor", round)
 		}
 	}

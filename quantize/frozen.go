@@ -29,10 +29,20 @@ func (r Range) frozen() bool {
 	return r.Quiet >= rounds
 }
 
-// Frozen reports whether the layout leaves out a tensor's values because nobody trains it. A client
-// may then be asked for them after all: see [Mean.Thawed].
-func (l *Layout) Frozen() bool {
-	return slices.ContainsFunc(l.entries, func(e entry) bool { return e.kind == frozen })
+// Frozen names the tensors whose values the layout leaves out because nobody trains them. A client
+// may be asked for them after all: see [Mean.Thawed].
+func (l *Layout) Frozen() []string { return l.named(func(k kind) bool { return k == frozen }) }
+
+// Summed names the tensors that have any part in the vector: all, or those of [Config.Only].
+func (l *Layout) Summed() []string { return l.named(func(k kind) bool { return k != idle }) }
+
+func (l *Layout) named(picked func(kind) bool) (names []string) {
+	for i := range l.entries {
+		if e := &l.entries[i]; picked(e.kind) {
+			names = append(names, e.global.Name)
+		}
+	}
+	return names
 }
 
 // noteQuiet counts the quiet rounds and the thaws in m's ranges. It goes on counting through a round

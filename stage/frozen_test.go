@@ -45,6 +45,9 @@ func TestFrozenTensorsTakeNoSlotsAndAThawLosesNothing(t *testing.T) {
 			}
 
 			s.Only = result.Thawed
+			if summed := must(ParseOffer(must(NewServer(s.Attempt)).Offer(), s.Model)).Layout().Summed(); !slices.Equal(summed, s.Only) {
+				t.Errorf("the second sum has %q", summed)
+			}
 			second, off := s.play(all)
 			if off["backbone"] > 1e-4 || off["codes"] > 1e-9 || second.Limited != 0 || !second.Tensors[2].Equal(s.Model[2]) {
 				t.Errorf("the second sum is off by %v, with %d limited", off, second.Limited)
@@ -83,7 +86,7 @@ func TestWithoutFreezeTheLayoutIsOneThatEveryReleaseReads(t *testing.T) {
 	s.play(only("head"))
 	for _, s.Freeze = range []bool{true, false, true} {
 		layout := must(ParseOffer(must(NewServer(s.Attempt)).Offer(), s.Model)).Layout()
-		if layout.Frozen() != s.Freeze || (layout.Bytes()[0] == 1) == s.Freeze {
+		if slices.Equal(layout.Frozen(), []string{"backbone", "codes"}) != s.Freeze || (layout.Bytes()[0] == 1) == s.Freeze {
 			t.Errorf("with Freeze %v, the layout has version %d", s.Freeze, layout.Bytes()[0])
 		}
 		s.play(only("head"))

@@ -58,7 +58,7 @@ type checkedOffer interface {
 func holdOffer(o checkedOffer) parseOfferOut {
 	names, frozen := mostNames, false // a charter allows no second sum
 	if plain, ok := o.(*stage.Offer); ok && plain.Layout() != nil {
-		names, frozen = plain.Layout().MaxMetrics(), plain.Layout().Frozen()
+		names, frozen = plain.Layout().MaxMetrics(), plain.Layout().Frozen() != nil
 	}
 	room := headRoom + names*nameRoom + o.Round().Params().UploadSize()
 	return parseOfferOut{hold(o), o.Evaluate(), room, o.Number(), describeSum(o.Private()), frozen}

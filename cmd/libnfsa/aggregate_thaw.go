@@ -31,19 +31,6 @@ func thawHash(first []byte) [sha256.Size]byte {
 	return sha256.Sum256(append([]byte(thawContext), first...))
 }
 
-// kinds returns the kind of each of a layout's n tensors, as docs/spec/compact.md numbers them.
-func kinds(layout *quantize.Layout, n int) []byte {
-	const entrySize = 1 + 8
-	data := layout.Bytes()
-	found := make([]byte, 0, n)
-	for entry := range slices.Chunk(data[len(data)-entrySize*n:], entrySize) {
-		found = append(found, entry[0])
-	}
-	return found
-}
-
-const kindFrozen, kindIdle = 6, 7
-
 // keptNotes describe an update whose frozen tensors were left out of its upload.
 type keptNotes struct {
 	Hash    []byte       `json:"hash"`
@@ -85,10 +72,10 @@ func keepUpdate(in keepUpdateIn) (out keptUpdate, err error) {
 	}
 	hash := thawHash(in.First)
 	notes := keptNotes{Hash: hash[:], Weight: in.Weight}
-	for i, kind := range kinds(offer.Layout(), len(in.Model)) {
-		t := in.Model[i]
+	frozen := offer.Layout().Frozen()
+	for i, t := range in.Model {
 		kept := keptTensor{Name: t.Name, DType: t.DType, Shape: []int{0}, Shared: !local[i].Absent()}
-		if kind == kindFrozen {
+		if slices.Contains(frozen, t.Name) {
 			kept.Shape, kept.Size, kept.Changed = t.Shape, len(t.Data), kept.Shared && !bytes.Equal(t.Data, local[i].Data)
 		}
 		if kept.Changed {
@@ -163,9 +150,10 @@ func parseThaw(in parseThawIn) (out parseOfferOut, err error) {
 	if offer.Layout() == nil || offer.Evaluate() {
 		return out, errors.New("the offer for arrays that have thawed is of another kind than the first")
 	}
-	for i, kind := range kinds(offer.Layout(), len(model)) {
-		if notes.Tensors[i].Size == 0 && kind != kindIdle {
-			return out, fmt.Errorf("the server asks again for array %q, which was in the first sum", model[i].Name)
+	summed := offer.Layout().Summed()
+	for _, kept := range notes.Tensors {
+		if kept.Size == 0 && slices.Contains(summed, kept.Name) {
+			return out, fmt.Errorf("the server asks again for array %q, which was in the first sum", kept.Name)
 		}
 	}
 	if err := in.Terms.check(offer.Round()); err != nil {

@@ -122,11 +122,10 @@ func TestKnownAnswersOfChanges(t *testing.T) {
 	task := Task{Round: 3, TimeoutMillis: 1000, Seed: 7, Aggregation: "nfsa", Model: &Model{Round: 2, Hash: hash, Quick: true, Changes: true}}
 	hello := Hello{Name: "site-a", Role: RoleClient, Features: []string{FeatureChanges, FeatureFreeze, FeatureCompact}, Holds: &Model{Round: 2, Hash: hash}}
 	for name, got := range map[string][]byte{
-		"fit with changes":       head(KindFit, 258, must(json.Marshal(task)), 0),
-		"hello with features":    head(KindHello, 0, must(json.Marshal(hello)), 0),
-		"fit with quiet tensors": head(KindFit, 258, must(json.Marshal(Task{Round: 3, TimeoutMillis: 1000, Seed: 7, Aggregation: "nfsa", Quiet: []byte{6}})), 0),
-		"fit after a thaw":       head(KindFit, 258, must(json.Marshal(Task{Round: 3, TimeoutMillis: 1000, Seed: 7, Aggregation: "nfsa", Thaw: true})), 0),
-		"fetch":                  head(KindFetch, 258, nil, 0),
+		"fit with changes":    head(KindFit, 258, must(json.Marshal(task)), 0),
+		"hello with features": head(KindHello, 0, must(json.Marshal(hello)), 0),
+		"fit after a thaw":    head(KindFit, 258, must(json.Marshal(Task{Round: 3, TimeoutMillis: 1000, Seed: 7, Aggregation: "nfsa", Thaw: true})), 0),
+		"fetch":               head(KindFetch, 258, nil, 0),
 	} {
 		if want := knownAnswers()[name]; !bytes.Equal(got, want) {
 			t.Errorf("%s is %q, want %q", name, got, want)

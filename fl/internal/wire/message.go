@@ -58,8 +58,6 @@ type Task struct {
 	Committee   []byte `json:"committee,omitempty"`
 	// Model is for a client with FeatureChanges.
 	Model *Model `json:"model,omitempty"`
-	// Quiet has a bit for each tensor, from the lowest of the first byte. Only those can be asked for with Thaw.
-	Quiet []byte `json:"quiet,omitempty"`
 	// Thaw asks for tensors that the round's first sum left out, from the update that the client made for it.
 	Thaw bool `json:"thaw,omitempty"`
 }

@@ -64,7 +64,6 @@ unsigned = {"name": "site-a", "role": "client", "decryptor": None}
 features = {"features": ["changes", "freeze", "compact"], "holds": held, "proof": None}
 messages = {
     "fit with changes": message(5, 258, brief | {"model": held | {"quick": True, "changes": True}}),
-    "fit with quiet tensors": message(5, 258, brief | {"quiet": text(bytes([6]))}),
     "fit after a thaw": message(5, 258, brief | {"thaw": True}),
     "hello with features": message(2, 0, unsigned | features),
     "fetch": message(14, 258, None),
