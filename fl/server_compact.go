@@ -21,16 +21,18 @@ const carriedPrefix = "nfsa.carried/"
 
 // compactState is the part of a checkpoint that only a compact run has.
 type compactState struct {
-	// These are [stage.Attempt.MetricRoom].
-	FitRoom      int `json:"fit_room"`
-	EvaluateRoom int `json:"evaluate_room"`
+	// These are [stage.Attempt.Expected].
+	FitMetrics      []string `json:"fit_metrics"`
+	EvaluateMetrics []string `json:"evaluate_metrics"`
+	// MetricRoom is the run's. It bears on the layout, and so on a resumed run's bytes.
+	MetricRoom int `json:"metric_room"`
 }
 
-func (s *compactState) room(t *tally) *int {
+func (s *compactState) expected(t *tally) *[]string {
 	if t.evaluates() {
-		return &s.EvaluateRoom
+		return &s.EvaluateMetrics
 	}
-	return &s.FitRoom
+	return &s.FitMetrics
 }
 
 func (c ServerConfig) compact() bool {
@@ -46,14 +48,19 @@ func (c ServerConfig) checkFeatures(hello *wire.Hello) error {
 }
 
 // advance returns the edition that a round's next model becomes, and may change next. A compact run
-// rounds each large tensor's step, and carries the error into that tensor's next one.
-func (r *run) advance(round int, next Parameters) *edition.Edition {
+// rounds each large tensor's step, and carries the error into that tensor's next one. A tensor
+// that nobody trains any more goes on taking steps until that error is paid, but a skipped one waits.
+func (r *run) advance(round int, next Parameters, skipped []string) *edition.Edition {
 	if !r.config.compact() {
 		return r.model.Next(round, next, nil)
 	}
 	steps, variances := make([][]byte, len(next)), privacy.Variances(r.model.Model) // which rounding could turn negative
 	for i, old := range r.model.Model {
-		if !quantize.Rotates(old) || slices.Contains(variances, old.Name) || bytes.Equal(old.Data, next[i].Data) {
+		if !quantize.Rotates(old) || slices.Contains(variances, old.Name) || slices.Contains(skipped, old.Name) {
+			continue
+		}
+		if bytes.Equal(old.Data, next[i].Data) && step.Paid(old, r.carried[i]) {
+			delete(r.carried, i)
 			continue
 		}
 		if rounded, ok := step.Round(old, next[i], r.carried[i]); ok {
@@ -92,6 +99,8 @@ func (r *run) restoreCompact(state *runState, model, saved Parameters) (strategy
 		r.log.Warn("the saved rounds differ in whether they are compact: the next one finds its ranges anew", "compact_before", was, "compact_now", is)
 		state.Compact, state.Ranges = r.state.Compact, nil
 	}
-	state.Version = r.state.Version
+	if state.Version = r.state.Version; is {
+		r.metricRoom = state.Compact.MetricRoom
+	}
 	return strategy, nil
 }

@@ -133,6 +133,18 @@ func TestCompactModelFollowsTheMeanAndLosesNoSmallChange(t *testing.T) {
 	}
 }
 
+func TestTensorThatIsSetOnceGetsAllOfItsChange(t *testing.T) {
+	t.Parallel()
+	const rounds = 10
+	once := script(func(_, round int) []float64 { return noise(0, 0, float64(max(2-round, 0))) })
+	f, models := record(t, compactRun(rounds), once.cast)
+	first, _ := once.miss(4, 1, models[0], models[1])
+	last, _ := once.miss(4, 1, models[0], f.model)
+	if first < 0.05 || last > 1e-6 || !models[rounds-1][0].Equal(f.model[0]) {
+		t.Errorf("it is off by %g after its round, and by %g at the end, or still moves", first, last)
+	}
+}
+
 func TestCompactRunRecoversFromAnyShock(t *testing.T) {
 	t.Parallel()
 	const rounds, shock = 9, 3
@@ -157,7 +169,7 @@ func TestCompactRunRecoversFromAnyShock(t *testing.T) {
 				switch {
 				case r.Status != fl.RoundOK || r.Round >= rounds-1 && r.Skipped+r.Limited > 0:
 					t.Errorf("round %d is %+v", r.Round, r)
-				case r.Skipped > 0 || size == 0:
+				case r.Skipped > 0:
 					if !models[i+1][0].Equal(models[i][0]) {
 						t.Errorf("round %d has no mean change, and the weight moved", r.Round)
 					}

@@ -92,7 +92,7 @@ func (r *run) train(ctx context.Context, report *Report) (*edition.Edition, erro
 		return nil, fatal{fmt.Errorf("strategy %q: %w", r.state.Strategy, err)}
 	}
 	t.keepSkipped(next)
-	return r.advance(report.Round, next), nil
+	return r.advance(report.Round, next, t.skipped), nil
 }
 
 func seconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1e6 }

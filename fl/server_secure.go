@@ -58,10 +58,9 @@ func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 		r.state.Ranges = result.Ranges
 	}
 	t.report.NumExamples, t.report.Limited, t.report.Coarse = int64(math.Round(result.Weight)), result.Limited, firstNames(result.Coarse)
+	r.metricRoom = max(r.metricRoom, result.MetricRoom)
 	if c := r.state.Compact; c != nil {
-		*c.room(t) = max(*c.room(t), result.LeastRoom, result.MetricRoom)
-	} else {
-		r.metricRoom = max(r.metricRoom, result.MetricRoom)
+		*c.expected(t), c.MetricRoom = result.Expected, r.metricRoom
 	}
 	r.noteGaps(t, result.Mean)
 	r.noteSkipped(t, result.Mean)
@@ -111,8 +110,9 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	if t.thawed != nil {
 		terms.Only, terms.Ranges = t.thawed.Thawed, t.thawed.Ranges
 	}
-	if r.state.Compact != nil {
-		terms.MetricRoom = *r.state.Compact.room(t)
+	// The last evaluation may well have metrics of its own, and no later one could make up for them.
+	if last := t.evaluates() && t.task.Round == r.config.Rounds; r.state.Compact != nil && !last {
+		terms.Expected = *r.state.Compact.expected(t)
 	}
 	if r.state.Privacy != nil {
 		terms.Privacy, terms.Norm = r.config.plan, r.state.Privacy.Norm

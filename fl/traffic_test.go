@@ -30,26 +30,22 @@ func TestTraffic(t *testing.T) {
 	cnn := shaped([]int{8, 1, 3, 3}, []int{8}, []int{4, 8, 3, 3}, []int{4}, []int{32, 576}, []int{32}, []int{10, 32}, []int{10})
 	exact, compact := fl.NFSA{}, fl.NFSA{Compact: true}
 	for _, c := range []struct {
-		name              string
-		model             fl.Parameters
-		clients           int
-		aggregation       fl.Aggregation
-		evaluates, frozen bool
-		most              toll
+		name        string
+		model       fl.Parameters
+		clients     int
+		aggregation fl.Aggregation
+		frozen      bool
+		most        toll
 	}{
-		{"lstm, plain", lstm, 100, fl.Plain{}, true, false, toll{1.01, 1.02}},
-		{"lstm, default", lstm, 100, exact, true, false, toll{1.13, 1.02}},
-		{"lstm, compact", lstm, 100, compact, true, false, toll{0.33, 0.15}},
-		{"lstm, default, all but the last layer frozen", lstm, 100, exact, true, true, toll{0.06, 0.03}},
-		{"cnn, default", cnn, 20, exact, true, false, toll{1.9, 1.06}},
-		{"cnn, compact", cnn, 20, compact, true, false, toll{0.72, 0.2}},
-		{"cnn, compact, without evaluation", cnn, 20, compact, false, false, toll{0.7, 0.2}},
+		{"lstm, plain", lstm, 100, fl.Plain{}, false, toll{1.01, 1.02}},
+		{"lstm, default", lstm, 100, exact, false, toll{1.13, 1.02}},
+		{"lstm, compact", lstm, 100, compact, false, toll{0.33, 0.15}},
+		{"lstm, default, all but the last layer frozen", lstm, 100, exact, true, toll{0.06, 0.03}},
+		{"cnn, default", cnn, 20, exact, false, toll{1.9, 1.06}},
+		{"cnn, compact", cnn, 20, compact, false, toll{0.7, 0.2}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			config := fl.ServerConfig{Rounds: 4, Parameters: c.model, Aggregation: c.aggregation, MinClients: c.clients}
-			if !c.evaluates {
-				config.EvaluateEvery = config.Rounds
-			}
 			m := serveMetered(t, config, 5)
 			for i := 1; i <= c.clients; i++ {
 				tr, node := jitterer(i), fl.NodeConfig{Server: m.url, Name: fmt.Sprint("c", i)}
@@ -69,7 +65,7 @@ func TestTraffic(t *testing.T) {
 			}
 			m.finish()
 			t.Logf("up and down, in sizes of the model, by round: %.4f", m.tolls[1:])
-			if got := m.tolls[3]; got.up > c.most.up || got.down > c.most.down || m.reports[2].Clients != c.clients {
+			if got := m.tolls[3]; got.up > c.most.up || got.down > c.most.down || m.reports[2].Clients != c.clients || m.reports[2].Skipped > 0 {
 				t.Errorf("round 3 moved %.4f with %d clients, want at most %v", got, m.reports[2].Clients, c.most)
 			}
 		})

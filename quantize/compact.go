@@ -32,9 +32,6 @@ type Compact struct {
 	Crowd int
 	// Seed picks the rotation and the checksums. It is public, and should differ between rounds.
 	Seed uint64
-	// MetricRoom, unless it is 0, shrinks the tables of metrics. It should be the largest
-	// [Mean.LeastRoom] so far. A [Config.MaxMetrics] overrides it.
-	MetricRoom int
 }
 
 func (c *Compact) check() error {
@@ -77,7 +74,7 @@ func keyFrom(purpose string, seed uint64) *[32]byte {
 	return new(sha256.Sum256(binary.LittleEndian.AppendUint64([]byte("nfsa compact v1 "+purpose+"\x00"), seed)))
 }
 
-// Rotates reports whether a compact round sends t in a few bits a value. Other tensors are as
+// Rotates reports whether a compact round may send t in a few bits a value. Other tensors are as
 // precise as in any round.
 func Rotates(t tensor.Tensor) bool {
 	vector := len(t.Shape) < 2 && t.Len() <= shortVector
@@ -123,6 +120,8 @@ func borrow(length int) (buffer []float32, release func()) {
 	return (*pooled)[:length], func() { buffers.Put(pooled) }
 }
 
+func (l *Layout) signs(i int) cipher.Stream { return l.compact.stream("signs", l.entries[i].twin) }
+
 // rotate sets dst to the rotation of tensor i's change to local, in some unit. It returns that, and
 // the rotated change's peak, which is not finite if the change is not.
 func (l *Layout) rotate(dst []float32, i int, local tensor.Tensor) (unit, peak float64) {
@@ -138,6 +137,6 @@ func (l *Layout) rotate(dst []float32, i int, local tensor.Tensor) (unit, peak f
 			}
 		}
 	}
-	hadamard.Rotate(dst, l.compact.stream("signs", i))
+	hadamard.Rotate(dst, l.signs(i))
 	return unit, unit * float64(math.Float32frombits(largest(dst)))
 }

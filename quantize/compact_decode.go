@@ -25,7 +25,7 @@ func (l *Layout) DecodeResidues(sum []int64, names *MetricNames, modulus func(i 
 			return Mean{}, errImpossible
 		}
 	}
-	return l.decode(head, names, unpacker{l, sum, modulus, l.compact.factors()}.unpack)
+	return l.decode(head, names, unpacker{l, sum, modulus, l.compact.factors()}.unpackAll)
 }
 
 // An unpacker reads the rotated tensors of one sum.
@@ -34,6 +34,16 @@ type unpacker struct {
 	sum     []int64
 	modulus func(int) uint64
 	factors *[checksums][rowLen]int64
+}
+
+// unpackAll sets the rotated ones of m's tensors, and returns an outcome for each tensor.
+func (u unpacker) unpackAll(m *Mean, cohorts []cohort) []outcome {
+	outcomes := make([]outcome, len(u.entries))
+	eachSpan(u.rotated, forwards, func(_ int, s span) {
+		outcomes[s.tensor] = u.unpack(s.tensor, m.Tensors[s.tensor], cohorts[s.tensor])
+	})
+	u.tie(m, outcomes, cohorts)
+	return outcomes
 }
 
 // unpack sets dst to the mean of tensor i, or to the global model's if the sum is of no use.
@@ -46,13 +56,13 @@ func (u unpacker) unpack(i int, dst tensor.Tensor, c cohort) outcome {
 	case !u.digits(values, i):
 		o = outcome{wrapped: true, bound: max(u.compact.ample(c), 2*e.bound)}
 	case c.peak > 0:
-		o = u.compact.judge(values, e.bound, c)
+		o = u.compact.judge(values, e.bound, e.known.Period > 0, c)
 	}
 	if o.wrapped || o.drowned || c.peak == 0 || c.weight == 0 {
 		copy(dst.Data, e.global.Data)
 		return o
 	}
-	hadamard.Restore(values, u.compact.stream("signs", i))
+	hadamard.Restore(values, u.signs(i))
 	addScaled(dst, e.global, values, e.bound/u.compact.capacity()/c.weight)
 	return o
 }

@@ -1,6 +1,9 @@
 package quantize
 
-import "math"
+import (
+	"cmp"
+	"math"
+)
 
 // The rules for the bound of a rotated tensor, which is one on the sum.
 const (
@@ -8,6 +11,9 @@ const (
 	sumDecay = 0.8 // so that a cohort that is drawn now and then still fits
 	maxSlack = 4   // times what the last sum called for
 	maxRise  = 4   // of a bound that most clients fit, so that a wild one does not drown the next round
+
+	// A bound is kept up for sums that wrap again within this many rounds.
+	maxPeriod = 32
 
 	slackShare = 0.125 // of the bound: a sum with a larger peak stands out from its rounding
 	deviations = 3     // in a peak, at the least
@@ -30,17 +36,37 @@ type cohort struct {
 // An outcome is what became of a rotated tensor.
 type outcome struct {
 	wrapped, drowned, coarse bool
+	needed                   bool    // the sum called for half of its bound or more
 	bound                    float64 // for the next round
 }
 
-// judge returns the outcome of a sum that has not wrapped, given its values in steps.
-func (c *Compact) judge(sum []float32, bound float64, of cohort) outcome {
+// after returns the range that follows r. Where large rounds come back, as when the learning rate
+// restarts, a bound that fell in between would lose every one of them. So after two wraps it stays up
+// for twice the time between them, and as long again each time that it is needed.
+func (r Range) after(o outcome) Range {
+	next := Range{Bound: clampBound(o.bound), Rotated: true, Period: r.Period, Age: r.Age + 1}
+	switch {
+	case o.wrapped:
+		next.Period, next.Age = r.Age, 1
+	case o.drowned, r.Age == 0, r.Age >= cmp.Or(2*r.Period, maxPeriod):
+		next.Period, next.Age = 0, 0
+	case r.Period > 0:
+		if next.Bound = max(next.Bound, r.Bound); o.needed {
+			next.Age = 1
+		}
+	}
+	return next
+}
+
+// judge returns the outcome of a sum that has not wrapped, given its values in steps. A bound that
+// is held for larger rounds gives way later.
+func (c *Compact) judge(sum []float32, bound float64, held bool, of cohort) outcome {
 	step := bound / c.capacity()
 	peak, noise := float64(math.Float32frombits(largest(sum)))*step, 0.0
 	if of.weight > 0 && peak < slackShare*bound {
 		noise = of.noise(rootMeanSquare(sum)*step, step)
 	}
-	if noise > maxNoise {
+	if noise > maxNoise && !held || noise > 2*maxNoise {
 		return outcome{drowned: true, bound: min(c.ample(of), bound/maxSlack)}
 	}
 	if of.limited > 0 && of.weight > 0 { // as if nobody had been limited
@@ -55,7 +81,7 @@ func (c *Compact) judge(sum []float32, bound float64, of cohort) outcome {
 	if noise > 1 {
 		decay = fastDecay
 	}
-	return outcome{coarse: noise > coarseNoise, bound: max(wanted, min(decay*bound, maxSlack*wanted))}
+	return outcome{coarse: noise > coarseNoise, needed: 2*wanted >= bound, bound: max(wanted, min(decay*bound, maxSlack*wanted))}
 }
 
 // ample returns a bound that holds the sum of a cohort's changes, even if they all point one way.
@@ -89,14 +115,14 @@ func rootMeanSquare(xs []float32) float64 {
 func (l *Layout) noteRotated(m *Mean, outcomes []outcome) {
 	for i, o := range outcomes {
 		e := &l.entries[i]
-		if e.kind != rotated && l.compact != nil && e.value.digits > 0 && Rotates(e.global) {
+		if e.rotates && e.value.digits > 0 {
 			values, release := borrow(e.global.Len())
 			_, peak := l.rotate(values, i, m.Tensors[i])
 			release()
 			o.bound = l.compact.margin() * m.Weight * peak
 		}
 		if o.bound > 0 {
-			m.setRange(e.global.Name, Range{Bound: clampBound(o.bound), Rotated: true})
+			m.setRange(e.global.Name, e.known.after(o))
 		}
 		if o.wrapped {
 			m.Wrapped = append(m.Wrapped, e.global.Name)

@@ -27,7 +27,7 @@ func matrices(shapes ...[]int) (model []tensor.Tensor) {
 }
 
 func compactLayout(model []tensor.Tensor, bound float64) *Layout {
-	c := Config{Limit: 1000, Ranges: Ranges{}, Compact: &Compact{Bits: 8, Digits: 3, Crowd: 2, Seed: 7, MetricRoom: 8}}
+	c := Config{Limit: 1000, Ranges: Ranges{}, Compact: &Compact{Bits: 8, Digits: 3, Crowd: 2, Seed: 7}, Expected: []string{"loss"}}
 	for _, t := range model {
 		c.Ranges[t.Name] = Range{Bound: bound, Rotated: true}
 	}

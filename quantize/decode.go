@@ -3,9 +3,7 @@ package quantize
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math"
-	"slices"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -46,8 +44,8 @@ type Mean struct {
 	// Wrapped names the tensors whose compact sum outgrew its range, and Drowned those whose mean
 	// change would have been mostly rounding noise. Both are as they were, and have new ranges.
 	Wrapped, Drowned []string
-	// LeastRoom, in a compact round, is the smallest [Compact.MetricRoom] that holds its metrics.
-	LeastRoom int
+	// Expected, in a compact round, has the names of metrics so far, for the next [Config].
+	Expected []string
 	// Ranges is for the next round's [Config].
 	Ranges Ranges
 }
@@ -64,8 +62,8 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 	return l.decode(sum, names, nil)
 }
 
-// decode leaves the values of each rotated tensor to unpack.
-func (l *Layout) decode(sum []int32, names *MetricNames, unpack func(i int, dst tensor.Tensor, c cohort) outcome) (Mean, error) {
+// decode leaves the values of rotated tensors to unpack, which is nil if there are none.
+func (l *Layout) decode(sum []int32, names *MetricNames, unpack func(*Mean, []cohort) []outcome) (Mean, error) {
 	m := Mean{Weight: l.weight.get(sum), Limited: int(sum[l.limited])}
 	if m.Weight < minWeight || m.Limited < 0 {
 		return Mean{}, errImpossible
@@ -92,7 +90,7 @@ func (l *Layout) decode(sum []int32, names *MetricNames, unpack func(i int, dst 
 		m.setMetrics(names, totals, l.metrics.most)
 		l.discount(weights, names, totals)
 		if l.compact != nil {
-			m.LeastRoom = leastRoom(slices.Sorted(maps.Keys(names.count)))
+			m.Expected = names.expected(l.expected)
 		}
 	}
 	for i, e := range l.entries {
@@ -105,10 +103,13 @@ func (l *Layout) decode(sum []int32, names *MetricNames, unpack func(i int, dst 
 		e.decodeValues(s.of(m.Tensors[s.tensor]), s.of(e.global), e.slots(sum, s), weights[s.tensor])
 	})
 	outcomes := make([]outcome, len(l.entries))
-	eachSpan(l.rotated, forwards, func(_ int, s span) {
-		i := s.tensor
-		outcomes[i] = unpack(i, m.Tensors[i], cohort{clients, float64(m.Limited), m.Weight, weights[i], peaks[i]})
-	})
+	if unpack != nil {
+		cohorts := make([]cohort, len(l.entries))
+		for i := range cohorts {
+			cohorts[i] = cohort{clients, float64(m.Limited), m.Weight, weights[i], peaks[i]}
+		}
+		outcomes = unpack(&m, cohorts)
+	}
 	l.noteRotated(&m, outcomes)
 	m.Ranges.guess(m.Weight, l.limit)
 	l.noteQuiet(&m, sum, peaks)

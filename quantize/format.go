@@ -17,8 +17,9 @@ const (
 	version, leanVersion = 1, 4
 
 	headerSize     = 1 + 4 + 2              // version, limit, most metrics
-	leanHeaderSize = headerSize + 2 + 3 + 8 // and a table's rows; bits, digits, crowd; seed
-	entrySize      = 1 + 8                  // kind, bound
+	leanHeaderSize = headerSize + 3 + 8 + 1 // and bits, digits, crowd; seed; the number of tags
+	tagSize        = 8
+	entrySize      = 1 + 8 // kind, bound
 )
 
 // Bytes returns what a client needs, besides the model, to rebuild l with [ParseLayout].
@@ -29,8 +30,11 @@ func (l *Layout) Bytes() []byte {
 	if l.lean() {
 		c := cmp.Or(l.compact, new(Compact))
 		b[0] = leanVersion
-		b = binary.LittleEndian.AppendUint16(b, uint16(l.metrics.width))
 		b = binary.LittleEndian.AppendUint64(append(b, byte(c.Bits), byte(c.Digits), byte(c.Crowd)), c.Seed)
+		b = append(b, byte(len(l.metrics.listed)))
+		for _, tag := range l.metrics.listed {
+			b = binary.LittleEndian.AppendUint64(b, tag)
+		}
 	}
 	for _, e := range l.entries {
 		b = append(b, byte(e.kind))
@@ -49,7 +53,9 @@ func (l *Layout) lean() bool {
 func ParseLayout(data []byte, model []tensor.Tensor) (*Layout, error) {
 	size, lean := headerSize, len(data) > 0 && data[0] == leanVersion
 	if lean {
-		size = leanHeaderSize
+		if size = leanHeaderSize; len(data) >= size {
+			size += tagSize * int(data[size-1])
+		}
 	} else if len(data) > 0 && data[0] != version {
 		return nil, fmt.Errorf("the layout has version %d, and this program reads versions %d and %d: run the same release on both sides", data[0], version, leanVersion)
 	}
@@ -57,22 +63,21 @@ func ParseLayout(data []byte, model []tensor.Tensor) (*Layout, error) {
 		return nil, fmt.Errorf("the layout has %d bytes, but one for a model of %d tensors has %d", len(data), len(model), want)
 	}
 	c := Config{Limit: int32(binary.LittleEndian.Uint32(data[1:])), MaxMetrics: int(binary.LittleEndian.Uint16(data[5:]))}
-	width := usualWidth(c.MaxMetrics)
+	var listed []uint64
 	if lean {
-		width = int(binary.LittleEndian.Uint16(data[7:]))
-		compact := Compact{Bits: int(data[9]), Digits: int(data[10]), Crowd: int(data[11]), Seed: binary.LittleEndian.Uint64(data[12:])}
+		for tag := range slices.Chunk(data[leanHeaderSize:size], tagSize) {
+			listed = append(listed, binary.LittleEndian.Uint64(tag))
+		}
+		compact := Compact{Bits: int(data[7]), Digits: int(data[8]), Crowd: int(data[9]), Seed: binary.LittleEndian.Uint64(data[10:])}
 		if compact != (Compact{}) {
 			c.Compact = &compact
 		}
 	}
-	if c.MaxMetrics == 0 || width == 0 {
+	if c.MaxMetrics == 0 {
 		return nil, errors.New("the layout has no room for metrics")
 	}
 	if err := cmp.Or(c.check(), tensor.Check(model)); err != nil {
 		return nil, err
-	}
-	if most := usualWidth(c.MaxMetrics); width > most {
-		return nil, fmt.Errorf("the layout's tables of metrics have %d rows, and the limit is %d", width, most)
 	}
 	entries := make([]entry, len(model))
 	for i, t := range model {
@@ -83,7 +88,7 @@ func ParseLayout(data []byte, model []tensor.Tensor) (*Layout, error) {
 		}
 		entries[i] = e
 	}
-	l, err := arrange(c, newSketch(c.Limit, c.MaxMetrics, width), entries)
+	l, err := arrange(c, listed, entries)
 	if err == nil && l.lean() != lean {
 		return nil, fmt.Errorf("the layout's kinds of tensor are not those of its version, %d", data[0])
 	}

@@ -63,6 +63,11 @@ type Config struct {
 	Only []string
 	// Compact, unless it is nil, sends large tensors in a few bits a value.
 	Compact *Compact
+	// Precise names tensors that a compact round must not rotate, since noise could spoil them.
+	Precise []string
+	// Expected, in a compact round, is the last [Mean.Expected]. If it has few names, the vector has
+	// room for those alone, and any other metric is omitted.
+	Expected []string
 }
 
 func (c Config) check() error {
@@ -93,21 +98,24 @@ type Layout struct {
 	head    int    // the slots before the residues of those
 	length  int
 
-	freeze  bool
-	compact *Compact
-	rotated []span // one for each tensor
+	freeze   bool
+	compact  *Compact
+	expected []string
+	rotated  []span // one for each tensor
 }
 
 // An entry is one tensor's part of a layout.
 type entry struct {
-	global tensor.Tensor
-	kind   kind
-	bound  float64
-	known  Range // what the bound came from
+	global  tensor.Tensor
+	kind    kind
+	bound   float64
+	known   Range // what the bound came from
+	rotates bool  // now, or once its sum is known
 
 	value, peak               window // without digits if the kind has no such slots
 	valueAt, weightAt, peakAt int
 	residuesAt                int // of a rotated tensor
+	twin                      int // the first tensor that starts alike, whose rotation it shares
 }
 
 // NewLayout returns the layout of a round that starts from model. With no tensors, it carries
@@ -120,7 +128,7 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 	spare := widestSlots
 	for i, t := range model {
 		e := &entries[i]
-		e.global = t
+		e.global, e.rotates = t, c.Compact != nil && Rotates(t) && !slices.Contains(c.Precise, t.Name)
 		r, known := c.Ranges[t.Name]
 		switch {
 		case len(c.Only) > 0 && !slices.Contains(c.Only, t.Name):
@@ -131,7 +139,7 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 			e.known = r
 		case c.FixedRange != 0:
 			e.kind, e.bound = fixed, c.FixedRange
-		case c.Compact != nil && r.Rotated && Rotates(t):
+		case e.rotates && r.Rotated:
 			e.kind, e.bound, e.known = rotated, r.Bound, r
 		case known && r.Provisional:
 			e.kind, e.bound, e.known = provisional, r.bound(c.Limit), r
@@ -144,7 +152,11 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 	if headroom(c.Limit) > margin && c.Compact == nil {
 		refine(entries, c.Limit)
 	}
-	return arrange(c, c.sketch(), entries)
+	var listed []uint64
+	for i := 0; c.Compact != nil && len(c.Expected) <= maxListed && i < len(c.Expected); i++ {
+		listed = append(listed, tagOf(c.Expected[i]))
+	}
+	return arrange(c, listed, entries)
 }
 
 func (c Config) freezes() bool { return c.Freeze && c.FixedRange == 0 }
@@ -188,9 +200,9 @@ func (e *entry) chooseFirst(limit int32, spare int) (taken int) {
 
 // arrange checks entries, which may come from a server that is not trusted, and gives each part
 // of the vector its place.
-func arrange(c Config, metrics sketch, entries []entry) (*Layout, error) {
+func arrange(c Config, listed []uint64, entries []entry) (*Layout, error) {
 	limit := c.Limit
-	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), metrics: metrics, entries: entries, freeze: c.freezes()}
+	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), entries: entries, freeze: c.freezes(), expected: slices.Clone(c.Expected)}
 	if c.Compact != nil {
 		l.compact = new(*c.Compact)
 	}
@@ -200,6 +212,7 @@ func arrange(c Config, metrics sketch, entries []entry) (*Layout, error) {
 	}
 	take(l.weight.digits)
 	l.limited = take(1)
+	l.metrics = newSketch(limit, cmp.Or(c.MaxMetrics, defaultMetrics), listed...)
 	l.metrics.at = take(l.metrics.slots())
 
 	values := 0
@@ -220,6 +233,7 @@ func arrange(c Config, metrics sketch, entries []entry) (*Layout, error) {
 		}
 	}
 	l.head = l.length
+	l.findTwins()
 	for _, s := range l.rotated {
 		e := &entries[s.tensor]
 		if l.compact == nil || !Rotates(e.global) {

@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	leastMetrics   = 8
 	defaultMetrics = 64
 	metricsLimit   = 1024
+	maxListed      = 32               // names that take the place of the tables
 	namesLimit     = 4 * metricsLimit // different names in a round
 	maxMetric      = 0x1p96           // of |weight * value|
 )
@@ -38,6 +38,15 @@ func (m *MetricNames) Add(names []string) {
 		}
 		m.count[name]++
 	}
+}
+
+// expected returns before and the names of this round, in order, or just too many to list. It always has
+// "loss", so that it differs from knowing nothing.
+func (m *MetricNames) expected(before []string) []string {
+	names := slices.Concat(before, []string{"loss"}, slices.Collect(maps.Keys(m.count)))
+	slices.Sort(names)
+	names = slices.Compact(names)
+	return names[:min(len(names), maxListed+1)]
 }
 
 // totals returns the sum of weight * value for each metric and note that can be read from sum.

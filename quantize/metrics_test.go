@@ -47,7 +47,7 @@ func TestFullSketch(t *testing.T) {
 }
 
 func TestFullSketchRarelyOmits(t *testing.T) {
-	s, failures := newSketch(limit32, defaultMetrics, usualWidth(defaultMetrics)), 0
+	s, failures := newSketch(limit32, defaultMetrics), 0
 	for i := range 2000 {
 		names := Update{Metrics: numbered(fmt.Sprint(i, "/"), defaultMetrics, 1)}.MetricNames()
 		if len(s.peel(make([]int32, s.slots()), names)) != len(names) {

@@ -35,6 +35,10 @@ type Range struct {
 	Provisional bool `json:"provisional,omitempty"`
 	// Rotated is set in a compact run, once Bound is one on the rotated sum.
 	Rotated bool `json:"rotated,omitempty"`
+	// Period is the number of rounds between the last two wraps of a rotated sum, and Age the number
+	// since its bound last wrapped, or was of use after that. Both are 0 once that is long ago.
+	Period int `json:"period,omitempty"`
+	Age    int `json:"age,omitempty"`
 	// Quiet counts the latest rounds in which nobody changed the tensor, and Thaws the times that
 	// somebody did while it was frozen. Both are for [Config.Freeze].
 	Quiet int `json:"quiet,omitempty"`

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
-	"math"
 	"slices"
 )
 
@@ -20,47 +19,43 @@ const (
 //
 // The rows are sums over the integers. Rows of residues would be denser, but the server would
 // see how often each of them wrapped around, and could work out single clients' values from that.
+//
+// Where the names are known, a list takes the place of the tables. Each name on it has one row, and
+// any other has none.
 type sketch struct {
-	most  int // metrics of one client
-	width int // rows in a table
-	row   window
-	at    int
+	most   int      // metrics of one client
+	width  int      // rows in a table
+	listed []uint64 // the names' tags
+	row    window
+	at     int
 }
 
-func newSketch(limit int32, most, width int) sketch {
-	return sketch{most: most, width: width, row: newWindow(limit, rowBound, rowBits)}
+func newSketch(limit int32, most int, listed ...uint64) sketch {
+	return sketch{most: most, width: max(most, defaultMetrics) / 2, listed: listed, row: newWindow(limit, rowBound, rowBits)}
 }
 
-// usualWidth leaves room for names that nobody foresaw, however few a client may send.
-func usualWidth(most int) int { return max(most, defaultMetrics) / 2 }
+func (s sketch) rows() int { return cmp.Or(len(s.listed), tables*s.width) }
 
-func (c Config) sketch() sketch {
-	if c.MaxMetrics == 0 && c.Compact != nil && c.Compact.MetricRoom != 0 {
-		room := min(max(c.Compact.MetricRoom, leastMetrics), metricsLimit)
-		return newSketch(c.Limit, room, room/2)
-	}
-	most := cmp.Or(c.MaxMetrics, defaultMetrics)
-	return newSketch(c.Limit, most, usualWidth(most))
+func (s sketch) slots() int { return s.rows() * s.row.digits }
+
+func hashOf(name string) [sha256.Size]byte { return sha256.Sum256([]byte("nfsa metric v1\x00" + name)) }
+
+// tagOf returns what stands for a name in a layout, which all clients see.
+func tagOf(name string) uint64 {
+	h := hashOf(name)
+	return binary.LittleEndian.Uint64(h[:])
 }
 
-// leastRoom returns the smallest [Compact.MetricRoom] in which all of names can be read.
-func leastRoom(names []string) int {
-	room := leastMetrics
-	for ; room < metricsLimit; room *= 2 {
-		s := newSketch(math.MaxInt32, room, room/2)
-		if len(names) <= room && len(s.peel(make([]int32, s.slots()), names)) == len(names) {
-			break
+func (s sketch) rowsOf(name string) (rows []int) {
+	if len(s.listed) > 0 {
+		if row := slices.Index(s.listed, tagOf(name)); row >= 0 {
+			return []int{row}
 		}
+		return nil
 	}
-	return room
-}
-
-func (s sketch) slots() int { return tables * s.width * s.row.digits }
-
-func (s sketch) rowsOf(name string) (rows [tables]int) {
-	h := sha256.Sum256([]byte("nfsa metric v1\x00" + name))
-	for t := range rows {
-		rows[t] = t*s.width + int(binary.LittleEndian.Uint32(h[4*t:])%uint32(s.width))
+	h := hashOf(name)
+	for t := range tables {
+		rows = append(rows, t*s.width+int(binary.LittleEndian.Uint32(h[4*t:])%uint32(s.width)))
 	}
 	return rows
 }
@@ -100,7 +95,7 @@ func (s sketch) peel(sum []int32, names []string) map[string]float64 {
 		names  int // how many it still holds
 		which  int // the XOR of their indices: the index itself once one is left
 	}
-	rows := make([]row, tables*s.width)
+	rows := make([]row, s.rows())
 	for i, d := range sum {
 		r := &rows[i/s.row.digits]
 		r.digits = append(r.digits, int64(d))

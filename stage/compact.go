@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
@@ -13,6 +14,9 @@ const (
 	// A digit has compactBits for up to compactClients. Each client adds rounding noise, so four
 	// times as many take one more bit.
 	compactBits, compactClients = 8, 100
+
+	// Only under this many values do the tables of metrics weigh enough to be left out.
+	smallModel = 1 << 18
 
 	minWidth, maxWidth = 26, 50 // of a residue: see secagg.PlanResidues
 )
@@ -77,7 +81,15 @@ func (a Attempt) quantizing(limit int32, digits int) quantize.Config {
 		Freeze: a.Freeze || a.Compact, Only: a.Only,
 	}
 	if a.Compact {
-		c.Compact = &quantize.Compact{Bits: digitBits(a.Clients), Digits: digits, Crowd: crowd(a.Clients), Seed: uint64(a.Round), MetricRoom: a.MetricRoom}
+		c.Compact = &quantize.Compact{Bits: digitBits(a.Clients), Digits: digits, Crowd: crowd(a.Clients), Seed: uint64(a.Round)}
+		c.Precise = privacy.Variances(a.Model) // which noise could turn negative
+	}
+	values := 0
+	for _, t := range a.Model {
+		values += t.Len()
+	}
+	if values < smallModel && a.MaxMetrics == 0 {
+		c.Expected = a.Expected
 	}
 	return c
 }

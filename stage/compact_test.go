@@ -215,28 +215,89 @@ func TestTheWidthFollowsTheCohort(t *testing.T) {
 	}
 }
 
-func TestCompactTablesShrinkToTheMetrics(t *testing.T) {
+func TestASmallModelHasRoomForTheMetricsThatItExpects(t *testing.T) {
 	s := compactStudy(t, 3)
 	s.Evaluate = true
 	size := func() int { return must(NewServer(s.Attempt)).Round().Params().UploadSize() }
-	report := func(metrics int) Result {
-		u := quantize.Update{Weight: 1, Metrics: map[string]float64{}}
-		for i := range metrics {
-			u.Metrics[fmt.Sprint("m", i)] = float64(i)
+	report := func(extra int) Result {
+		u := quantize.Update{Weight: 1, Metrics: map[string]float64{"val_f1": 0.5}}
+		for i := range extra {
+			u.Metrics[fmt.Sprint("class_", i)] = float64(i)
 		}
 		result := run(t, s.Attempt, s.committee, u, u, u)
-		s.MetricRoom = max(s.MetricRoom, result.LeastRoom, result.MetricRoom)
+		if s.Expected = result.Expected; result.Metrics["val_f1"] != 0.5 || len(result.Metrics)+len(result.OmittedMetrics) != 1+extra {
+			t.Fatalf("with %d more, the metrics are %v, and %q are omitted", extra, result.Metrics, result.OmittedMetrics)
+		}
 		return result
 	}
 	roomy := size()
-	if report(2); size() > roomy/5 || len(report(2).Metrics) != 2 {
-		t.Errorf("two metrics take %d bytes of %d, or are lost", size(), roomy)
+	if report(0); size() > roomy/20 {
+		t.Errorf("one metric takes %d bytes of %d", size(), roomy)
 	}
-	if result := report(40); len(result.OmittedMetrics) == 0 {
-		t.Errorf("40 metrics in the room of 2 are not reported as omitted")
+	for _, extra := range []int{3, 20} {
+		if first := report(extra); !slices.Contains(first.OmittedMetrics, fmt.Sprint("class_", extra-1)) {
+			t.Errorf("%q are omitted the first time", first.OmittedMetrics)
+		}
+		if report(0); len(report(extra).OmittedMetrics) > 0 {
+			t.Errorf("%d more metrics are omitted the second time too", extra)
+		}
 	}
-	if report(40); report(40).Metrics["m39"] != 39 {
-		t.Errorf("the room has not grown: it is %d", s.MetricRoom)
+	s.Model, s.Expected = []tensor.Tensor{tensor.Zeros("w", tensor.Float32, []int{smallModel})}, []string{"loss"}
+	if got := report(3); len(got.OmittedMetrics) > 0 {
+		t.Errorf("a large model omits %q", got.OmittedMetrics)
+	}
+}
+
+func TestLargeRoundsThatComeBackStopWrapping(t *testing.T) {
+	for _, period := range []int{2, 7} {
+		s := compactStudy(t, 12)
+		s.Model = s.Model[2:]
+		var wraps []int
+		for round := range 4*period + 1 {
+			size := 0.001
+			if round%period == period-1 {
+				size = 0.03
+			}
+			if result, _ := s.play(alike(size)); len(skipped(result)) > 0 {
+				wraps = append(wraps, round)
+			}
+		}
+		if !slices.Equal(wraps, []int{period - 1, 2*period - 1}) {
+			t.Errorf("with every %dth round large, the rounds %v are skipped", period, wraps)
+		}
+		high := s.Ranges["b"].Bound
+		for range 2*period + 2 {
+			s.play(alike(0.001))
+		}
+		if s.Ranges["b"].Bound > high/4 {
+			t.Errorf("the bound stays at %g after the large rounds have ended", s.Ranges["b"].Bound)
+		}
+	}
+}
+
+func TestCompactKeepsVariancesPositiveAndTiedWeightsTied(t *testing.T) {
+	s := newStudy(t, 5)
+	for _, name := range []string{"bn.running_var", "embedding", "head", "other", "opposite"} {
+		s.Model = append(s.Model, tensor.Zeros(name, tensor.Float32, []int{1, 256, 1, 1}))
+	}
+	s.Compact = true
+	s.play(func(int, string, int) float64 { return 1 })
+	// The variance and the other tensor take the same change, in which some values are tiny.
+	result, off := s.play(func(c int, name string, i int) float64 {
+		if name == "embedding" || name == "head" {
+			return alike(1)(c, name, i+c)
+		}
+		if name == "opposite" {
+			return -alike(1)(c, name, i+c)
+		}
+		return max(float64(i%2), 1e-4)
+	})
+	variance, embedding, head, other := result.Tensors[0], result.Tensors[1], result.Tensors[2], result.Tensors[3]
+	if slices.Min(floats(variance)) <= 0 || slices.Min(floats(other)) >= 0 {
+		t.Errorf("the least variance is %g, and the least of a tensor that is rotated is %g", slices.Min(floats(variance)), slices.Min(floats(other)))
+	}
+	if !slices.Equal(embedding.Data, head.Data) || off["head"] == 0 || off["head"] > 0.5 || off["other"] > 0.5 || off["opposite"] > 0.5 {
+		t.Errorf("the tied tensors differ by %g, and all are off by %v", distance(floats(embedding), floats(head)), off)
 	}
 }
 

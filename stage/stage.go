@@ -78,8 +78,9 @@ type Attempt struct {
 	// release without it. A sum with Only can then fetch those of [quantize.Mean.Thawed].
 	Freeze bool
 	Only   []string
-	// MetricRoom shrinks a compact upload: see [quantize.Compact].
-	MetricRoom int
+	// Expected is the last [quantize.Mean.Expected] of this kind of sum. It shrinks the uploads of a small
+	// compact model, at the price that a metric is omitted the first time that it turns up.
+	Expected []string
 
 	// Privacy makes the sum differentially private. Norm, from the last [Result.Private], then takes
 	// the place of Ranges. Bits is by default the least that will do, and MinSurvivors is

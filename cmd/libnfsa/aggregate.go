@@ -52,8 +52,8 @@ type beginAttemptIn struct {
 	Like      []tensor.Tensor `json:"like"`
 	ReplyNorm float64         `json:"reply_norm"`
 
-	Freeze     bool `json:"freeze"`
-	MetricRoom int  `json:"metric_room"`
+	Freeze   bool     `json:"freeze"`
+	Expected []string `json:"expected"`
 	// Only makes it the second sum of a round, after the one whose offer was First.
 	Only  []string `json:"only"`
 	First []byte   `json:"first"`
@@ -67,7 +67,7 @@ func (in beginAttemptIn) attempt() stage.Attempt {
 	return stage.Attempt{
 		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
 		Ranges: in.Ranges, Settings: in.Settings.stage(), Privacy: in.Plan, Norm: in.Norm, Query: query,
-		Freeze: in.Freeze, MetricRoom: in.MetricRoom, Only: in.Only,
+		Freeze: in.Freeze, Expected: in.Expected, Only: in.Only,
 	}
 }
 
@@ -172,7 +172,7 @@ type finishAttemptOut struct {
 	Undefined      []string           `json:"undefined"`
 	Omitted        []string           `json:"omitted"`
 	MetricRoom     int                `json:"metric_room"`
-	LeastRoom      int                `json:"least_room"`
+	Expected       []string           `json:"expected"`
 	Thawed         []string           `json:"thawed"`
 	Wrapped        []string           `json:"wrapped"`
 	Drowned        []string           `json:"drowned"`
@@ -202,7 +202,7 @@ func finishAttempt(in attemptIn) (finishAttemptOut, error) {
 	out := finishAttemptOut{
 		Tensors: r.Tensors, PartialTensors: r.PartialTensors, Weight: r.Weight,
 		Metrics: r.Metrics, PartialMetrics: r.PartialMetrics, Omitted: r.OmittedMetrics, Undefined: r.UndefinedMetrics,
-		MetricRoom: r.MetricRoom, LeastRoom: r.LeastRoom, Thawed: r.Thawed, Wrapped: r.Wrapped, Drowned: r.Drowned,
+		MetricRoom: r.MetricRoom, Expected: r.Expected, Thawed: r.Thawed, Wrapped: r.Wrapped, Drowned: r.Drowned,
 		Limited: r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
 	}
 	for _, key := range r.Wrong {

@@ -54,7 +54,8 @@ def residues(index, length):
     return sums + packed
 
 
-layout = bytes([4, 0xE8, 3, 0, 0, 8, 0, 4, 0, BITS, DIGITS, 2]) + SEED.to_bytes(8, "little")
+layout = bytes([4, 0xE8, 3, 0, 0, 64, 0, BITS, DIGITS, 2]) + SEED.to_bytes(8, "little")
+layout += bytes([1]) + hashlib.sha256(b"nfsa metric v1\0loss").digest()[:8]
 layout += len(SHAPES) * (bytes([8]) + np.float64(BOUND).tobytes())
 values = [r for i, (a, b) in enumerate(SHAPES) for r in residues(i, a * b)]
 answers = {

@@ -11,7 +11,7 @@ import (
 func (f *federation) turnCompact(ctx context.Context) error {
 	f.attempt.Compact, f.attempt.Bits = true, 0
 	o, err := f.round(ctx)
-	f.attempt.Ranges, f.attempt.MetricRoom = o.result.Ranges, o.result.LeastRoom
+	f.attempt.Ranges, f.attempt.Expected = o.result.Ranges, o.result.Expected
 	return err
 }
 

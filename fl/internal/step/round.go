@@ -50,6 +50,25 @@ func Round(old, next, carried tensor.Tensor) (_ Rounded, ok bool) {
 	return r, peak >= leastPeak
 }
 
+// Paid reports whether an error that t carries is too small to be worth a step: under a float32's
+// last bit of t's largest value. carried may have no values.
+func Paid(t, carried tensor.Tensor) bool {
+	return carried.Absent() || largest(carried) <= 0x1p-23*largest(t)
+}
+
+// largest returns the largest finite magnitude.
+func largest(t tensor.Tensor) (peak float64) {
+	var values [block]float64
+	for at := 0; at < t.Len(); at += block {
+		for _, x := range values[:t.ReadFloats(values[:], at)] {
+			if finite(x) && math.Abs(x) > peak {
+				peak = math.Abs(x)
+			}
+		}
+	}
+	return peak
+}
+
 // A rounder fills in one block of a Rounded, and returns the largest value that it was to add.
 type rounder func(at, end int, piece []byte) (peak float64)
 

@@ -74,7 +74,7 @@ class Mean:
     omitted: list[str]
     undefined: list[str]
     metric_room: int
-    least_room: int
+    expected: list[str]
     thawed: list[str]
     wrapped: list[str]
     drowned: list[str]
@@ -109,7 +109,7 @@ class Attempt:
         like: list[Tensor] | None = None,
         reply_norm: float = 0,
         freeze: bool = False,
-        metric_room: int = 0,
+        expected: Sequence[str] = (),
         only: Sequence[str] = (),
         first: bytes = b"",
         call: str = "attempt.begin",
@@ -134,7 +134,7 @@ class Attempt:
             like=like,
             reply_norm=reply_norm,
             freeze=freeze,
-            metric_room=metric_room,
+            expected=expected,
             only=only,
             first=first,
             **seating,
@@ -162,7 +162,7 @@ class Attempt:
             omitted=out["omitted"] or [],
             undefined=out["undefined"] or [],
             metric_room=out["metric_room"],
-            least_room=out["least_room"],
+            expected=out["expected"] or [],
             thawed=out["thawed"] or [],
             wrapped=out["wrapped"] or [],
             drowned=out["drowned"] or [],

@@ -120,7 +120,7 @@ class Aggregator:
         self.ranges: object = None  # the core's, from the last round of training
         self.momentum = Momentum()
         self.freezers: set[int] = set()  # the nodes that have said that they read frozen arrays
-        self.metric_rooms = {False: 0, True: 0}  # of a compact run, by whether a sum evaluates
+        self.expected: dict[bool, list[str]] = {}  # a compact run's metrics, by whether it evaluates
         self.proven = False  # a round has succeeded, so the run is set up correctly
         self._room_is_fixed = max_metrics is not None
         self._warned: set[tuple[str, str]] = set()
@@ -194,10 +194,8 @@ class Aggregator:
 
     def make_room(self, mean: _native.Mean, evaluate: bool) -> None:
         """Give later sums the room for metrics that one has needed, unless the user has set it."""
-        if self.settings.compact:
-            rooms = self.metric_rooms
-            rooms[evaluate] = max(rooms[evaluate], mean.least_room, mean.metric_room)
-        elif mean.metric_room > self.settings.max_metrics and not self._room_is_fixed:
+        self.expected[evaluate] = mean.expected
+        if mean.metric_room > self.settings.max_metrics and not self._room_is_fixed:
             self.settings = replace(self.settings, max_metrics=mean.metric_room)
 
     def warn(self, text: str, names: list[str]) -> None:

@@ -130,7 +130,7 @@ class Round:
             settings=replace(settings, threshold=committee.threshold),
             plan=budget and budget.plan.raw,
             norm=budget and budget.norm,
-            metric_room=self._aggregator.metric_rooms[self._form.evaluate],
+            expected=self._aggregator.expected.get(self._form.evaluate, ()),
             **more,
             **self._aggregator.seating(self._task),
         )
