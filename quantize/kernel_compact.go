@@ -6,16 +6,26 @@ import "math"
 
 // subtract32Portable sets dst to the changes.
 func subtract32Portable(dst []float32, local, global []byte) {
-	for i := range dst {
+	n := len(dst) &^ 3
+	for i := 0; i < n; i += 4 { // four at a time, for one check of the bounds
+		l, g, out := (*[16]byte)(local[4*i:4*i+16]), (*[16]byte)(global[4*i:4*i+16]), (*[4]float32)(dst[i:i+4])
+		at := func(k int) float32 { return math.Float32frombits(change32(l[k:], g[k:])) }
+		out[0], out[1], out[2], out[3] = at(0), at(4), at(8), at(12)
+	}
+	for i := n; i < len(dst); i++ {
 		dst[i] = math.Float32frombits(change32(local[4*i:4*i+4], global[4*i:4*i+4]))
 	}
 }
 
 // largestPortable returns the bits of the largest |x|. Those of NaN are the greatest.
 func largestPortable(xs []float32) uint32 {
+	size := func(x float32) int64 { return int64(math.Float32bits(x) & math.MaxInt32) }
 	var peak int64
+	for ; len(xs) >= 4; xs = xs[4:] { // in pairs, which do not wait for the peak
+		peak = larger(peak, larger(larger(size(xs[0]), size(xs[1])), larger(size(xs[2]), size(xs[3]))))
+	}
 	for _, x := range xs {
-		peak = larger(peak, int64(math.Float32bits(x)&math.MaxInt32))
+		peak = larger(peak, size(x))
 	}
 	return uint32(peak)
 }
