@@ -89,8 +89,12 @@ func medianRatio(with, without []outcome, cost func(outcome) float64) float64 {
 func (t CharterCosts) WriteText(w io.Writer) error {
 	var text strings.Builder
 	r := t.Reports["chartered"]
-	fmt.Fprintf(&text, "%d values of %d bits, %d of %d clients\n%s kernels, one thread, best CPU times of %d rounds each; every sum was exact\n\n",
-		r.Length, r.Bits, r.Survivors, r.Clients, r.Kernel, r.Rounds)
+	verdict := "was exact"
+	if r.Compact {
+		verdict = "passed its checks"
+	}
+	fmt.Fprintf(&text, "%s, %d of %d clients\n%s kernels, one thread, best CPU times of %d rounds each; every sum %s\n\n",
+		r.values(), r.Survivors, r.Clients, r.Kernel, r.Rounds, verdict)
 	text.WriteString("| Round | Client ms | Server ms | Upload bytes | Decryptor ms | Decryptor bytes |\n| --- | --- | --- | --- | --- | --- |\n")
 	for _, name := range charterReports {
 		r, kind := t.Reports[name], "no charter"

@@ -69,15 +69,18 @@ func (r *Report) add(o outcome) {
 	r.ServerAdd.KeepBest(o.add)
 }
 
+func (r Report) values() string {
+	if r.Compact {
+		return fmt.Sprintf("%d compact values", r.Length)
+	}
+	return fmt.Sprintf("%d values of %d bits", r.Length, r.Bits)
+}
+
 // WriteText writes r as a table.
 func (r Report) WriteText(w io.Writer) error {
 	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	values := fmt.Sprintf("%d values of %d bits", r.Length, r.Bits)
-	if r.Compact {
-		values = fmt.Sprintf("%d compact values", r.Length)
-	}
 	fmt.Fprintf(t, "%s, %d of %d clients, %d decryptors with threshold %d\n",
-		values, r.Survivors, r.Clients, r.Decryptors, r.Threshold)
+		r.values(), r.Survivors, r.Clients, r.Decryptors, r.Threshold)
 	fmt.Fprintf(t, "%s\n%s kernels, one thread, best CPU times\n\n", r.Parameters, r.Kernel)
 	line := func(name string, ms stopwatch.Milliseconds, note string, args ...any) {
 		if ms > 0 {
