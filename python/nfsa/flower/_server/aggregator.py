@@ -120,7 +120,7 @@ class Aggregator:
         self.ranges: object = None  # the core's, from the last round of training
         self.momentum = Momentum()
         self.freezers: set[int] = set()  # the nodes that have said that they read frozen arrays
-        self.expected: dict[bool, list[str]] = {}  # a compact run's metrics, by whether it evaluates
+        self.expected: dict[bool, list[str]] = {}  # names of metrics, by whether a sum evaluates
         self.proven = False  # a round has succeeded, so the run is set up correctly
         self._room_is_fixed = max_metrics is not None
         self._warned: set[tuple[str, str]] = set()
