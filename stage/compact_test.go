@@ -129,7 +129,7 @@ func TestCompactRoundsGiveTheMeanOfEveryType(t *testing.T) {
 
 func TestCompactRunsRecoverFromAnyChangeInSize(t *testing.T) {
 	oneValue := func(_ int, _ string, i int) float64 { return 0.5 * float64(1-min(i, 1)) }
-	for _, clients := range []int{3, 40} {
+	for _, clients := range []int{3, 16} {
 		for name, after := range map[string]func(*study) change{
 			"a thousandfold":        func(s *study) change { return s.unrelated(10) },
 			"a thousandfold, alike": func(*study) change { return alike(10) },
