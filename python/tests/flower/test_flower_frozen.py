@@ -111,7 +111,9 @@ def test_a_compact_run_fetches_a_thawed_array_exactly(api):
 def test_the_second_sum_is_over_the_survivors_of_the_first(api):
     grid = api.grid(5, fit=unfreezing(upper=2))
     grid.slow = lambda node, request: node == 1005 and len(asked(grid, "upload")) == 1
-    got = play(api, grid, 2, committee=[1001, 1002, 1003], enough=4)
+    # Each node says with its key that it can freeze. The one that is late in round 1 could not.
+    seats = {"committee": range(1001, 1006), "decryptors": 3, "committee_timeout": 0.5}
+    got = play(api, grid, 2, enough=4, **seats)
     assert asked(grid, "thaw") == [{1001, 1002, 1003, 1004}]
     assert_close(got.arrays[1:2], plain(api, unfreezing(upper=2), 2)[1:2])
 
