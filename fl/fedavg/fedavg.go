@@ -8,14 +8,26 @@
 // A server optimizer has state, so give each run its own.
 package fedavg
 
-import "github.com/nfsa-fl/nfsa/fl"
+import (
+	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/fl/internal/optimizer"
+)
 
 // FedAvg makes the weighted mean the next model (McMahan et al., 2017). It is what a server does
 // when it is given no strategy.
-func FedAvg() fl.Strategy { return fedAvg{} }
+func FedAvg() fl.Strategy {
+	recipe, _ := optimizer.NewRecipe("fedavg") // only a setting can be wrong
+	return fedAvg{recipe}
+}
 
-type fedAvg struct{}
-
-func (fedAvg) Name() string { return "fedavg" }
+type fedAvg struct{ *optimizer.Recipe }
 
 func (fedAvg) Step(_ int, _, mean fl.Parameters) (fl.Parameters, error) { return mean, nil }
+
+func newOptimizer(name string, options []Option) (fl.Strategy, error) {
+	recipe, err := newRecipe(name, options)
+	if err != nil {
+		return nil, err
+	}
+	return &optimizer.Optimizer{Recipe: recipe}, nil
+}

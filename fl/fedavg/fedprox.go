@@ -8,20 +8,16 @@ import "github.com/nfsa-fl/nfsa/fl"
 // The server only passes mu on, as the config value "proximal-mu" and, for Flower's NumPyClient,
 // "proximal_mu". The built-in trainers apply it; your own must do so itself.
 func FedProx(options ...Option) (fl.Strategy, error) {
-	mu := ProximalMu(0.01)
-	if err := apply("fedprox", options, &mu); err != nil {
+	recipe, err := newRecipe("fedprox", options)
+	if err != nil {
 		return nil, err
 	}
-	return fedProx{mu: mu.value}, nil
+	return fedProx{fedAvg{recipe}}, nil
 }
 
-type fedProx struct {
-	fedAvg
-	mu float64
-}
-
-func (fedProx) Name() string { return "fedprox" }
+type fedProx struct{ fedAvg }
 
 func (p fedProx) Configure(_ int, config fl.Config) {
-	config["proximal-mu"], config["proximal_mu"] = p.mu, p.mu
+	mu := p.Setting("proximal-mu")
+	config["proximal-mu"], config["proximal_mu"] = mu, mu
 }

@@ -1,9 +1,11 @@
-package fedavg
+// Package optimizer has the arithmetic of package fedavg's strategies. It lies below package fl, whose
+// committee repeats a verified round's step, and so must get the same bits on every processor.
+package optimizer
 
 import (
 	"fmt"
+	"math"
 
-	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -23,25 +25,27 @@ var prefixes = [...]string{first: "m/", second: "v/"}
 // value, and the first and second moments, it returns what to add to the value and the new moments.
 type rule func(delta, m, v float64) (step, nextM, nextV float64)
 
-// An optimizer applies a rule to every value of a model.
-type optimizer struct {
-	name    string
-	moments []int // those that the rule uses
-	rule    func(round int) rule
-	state   fl.Parameters // for each of the model's tensors, one for each moment
+// An Optimizer applies a recipe's rule to every value of a model.
+type Optimizer struct {
+	*Recipe
+	state []tensor.Tensor // for each of the model's tensors, one for each moment
 }
 
-func (o *optimizer) Name() string { return o.name }
-
-func (o *optimizer) State() fl.Parameters { return o.state }
+// State returns the moments.
+func (o *Optimizer) State() []tensor.Tensor { return o.state }
 
 // Restore leaves it to Step, which knows the model, to check that state fits.
-func (o *optimizer) Restore(state fl.Parameters) error {
+func (o *Optimizer) Restore(state []tensor.Tensor) error {
 	o.state = state
 	return tensor.Check(state)
 }
 
-func (o *optimizer) Step(round int, global, mean fl.Parameters) (fl.Parameters, error) {
+// Step overwrites mean with the next values of global. A value that is not finite, as in an attention
+// mask, stays as it is.
+func (o *Optimizer) Step(round int, global, mean []tensor.Tensor) ([]tensor.Tensor, error) {
+	if o.rule == nil {
+		return mean, nil
+	}
 	mean, err := tensor.Match(mean, global)
 	if err != nil {
 		return nil, fmt.Errorf("the mean does not fit the model: %w", err)
@@ -49,7 +53,7 @@ func (o *optimizer) Step(round int, global, mean fl.Parameters) (fl.Parameters, 
 	if err := o.prepare(global); err != nil {
 		return nil, fmt.Errorf("the state of %s is from another model, or other buffers: %w", o.name, err)
 	}
-	rule := o.rule(round)
+	rule := o.rule(o.settings, round)
 	var before, after [chunk]float64
 	var moments [2][chunk]float64
 	for i, t := range global {
@@ -61,6 +65,10 @@ func (o *optimizer) Step(round int, global, mean fl.Parameters) (fl.Parameters, 
 				s.ReadFloats(moments[o.moments[k]][:], from)
 			}
 			for j := range n {
+				if !(math.Abs(before[j]) <= math.MaxFloat64) {
+					after[j] = before[j]
+					continue
+				}
 				step, m, v := rule(after[j]-before[j], moments[first][j], moments[second][j])
 				after[j], moments[first][j], moments[second][j] = before[j]+step, m, v
 			}
@@ -74,8 +82,8 @@ func (o *optimizer) Step(round int, global, mean fl.Parameters) (fl.Parameters, 
 }
 
 // prepare starts the moments at zero, or checks that those it has belong to model.
-func (o *optimizer) prepare(model fl.Parameters) error {
-	var layout fl.Parameters
+func (o *Optimizer) prepare(model []tensor.Tensor) error {
+	var layout []tensor.Tensor
 	for _, t := range model {
 		dtype := tensor.Float32 // 16 bits cannot hold the square of a small delta
 		if t.DType == tensor.Float64 {
