@@ -3,6 +3,7 @@ module github.com/nfsa-fl/nfsa
 go 1.26.0
 
 require (
+	filippo.io/edwards25519 v1.2.0
 	github.com/BurntSushi/toml v1.6.0
 	github.com/gofrs/flock v0.13.2
 	github.com/gorilla/websocket v1.5.3
