@@ -59,7 +59,7 @@ func New(t Terms) (*Charter, error) {
 }
 
 func (t Terms) withDefaults() Terms {
-	t = t.clone()
+	t = t.clone().withVerifyDefaults()
 	t.ID = cmp.Or(t.ID, strings.ToLower(rand.Text()))
 	t.CorruptClients = cmp.Or(t.CorruptClients, new(1))
 	if t.Privacy != nil {

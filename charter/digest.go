@@ -21,6 +21,9 @@ const (
 	taskContext    = "nfsa v1 charter task\x00"
 	seatContext    = "nfsa v1 charter seat\x00"
 	receiptContext = "nfsa v1 charter upload\x00"
+
+	standingContext    = "nfsa v1 charter standing\x00"
+	certificateContext = "nfsa v1 charter certificate\x00"
 )
 
 // statement binds parts to this charter.

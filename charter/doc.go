@@ -13,5 +13,11 @@
 //	member  Party.Answer
 //	server  Server.AddAnswer     for each answer; then Server.Finish
 //
+// With [Terms.Verify] the server starts by Charter.NewServerFrom, and a round's training goes on:
+//
+//	server  Server.Claim         once it has taken its step; then Claim.Bytes, to the committee
+//	member  Party.Certify
+//	server  Claim.Add            for each signature; then Claim.Standing, for the next round
+//
 // docs/spec/charter.md specifies the formats, and docs/spec/protocol.md argues the guarantee.
 package charter

@@ -18,6 +18,9 @@ func (c *Charter) Guarantee() string {
 	sums := fmt.Sprintf("Whatever the server does, it opens at most %s in a round, for %s at most, "+
 		"and each sum holds the uploads of at least %d honest sites, provided that %s and %s of the committee's %d side with it.",
 		t.sumsOfARound(), count(t.Rounds, "round"), t.MinSurvivors-*t.CorruptClients, atMost(*t.CorruptClients, "site"), atMost(t.corruptMembers(), "member"), len(t.Committee.Members))
+	if t.Verify != nil {
+		sums += " " + t.verifyGuarantee()
+	}
 	if c.plan == nil {
 		return sums
 	}
@@ -68,6 +71,9 @@ func (c *Charter) Explain() string {
 	if c.plan != nil {
 		page.section("The privacy budget", c.explainPrivacy()...)
 	}
+	if t.Verify != nil {
+		page.section("Verified rounds", t.explainVerify()...)
+	}
 	page.section("The study", t.explainStudy()...)
 	if queries := t.explainQueries(); queries != nil {
 		page.section("The queries", queries...)
@@ -81,6 +87,11 @@ func (c *Charter) Explain() string {
 	return strings.TrimPrefix(page.String(), "\n")
 }
 
+const (
+	noNoise = "This charter has no privacy budget. A sum has no noise, and can say much about one site: one of only two honest updates can often be taken apart. "
+	inClear = "It sees who takes part and when, the names of metrics, and why a site declines."
+)
+
 func (t Terms) explainGaps() string {
 	if t.Privacy != nil {
 		return "The server sees who takes part and when, and how long a site takes, unless the site uploads at a fixed time. " +
@@ -93,14 +104,17 @@ func (t Terms) explainGaps() string {
 	if len(t.SummedReplies) > 0 {
 		queries = " " + queryGaps
 	}
+	if t.Verify != nil {
+		return noNoise + "The server can subtract what stays constant across rounds, and read a value that few sites send. " + inClear
+	}
 	bounds := "choose bounds that drown the small sites, "
 	if t.Aggregation.FixedRange != 0 {
 		bounds = ""
 	}
-	return "This charter has no privacy budget. A sum has no noise, and can say much about one site: one of only two honest updates can often be taken apart. " +
+	return noNoise +
 		"After round 1 the server chooses the model, and could repeat one, or craft one that draws data out. It can also " + bounds +
 		"subtract what stays constant across rounds, and read a value that few sites send. " +
-		"It sees who takes part and when, the names of metrics, and why a site declines." + queries
+		inClear + queries
 }
 
 func (t Terms) explainStudy() []string {
@@ -140,7 +154,9 @@ func (t Terms) explainStudy() []string {
 	case t.Privacy == nil:
 		flower = "In Flower, sites are weighted by " + show(t.Weight()) + ". The server picks among an app's functions to train, and sets the rest of its run config"
 	}
-	lines = append(lines, flower+", for all sites alike.")
+	if t.Verify == nil {
+		lines = append(lines, flower+", for all sites alike.")
+	}
 	if len(t.ClearReplies) > 0 {
 		lines = append(lines, fmt.Sprintf("In Flower, a site's replies to these messages reach the server UNMASKED, as often as it asks: %q.", t.ClearReplies))
 	}
@@ -148,6 +164,9 @@ func (t Terms) explainStudy() []string {
 		strategy := show(p.Strategy)
 		if len(p.Options) > 0 {
 			strategy += " with " + assignments(p.Options)
+		}
+		if t.Verify != nil {
+			return append(lines, fmt.Sprintf("The committee holds the server to the strategy %s, and to the buffers %q. No site can check how it draws cohorts.", strategy, p.Buffers))
 		}
 		lines = append(lines, "The server says that it uses the strategy "+strategy+". No site can check that, or how it draws cohorts.")
 	}

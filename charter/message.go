@@ -1,6 +1,7 @@
 package charter
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"encoding/binary"
 	"errors"
@@ -27,11 +28,23 @@ const (
 	kindRequest
 )
 
+const (
+	kindVerifiedOffer kind = 6 + iota
+	kindVerifiedRequest
+	kindClaim
+	kindCertificate
+)
+
 func (k kind) String() string {
-	return [...]string{kindOffer: "offer", kindUpload: "upload", kindRequest: "request"}[k]
+	return [...]string{
+		kindOffer: "offer", kindUpload: "upload", kindRequest: "request",
+		kindVerifiedOffer: "verified offer", kindVerifiedRequest: "verified request", kindClaim: "claim", kindCertificate: "certificate",
+	}[k]
 }
 
 func (k kind) start(dst []byte) []byte { return append(dst, tag, version, byte(k)) }
+
+func (k kind) starts(message []byte) bool { return bytes.HasPrefix(message, k.start(nil)) }
 
 // open returns what follows the prefix, which is at least size bytes.
 func (k kind) open(message []byte, size int) ([]byte, error) {
@@ -142,20 +155,28 @@ func (t turn) bytes() []byte {
 }
 
 // receipt is what a site signs for each upload.
-func (c *Charter) receipt(t turn, stamp secagg.Stamp) []byte {
-	return c.statement(receiptContext, t.bytes(), stamp[:])
+func (c *Charter) receipt(t turn, stamp secagg.Stamp, p pledged) []byte {
+	return c.statement(receiptContext, t.bytes(), stamp[:], p.bytes())
 }
 
 // checkReceipt returns the name of the site that signed an upload.
-func (c *Charter) checkReceipt(t turn, stamp secagg.Stamp, receipt signed) (string, error) {
+func (c *Charter) checkReceipt(t turn, stamp secagg.Stamp, p pledged, receipt signed) (string, error) {
 	name, listed := c.sites[receipt.identity()]
 	if !listed {
 		return "", breach("clients", "an upload is signed by %v, who is not on the roster", receipt.identity())
 	}
-	if !receipt.covers(c.receipt(t, stamp)) {
+	if !receipt.covers(c.receipt(t, stamp, p)) {
 		return "", breach("min-survivors", "%q is counted, but has not signed an upload to this sum", name)
 	}
 	return name, nil
+}
+
+func cutOffer(offer []byte) (proofs []signed, rest []byte, err error) {
+	b, err := kindOffer.open(offer, 2)
+	if err != nil {
+		return nil, nil, err
+	}
+	return kindOffer.cutSigned(b)
 }
 
 func cutUpload(upload []byte) (receipt signed, masked []byte, stamp secagg.Stamp, err error) {

@@ -107,7 +107,7 @@ func FuzzUpload(f *testing.F) {
 	fuzzMessage(f, "upload.bin", func(data []byte) error {
 		receipt, _, stamp, err := cutUpload(data)
 		if err == nil {
-			_, err = c.checkReceipt(turn{round: 1}, stamp, receipt)
+			_, err = c.checkReceipt(turn{round: 1}, stamp, pledged{}, receipt)
 		}
 		if err == nil && bytes.HasPrefix(data, upload[:signedPart]) {
 			return errChoice

@@ -32,11 +32,26 @@ func (p *Party) Accept(offer []byte, t Task) (*Offer, error) {
 	if p.role != RoleClient {
 		return nil, breach("clients", "%q has joined as a decryptor, and does not train", p.name)
 	}
-	b, err := kindOffer.open(offer, 2)
+	check := p.checkOffer
+	if p.charter.Verifies() {
+		check = p.checkVerifiedOffer
+	}
+	o, err := check(offer, t)
 	if err != nil {
 		return nil, err
 	}
-	proofs, inner, err := kindOffer.cutSigned(b)
+	accepted := &Offer{party: p, offer: o, guard: new([32]byte)}
+	_, _ = rand.Read(accepted.guard[:]) // it never fails
+	accepted.spend = sync.OnceValue(func() error { return p.ledger.spend(uploads, accepted.turn(), [32]byte{}, o.Private()) })
+	if err := p.ledger.checkUpload(accepted.turn(), o.Private()); err != nil {
+		return nil, err
+	}
+	return accepted, nil
+}
+
+// checkOffer holds an offer and its task against all terms but those of [Verify].
+func (p *Party) checkOffer(offer []byte, t Task) (*stage.Offer, error) {
+	proofs, inner, err := cutOffer(offer)
 	if err != nil {
 		return nil, err
 	}
@@ -51,16 +66,29 @@ func (p *Party) Accept(offer []byte, t Task) (*Offer, error) {
 	if err := p.checkCommittee(o.Round().Committee(), proofs); err != nil {
 		return nil, err
 	}
-	if err := c.checkOffer(o, t.Model); err != nil {
+	return o, c.checkOffer(o, t.Model)
+}
+
+// checkVerifiedOffer also holds the task's model, and the round's bounds, against their certificate.
+func (p *Party) checkVerifiedOffer(offer []byte, t Task) (*stage.Offer, error) {
+	c := p.charter
+	standing, inner, err := cutVerifiedOffer(offer)
+	if err != nil {
 		return nil, err
 	}
-	accepted := &Offer{party: p, offer: o, guard: new([32]byte)}
-	_, _ = rand.Read(accepted.guard[:]) // it never fails
-	accepted.spend = sync.OnceValue(func() error { return p.ledger.spend(uploads, accepted.turn(), [32]byte{}, o.Private()) })
-	if err := p.ledger.checkUpload(accepted.turn(), o.Private()); err != nil {
+	f, err := c.checkStanding(standing, t.Model)
+	if err != nil {
 		return nil, err
 	}
-	return accepted, nil
+	t.Hash = f.bind(t.Hash)
+	o, err := p.checkOffer(inner, t)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.checkLag(f, turn{o.Number(), o.Evaluate()}); err != nil || o.Evaluate() {
+		return o, err
+	}
+	return c.follow(o, f, t.Model)
 }
 
 // parse refuses an offer of another kind than the task.
@@ -149,11 +177,15 @@ func (o *Offer) sign(dst []byte, mask func(dst []byte) ([]byte, error)) ([]byte,
 	if err != nil {
 		return dst, err
 	}
-	_, _, stamp, err := cutUpload(upload[len(dst):])
+	_, masked, stamp, err := cutUpload(upload[len(dst):])
 	if err != nil {
 		return dst, err
 	}
-	receipt := o.party.sign(o.party.charter.receipt(o.turn(), stamp))
+	pledge, err := pledgedIn(o.offer, masked)
+	if err != nil {
+		return dst, err
+	}
+	receipt := o.party.sign(o.party.charter.receipt(o.turn(), stamp, pledge))
 	copy(upload[len(dst)+prefixSize:], receipt[:])
 	return upload, nil
 }

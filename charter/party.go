@@ -125,6 +125,9 @@ func (p *Party) Answer(d *secagg.Decryptor, request []byte) ([]byte, error) {
 	if err := p.checkMember(); err != nil {
 		return nil, err
 	}
+	if p.charter.Verifies() && kindVerifiedRequest.starts(request) { // in training, no site signs for any other
+		return p.answerVerified(d, request)
+	}
 	t, receipts, inner, err := cutRequest(request)
 	if err != nil {
 		return nil, err
@@ -133,7 +136,7 @@ func (p *Party) Answer(d *secagg.Decryptor, request []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := p.charter.checkSurvivors(t, q.Stamps(), receipts); err != nil {
+	if err := p.charter.checkSurvivors(t, q.Stamps(), receipts, unpledged); err != nil {
 		return nil, err
 	}
 	if err := p.ledger.spend(answers, t, sha256.Sum256(inner), nil); err != nil {
@@ -144,7 +147,7 @@ func (p *Party) Answer(d *secagg.Decryptor, request []byte) ([]byte, error) {
 
 // checkSurvivors leaves the round's committee and parameters to the honest survivors, whose
 // signatures cover its label.
-func (c *Charter) checkSurvivors(t turn, stamps []secagg.Stamp, receipts []signed) error {
+func (c *Charter) checkSurvivors(t turn, stamps []secagg.Stamp, receipts []signed, pledgeOf func(survivor int) pledged) error {
 	if err := c.checkRound(t.round); err != nil {
 		return err
 	}
@@ -154,7 +157,7 @@ func (c *Charter) checkSurvivors(t turn, stamps []secagg.Stamp, receipts []signe
 	}
 	counted := make(map[string]bool, len(stamps))
 	for i, stamp := range stamps {
-		name, err := c.checkReceipt(t, stamp, receipts[i])
+		name, err := c.checkReceipt(t, stamp, pledgeOf(i), receipts[i])
 		if err != nil {
 			return err
 		}

@@ -2,12 +2,12 @@ package charter
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
 
+	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/stage"
 )
 
@@ -19,6 +19,8 @@ type Server struct {
 	turn    turn
 	offer   []byte
 
+	verified *verified // nil unless the charter verifies
+
 	// adding is shared by calls of Add. Request takes it alone, and so sees the receipt of every
 	// upload that is in the sum.
 	adding   sync.RWMutex
@@ -28,13 +30,14 @@ type Server struct {
 
 // NewServer starts a sum, with the seats of the members who are present, in any order. The charter
 // sets a.Committee, a.Privacy and a.Settings, but for a MaxMetrics that it leaves open. a.ModelHash must be the
-// [Task.Hash] that sites will compute.
+// [Task.Hash] that sites will compute. A verified study goes on by [Charter.NewServerFrom].
 func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
+	return c.NewServerFrom(Standing{}, a, seats)
+}
+
+func (c *Charter) newServer(a stage.Attempt, seats []Seat) (*Server, error) {
 	if err := c.check(); err != nil {
 		return nil, err
-	}
-	if a.ModelHash == [32]byte{} {
-		return nil, errors.New("under a charter, an attempt needs the hash of its task")
 	}
 	if len(seats) < c.terms.Committee.Threshold {
 		return nil, fmt.Errorf("%d of the committee's %d members are present, and the threshold is %d",
@@ -45,22 +48,28 @@ func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
 	for _, seat := range slices.SortedFunc(slices.Values(seats), func(a, b Seat) int { return c.seats[a.Identity()] - c.seats[b.Identity()] }) {
 		a.Committee, proofs = append(a.Committee, seat.key), append(proofs, seat.proof)
 	}
+	a.ModelHash = c.bind(a.ModelHash)
+	server, err := stage.NewServer(c.fix(a))
+	if err != nil {
+		return nil, err
+	}
+	offer := append(appendSigned(kindOffer.start(nil), proofs), server.Offer()...)
+	return &Server{Server: server, charter: c, turn: turn{a.Round, a.Evaluate}, offer: offer}, nil
+}
+
+// fix returns a with the charter's settings, and with no bound that a site would refuse.
+func (c *Charter) fix(a stage.Attempt) stage.Attempt {
 	a.Ranges = maps.Clone(a.Ranges)
 	for name, r := range a.Ranges {
 		r.Bound = max(r.Bound, leastBound)
 		a.Ranges[name] = r
 	}
 	room := a.MaxMetrics
-	a.Settings, a.Privacy, a.ModelHash = c.terms.settings(), c.plan, c.bind(a.ModelHash)
+	a.Settings, a.Privacy = c.terms.settings(), c.plan
 	if a.MaxMetrics = cmp.Or(a.MaxMetrics, room); a.Evaluate {
 		a.Bits = 0 // narrow slots may not hold all clients
 	}
-	server, err := stage.NewServer(a)
-	if err != nil {
-		return nil, err
-	}
-	offer := append(appendSigned(kindOffer.start(nil), proofs), server.Offer()...)
-	return &Server{Server: server, charter: c, turn: turn{a.Round, a.Evaluate}, offer: offer}, nil
+	return a
 }
 
 // Offer returns all that a site needs besides its task. The caller must not change it.
@@ -70,7 +79,9 @@ func (s *Server) Offer() []byte { return s.offer }
 func (s *Server) MaxUploadSize() int { return prefixSize + signedSize + s.Server.MaxUploadSize() }
 
 // AnswerSize returns the size of a member's answer, in bytes.
-func (s *Server) AnswerSize() int { return s.Round().Params().LockedAnswerSize() }
+func (s *Server) AnswerSize() int {
+	return s.Round().Params().LockedAnswerSize() + secagg.BlindingsSize(s.Parts())
+}
 
 // Add adds a site's upload to the sum, or refuses it and changes nothing. It refuses all that the
 // committee would, so that no site can cost the others their round.
@@ -79,7 +90,11 @@ func (s *Server) Add(upload []byte) error {
 	if err != nil {
 		return err
 	}
-	name, err := s.charter.checkReceipt(s.turn, stamp, receipt)
+	pledge, err := pledgedIn(s.Server, masked)
+	if err != nil {
+		return err
+	}
+	name, err := s.charter.checkReceipt(s.turn, stamp, pledge, receipt)
 	if err != nil {
 		return err
 	}
@@ -93,6 +108,7 @@ func (s *Server) Add(upload []byte) error {
 		return err
 	}
 	s.receipts.Store(stamp.Client(), receipt)
+	s.keepPledge(stamp.Client(), pledge)
 	return nil
 }
 
@@ -110,5 +126,5 @@ func (s *Server) Request() ([]byte, error) {
 		receipt, _ := stored.(signed)
 		receipts = append(receipts, receipt)
 	}
-	return append(appendSigned(append(kindRequest.start(nil), s.turn.bytes()...), receipts), request...), nil
+	return s.withPledges(append(appendSigned(append(kindRequest.start(nil), s.turn.bytes()...), receipts), request...)), nil
 }

@@ -42,6 +42,9 @@ type Terms struct {
 	Privacy *privacy.Budget `toml:"privacy,omitempty"`
 	Noise   *privacy.Noise  `toml:"noise,omitempty"`
 
+	// Verify, unless it is nil, has the committee check every step of the model.
+	Verify *Verify `toml:"verify,omitempty"`
+
 	Server      Address     `toml:"server"`
 	Model       Model       `toml:"model"`
 	Committee   Committee   `toml:"committee"`
@@ -88,7 +91,8 @@ type Aggregation struct {
 }
 
 // A Plan is what the server says that it will do. An honest server keeps to it, but no site can
-// check that, and the guarantee does not rest on it.
+// check that, and the guarantee does not rest on it. With [Terms.Verify], the committee holds it to the
+// Strategy, Options and Buffers, and sites to cohorts of at most ClientsPerRound.
 type Plan struct {
 	Strategy        string             `toml:"strategy,omitempty"`
 	Buffers         []string           `toml:"buffers,omitempty"`
@@ -111,6 +115,7 @@ func (t Terms) clone() Terms {
 	if t.Noise != nil {
 		t.Noise = new(*t.Noise)
 	}
+	t.Verify = t.Verify.clone()
 	t.FreeConfig, t.ClearReplies, t.SummedReplies = slices.Clone(t.FreeConfig), slices.Clone(t.ClearReplies), slices.Clone(t.SummedReplies)
 	t.Committee.Members, t.Plan.Buffers = slices.Clone(t.Committee.Members), slices.Clone(t.Plan.Buffers)
 	t.Config, t.Plan.Options = maps.Clone(t.Config), maps.Clone(t.Plan.Options)

@@ -31,6 +31,7 @@ var comments = map[string]string{
 	"[privacy]":         "The most that the study may reveal. Each site holds the server to it.",
 	"[privacy.metrics]": "The only metrics that leave a site, and their ranges.",
 	"[noise]":           "The noise that keeps to the budget. It follows from the other terms.",
+	"[verify]":          "The committee checks each step. These are the most rounds that may fail, and steps that a tensor may miss.",
 	"[server]":          "The only server that nodes dial.",
 	"[model]":           "The model of round 1, and the shapes that it keeps.",
 	"[committee]":       "Who unmasks sums. The last two numbers follow from the others.",
@@ -58,7 +59,11 @@ func (t Terms) text() (string, error) {
 	var text strings.Builder
 	text.WriteString(preamble)
 	for line := range strings.Lines(emptyTable.ReplaceAllString(encoded.String(), "")) {
-		if comment := comments[strings.TrimSpace(line)]; comment != "" {
+		comment := comments[strings.TrimSpace(line)]
+		if line == "[plan]\n" && t.Verify != nil {
+			comment = "What the server does. The committee holds it to the strategy, its options and the buffers."
+		}
+		if comment != "" {
 			text.WriteString("# " + comment + "\n")
 		}
 		text.WriteString(line)

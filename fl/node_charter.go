@@ -34,6 +34,11 @@ func (c NodeConfig) underCharter(role Role) (_ NodeConfig, err error) {
 	if c.AllowPlain {
 		return c, errors.New("under a charter nothing is sent unmasked: leave out --allow-plain")
 	}
+	if c.Charter.Verifies() {
+		if _, err := recipeOf(c.Charter.TermsWithoutRoster().Plan); err != nil {
+			return c, err
+		}
+	}
 	c.Roster, c.Server = nil, cmp.Or(c.Server, c.Charter.TermsWithoutRoster().Server.URL, address.Default)
 	return c, c.Charter.CheckPins(c.pins())
 }

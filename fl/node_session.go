@@ -21,6 +21,8 @@ type session struct {
 	welcomed time.Time
 	asked    bool
 	task     uint32 // the latest that it was set, unless that has been stopped
+
+	certifier certifier
 }
 
 // wasUseful tells a lost connection from one that the server never really took.
@@ -39,6 +41,7 @@ func (s *session) run(ctx context.Context) (err error) {
 		return err
 	}
 	ctx, cancel := context.WithCancel(ctx) // also ends the task under way
+	defer s.certifier.working.Wait()
 	defer cancel()
 	defer s.conn.Close()
 	context.AfterFunc(ctx, s.conn.Close)
@@ -141,6 +144,8 @@ func (s *session) serve(ctx context.Context) error {
 		case wire.KindUnmask:
 			s.asked = true
 			err = s.unmask(ctx, m)
+		case wire.KindCertify:
+			err = s.startCertify(ctx, m)
 		case wire.KindRefusal:
 			var refusal wire.Reason
 			if err = m.Header(&refusal); err == nil {

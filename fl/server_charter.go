@@ -57,7 +57,7 @@ func (c ServerConfig) underCharter() (_ ServerConfig, err error) {
 	if c.Privacy = t.Privacy; a.CorruptClients != nil && *a.CorruptClients != *t.CorruptClients {
 		errs = append(errs, fmt.Errorf("the number of corrupt clients is %d, but the charter has %d", *a.CorruptClients, *t.CorruptClients))
 	}
-	if err := cmp.Or(append(errs, err, c.checkPlan(t.Plan), c.checkCertificate(t.Server))...); err != nil {
+	if err := cmp.Or(append(errs, err, c.checkPlan(t.Plan), c.checkVerifiable(t.Plan), c.checkCertificate(t.Server))...); err != nil {
 		return c, err
 	}
 	if c.Aggregation = a; len(c.Buffers) == 0 {
@@ -166,7 +166,7 @@ func (r *run) beginChartered(t *tally, a stage.Attempt, c committee) (summer, er
 		}
 	}
 	a.ModelHash = task.Hash
-	return r.config.Charter.NewServer(a, seats)
+	return r.config.Charter.NewServerFrom(*cmp.Or(r.state.Verified, new(charter.Standing)), a, seats)
 }
 
 // checkFresh ends a new run whose first round the sites have spent in another. It would otherwise

@@ -36,6 +36,9 @@ type Report struct {
 
 	// Epsilon is what the run has spent of its privacy budget so far, for a client that was in every sum.
 	Epsilon *float64 `json:"epsilon,omitempty"`
+
+	// Certificate is the committee's, for the step of a verified run. See [AuditRun].
+	Certificate []byte `json:"certificate,omitempty"`
 }
 
 // PhaseSeconds divides a round's time among its phases.
@@ -43,7 +46,7 @@ type PhaseSeconds struct {
 	Wait     float64 `json:"wait"`     // for enough nodes to be connected
 	Fit      float64 `json:"fit"`      // sending the model, training, masking and adding uploads
 	Unmask   float64 `json:"unmask"`   // asking the committee, and computing the mean
-	Update   float64 `json:"update"`   // the strategy's step
+	Update   float64 `json:"update"`   // the strategy's step, and its certificate
 	Evaluate float64 `json:"evaluate"` // all of the evaluation
 }
 
@@ -100,10 +103,11 @@ type Dropout struct {
 
 // A CommitteeReport describes the decryptors' part in one sum.
 type CommitteeReport struct {
-	Size      int       `json:"size"`
-	Threshold int       `json:"threshold"`
-	Answers   int       `json:"answers"`
-	Dropouts  []Dropout `json:"dropouts,omitempty"`
-	Corrected []string  `json:"corrected,omitempty"` // members whose share was wrong, by their fault or a client's
-	Bytes     int64     `json:"bytes"`               // to and from all members together
+	Size       int       `json:"size"`
+	Threshold  int       `json:"threshold"`
+	Answers    int       `json:"answers"`
+	Signatures int       `json:"signatures,omitempty"` // on the step of a verified run
+	Dropouts   []Dropout `json:"dropouts,omitempty"`
+	Corrected  []string  `json:"corrected,omitempty"` // members whose share was wrong, by their fault or a client's
+	Bytes      int64     `json:"bytes"`               // to and from all members together
 }

@@ -6,9 +6,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
 	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/internal/attendance"
@@ -23,18 +23,19 @@ const stateVersion, privateStateVersion, compactStateVersion = 1, 2, 3
 
 // runState is what a checkpoint holds besides tensors and the history.
 type runState struct {
-	Version     int             `json:"version"`
-	ID          string          `json:"id"`
-	Seed        uint64          `json:"seed"`
-	Aggregation string          `json:"aggregation"`
-	Strategy    string          `json:"strategy"`
-	Config      Config          `json:"config"`
-	Ranges      quantize.Ranges `json:"ranges"`
-	Charter     string          `json:"charter,omitempty"` // its id
-	Privacy     *privateState   `json:"privacy,omitempty"`
-	Compact     *compactState   `json:"compact,omitempty"`
-	Best        *bestState      `json:"best,omitempty"`
-	Attendance  attendance.Roll `json:"attendance,omitempty"`
+	Version     int               `json:"version"`
+	ID          string            `json:"id"`
+	Seed        uint64            `json:"seed"`
+	Aggregation string            `json:"aggregation"`
+	Strategy    string            `json:"strategy"`
+	Config      Config            `json:"config"`
+	Ranges      quantize.Ranges   `json:"ranges"`
+	Charter     string            `json:"charter,omitempty"` // its id
+	Privacy     *privateState     `json:"privacy,omitempty"`
+	Compact     *compactState     `json:"compact,omitempty"`
+	Verified    *charter.Standing `json:"verified,omitempty"`
+	Best        *bestState        `json:"best,omitempty"`
+	Attendance  attendance.Roll   `json:"attendance,omitempty"`
 	// Changed is [edition.Edition.Changed], so that a resumed run sends no frozen tensor again.
 	Changed []int `json:"changed,omitempty"`
 
@@ -50,7 +51,7 @@ type runState struct {
 
 // openRun starts a run, or takes it up from its folder. The caller must close it.
 func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
-	r := &run{config: config, log: config.Logger, monitor: monitor, strikes: stage.Strikes{}, warned: map[[2]string]bool{}, state: runState{
+	r := &run{config: config, log: config.Logger, monitor: monitor, stepper: config.newStepper(), strikes: stage.Strikes{}, warned: map[[2]string]bool{}, state: runState{
 		Version:     stateVersion,
 		ID:          strings.ToLower(rand.Text()[:16]),
 		Seed:        config.Seed,
@@ -69,11 +70,14 @@ func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
 		terms := config.Charter.Terms()
 		r.state.Charter, r.seats = terms.ID, terms.Committee
 	}
+	if config.Charter.Verifies() {
+		r.state.Verified = new(charter.Standing)
+	}
 	if config.plan != nil {
 		r.state.Version, r.state.Privacy = privateStateVersion, &privateState{Budget: config.plan.Budget}
 	}
 	if config.compact() {
-		r.state.Version, r.state.Compact, r.carried = compactStateVersion, new(compactState), map[int]tensor.Tensor{}
+		r.state.Version, r.state.Compact = compactStateVersion, new(compactState)
 	}
 	if config.goal != nil {
 		r.state.Best = new(*config.goal)
@@ -111,7 +115,7 @@ func (r *run) begin(model Parameters) error {
 	return r.commit(0, edition.New(model, 0, nil, r.config.compact()), nil)
 }
 
-func (r *run) restore(saved *checkpoint.State) (err error) {
+func (r *run) restore(saved *checkpoint.State) error {
 	var state runState
 	if err := json.Unmarshal(saved.Run, &state); err != nil {
 		return fmt.Errorf("its checkpoint's settings: %w", err)
@@ -126,7 +130,7 @@ func (r *run) restore(saved *checkpoint.State) (err error) {
 	case state.Strategy != r.state.Strategy:
 		return fmt.Errorf("it was started with strategy %q, not %q", state.Strategy, r.state.Strategy)
 	}
-	if err := cmp.Or(state.checkStudy(r.state), state.checkPrivacy(saved.Round, r.config.plan)); err != nil {
+	if err := cmp.Or(state.checkStudy(r.state), state.checkVerified(r.state), state.checkPrivacy(saved.Round, r.config.plan)); err != nil {
 		return err
 	}
 	if state.Privacy != nil {
@@ -143,13 +147,11 @@ func (r *run) restore(saved *checkpoint.State) (err error) {
 	if err := r.config.checkBuffers(saved.Model); err != nil {
 		return err
 	}
-	if saved.Strategy, err = r.restoreCompact(&state, saved.Model, saved.Strategy); err != nil {
+	if err := r.stepper.restore(saved.Model, saved.Strategy, state.Compact != nil); err != nil {
 		return err
 	}
-	if strategy, ok := r.config.Strategy.(Stateful); ok && len(saved.Strategy) > 0 {
-		if err := strategy.Restore(saved.Strategy); err != nil {
-			return fmt.Errorf("the state of strategy %q: %w", state.Strategy, err)
-		}
+	if r.restoreCompact(&state); r.state.Verified == nil { // an amendment may end the verifying
+		state.Verified = nil
 	}
 	// A new learning rate may be meant, but it may as well be a flag that was left out.
 	if changes := state.Config.changesTo(r.config.Config); len(changes) > 0 {
@@ -176,7 +178,7 @@ func (r *run) restore(saved *checkpoint.State) (err error) {
 // commit saves a finished round, and only then makes it the run's last. Round 0 has no report.
 func (r *run) commit(round int, model *edition.Edition, report *Report) (err error) {
 	if r.folder != nil {
-		saved := checkpoint.State{Round: round, Model: model.Model, Best: report != nil && report.Best}
+		saved := checkpoint.State{Round: round, Model: model.Model, Strategy: r.stepper.memory(), Best: report != nil && report.Best}
 		r.state.Changed = model.Changed
 		var line []byte
 		if report != nil {
@@ -185,10 +187,6 @@ func (r *run) commit(round int, model *edition.Edition, report *Report) (err err
 				return err
 			}
 		}
-		if strategy, ok := r.config.Strategy.(Stateful); ok {
-			saved.Strategy = strategy.State()
-		}
-		saved.Strategy = slices.Concat(saved.Strategy, r.saveCarried())
 		if saved.Run, err = json.Marshal(r.state); err != nil {
 			return err
 		}

@@ -59,6 +59,9 @@ func (r *run) train(ctx context.Context, report *Report) (*edition.Edition, erro
 		}
 		return nil, errInterrupted
 	}
+	if err := r.checkStanding(report.Round); err != nil {
+		return nil, err
+	}
 	r.pause(ctx)
 	if err := r.awaitQuorum(ctx, r.config.needed(0), r.config.JoinTimeout); err != nil {
 		return nil, err
@@ -87,12 +90,10 @@ func (r *run) train(ctx context.Context, report *Report) (*edition.Edition, erro
 	}
 
 	r.monitor.enter(PhaseUpdate)
-	next, err := r.config.step(report.Round, r.model.Model, mean)
-	if err != nil {
-		return nil, fatal{fmt.Errorf("strategy %q: %w", r.state.Strategy, err)}
+	if r.state.Verified != nil {
+		return r.stepVerified(ctx, t, report)
 	}
-	t.keepSkipped(next)
-	return r.advance(report.Round, next, t.skipped), nil
+	return r.step(t, mean)
 }
 
 func seconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1e6 }

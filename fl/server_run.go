@@ -12,7 +12,6 @@ import (
 	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/stage"
-	"github.com/nfsa-fl/nfsa/tensor"
 )
 
 // A run is the round loop and all that it works on. One goroutine owns it.
@@ -28,7 +27,8 @@ type run struct {
 	model *edition.Edition // replaced, never changed: tasks on their way out still refer to it
 	state runState
 
-	carried map[int]tensor.Tensor // in a compact run, the rounding errors of steps, by place in the model
+	stepper *stepper
+	signers []*hub.Peer // in a verified run, the members that hold the model and the stepper's memory
 
 	seats charter.Committee // the charter's, if there is one
 	begun int               // in a run that plays no round twice, the last round that an earlier process sent tasks for

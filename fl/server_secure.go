@@ -50,6 +50,9 @@ func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 	if err != nil {
 		return nil, err
 	}
+	if server, ok := at.server.(*charter.Server); ok {
+		t.unmasked = unmasked{server, result}
+	}
 	if result.Private != nil {
 		r.notePrivate(t, result.Private)
 		return result.Tensors, nil

@@ -35,8 +35,9 @@ type tally struct {
 	task   wire.Task       // all but the client's seed
 	report *SumReport
 
-	thawed  *stage.Result // in a round's second sum, the first one's
-	skipped []string      // tensors of which the sum has no mean
+	thawed   *stage.Result // in a round's second sum, the first one's
+	skipped  []string      // tensors of which the sum has no mean
+	unmasked unmasked      // under a charter
 }
 
 func (r *run) newTally(ctx context.Context, kind wire.Kind, round int, model *edition.Edition, config Config, size int, report *SumReport) (*tally, error) {

@@ -2,7 +2,6 @@ package quantize
 
 import (
 	"encoding/binary"
-	"fmt"
 	"math"
 	"slices"
 
@@ -13,17 +12,9 @@ import (
 // DecodeResidues is [Layout.Decode] for a layout that has a [Layout.Width]. Each residue of sum lies
 // within half its modulus of 0.
 func (l *Layout) DecodeResidues(sum []int64, names *MetricNames, modulus func(i int) uint64) (Mean, error) {
-	switch {
-	case l.Width() == 0:
-		return Mean{}, errNoResidues
-	case len(sum) != l.length:
-		return Mean{}, fmt.Errorf("the sum has %d residues, the layout has %d", len(sum), l.length)
-	}
-	head := make([]int32, l.head)
-	for i := range head {
-		if head[i] = int32(sum[i]); int64(head[i]) != sum[i] {
-			return Mean{}, errImpossible
-		}
+	head, err := l.headOf(sum)
+	if err != nil {
+		return Mean{}, err
 	}
 	return l.decode(head, names, unpacker{l, sum, modulus, l.compact.factors()}.unpackAll)
 }

@@ -124,6 +124,15 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 	if err := cmp.Or(c.check(), tensor.Check(model)); err != nil {
 		return nil, err
 	}
+	var listed []uint64
+	for i := 0; c.Compact != nil && len(c.Expected) <= maxListed && i < len(c.Expected); i++ {
+		listed = append(listed, tagOf(c.Expected[i]))
+	}
+	return arrange(c, listed, c.entries(model))
+}
+
+// entries gives each tensor its kind and its bound.
+func (c Config) entries(model []tensor.Tensor) []entry {
 	entries := make([]entry, len(model))
 	spare := widestSlots
 	for i, t := range model {
@@ -152,11 +161,7 @@ func NewLayout(model []tensor.Tensor, c Config) (*Layout, error) {
 	if headroom(c.Limit) > margin && c.Compact == nil {
 		refine(entries, c.Limit)
 	}
-	var listed []uint64
-	for i := 0; c.Compact != nil && len(c.Expected) <= maxListed && i < len(c.Expected); i++ {
-		listed = append(listed, tagOf(c.Expected[i]))
-	}
-	return arrange(c, listed, entries)
+	return entries
 }
 
 func (c Config) freezes() bool { return c.Freeze && c.FixedRange == 0 }

@@ -3,7 +3,7 @@ package secagg
 import (
 	"crypto/cipher"
 	"crypto/sha256"
-	"fmt"
+	"encoding/binary"
 	"slices"
 
 	"golang.org/x/crypto/chacha20poly1305"
@@ -21,11 +21,14 @@ const (
 	lockOverhead = chacha20poly1305.Overhead
 )
 
-var (
-	lockBasis = rns.Basis{Primes: []kernel.Modulus{lockPrime}, Length: lockLength}
-	// lockNonce can be fixed, since a lock's key encrypts one text only.
-	lockNonce [chacha20poly1305.NonceSize]byte
-)
+var lockBasis = rns.Basis{Primes: []kernel.Modulus{lockPrime}, Length: lockLength}
+
+// lockNonce need not be random: a lock's key encrypts one text for each number of committed parts.
+func lockNonce(parts int) []byte {
+	nonce := make([]byte, chacha20poly1305.NonceSize)
+	binary.LittleEndian.PutUint32(nonce, uint32(parts))
+	return nonce
+}
 
 // A lockedAnswer is what the server holds of an answer until it can open it.
 type lockedAnswer struct {
@@ -46,8 +49,13 @@ func (p *Params) LockedAnswerSize() int {
 //
 // The lock's key follows from the request, so the same request gets the same bytes again. A random
 // key would be shared twice under the same pads.
-func (d *Decryptor) AnswerLocked(q *Request) ([]byte, error) {
+func (d *Decryptor) AnswerLocked(q *Request) ([]byte, error) { return d.answerLocked(q, 0) }
+
+func (d *Decryptor) answerLocked(q *Request, parts int) ([]byte, error) {
 	keys, plain, err := d.answer(q)
+	if err == nil {
+		plain, err = keys.appendBlindingPads(plain, q, parts)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +88,7 @@ func (d *Decryptor) AnswerLocked(q *Request) ([]byte, error) {
 	for row := range slices.Chunk(rows, lockLength) {
 		answer = appendLockRow(answer, row)
 	}
-	return lockOf(secret).Seal(answer, lockNonce[:], plain[answerHeaderSize:], nil), nil
+	return lockOf(secret).Seal(answer, lockNonce(parts), plain[answerHeaderSize:], nil), nil
 }
 
 // lockSeed returns what holder's pad for owner's lock expands from. The keyring is either's.
@@ -117,41 +125,37 @@ func (p *Params) readLocked(in reader) (_ *lockedAnswer, inRange bool) {
 // unlock returns every answer that can be read, by seat, and the seats that gave a wrong pad or
 // an answer that does not open. It needs s.mu.
 func (s *Server) unlock() (answers [][]uint64, wrong []int) {
-	answers = slices.Clone(s.answers)
+	p, answers := s.round.params, slices.Clone(s.answers)
 	for seat, locked := range s.locked {
 		if locked == nil {
 			continue
 		}
-		answer, wrongPads, err := s.round.params.open(s.locked, seat)
-		if answers[seat], wrong = answer, append(wrong, wrongPads...); err != nil {
+		text, wrongPads, err := p.open(s.locked, seat, s.committed.parts)
+		answer := make([]uint64, p.basis.Size())
+		if err != nil || !p.basis.Unpack(answer, text[:p.shareSize()]) {
 			wrong = append(wrong, seat)
+			continue
 		}
+		answers[seat], wrong = answer, append(wrong, wrongPads...)
 	}
 	return answers, wrong
 }
 
-// open returns the answer in one seat's lock. The cipher's tag tells which pads to believe, so one
+// open returns the text in one seat's lock. The cipher's tag tells which pads to believe, so one
 // spare answer makes up for one wrong pad.
-func (p *Params) open(all []*lockedAnswer, seat int) (answer []uint64, wrongPads []int, err error) {
+func (p *Params) open(all []*lockedAnswer, seat, parts int) (text []byte, wrongPads []int, err error) {
 	pads := make([][]uint64, len(all))
 	for holder, locked := range all {
 		if locked != nil {
 			pads[holder] = lockRow(locked.pads, seat)
 		}
 	}
-	var packed []byte
 	_, wrongPads, err = p.locks.Reconstruct(pads, all[seat].corrections, func(secret []uint64) bool {
-		opened, err := lockOf(secret).Open(nil, lockNonce[:], all[seat].sealed, nil)
+		opened, err := lockOf(secret).Open(nil, lockNonce(parts), all[seat].sealed, nil)
 		if err == nil {
-			packed = opened
+			text = opened
 		}
 		return err == nil
 	})
-	if err != nil {
-		return nil, nil, err
-	}
-	if answer = make([]uint64, p.basis.Size()); !p.basis.Unpack(answer, packed) {
-		return nil, nil, fmt.Errorf("secagg: %w", errOutOfRange)
-	}
-	return answer, wrongPads, nil
+	return text, wrongPads, err
 }

@@ -77,7 +77,7 @@ func TestOneSpareAnswerMendsAnyFaultInALockedOne(t *testing.T) {
 		// A wrong share, under a lock that opens.
 		share := must(d.Answer(request))[answerHeaderSize:]
 		share[0] ^= 1
-		faults["the share"] = lockOf(secretOf(holding(s, answers), seat)).Seal(slices.Clone(answers[seat][:sealed]), lockNonce[:], share, nil)
+		faults["the share"] = lockOf(secretOf(holding(s, answers), seat)).Seal(slices.Clone(answers[seat][:sealed]), lockNonce(0), share, nil)
 
 		for what, fault := range faults {
 			t.Log("seat", seat, "gets wrong", what)
@@ -140,7 +140,7 @@ func TestAnAnswerToAnotherRequestStaysShut(t *testing.T) {
 	for _, seat := range []int{0, 1, 4} { // two are corrupt
 		f.askAfresh(fewer, seat, (*Decryptor).AnswerLocked)
 	}
-	if _, _, err := p.open(slices.Concat(fewer.locked[:2], all.locked[2:4], fewer.locked[4:]), 4); err == nil {
+	if _, _, err := p.open(slices.Concat(fewer.locked[:2], all.locked[2:4], fewer.locked[4:]), 4, 0); err == nil {
 		t.Error("the lock opened with pads for another request")
 	}
 }

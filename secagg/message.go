@@ -15,6 +15,7 @@ const (
 	pairDomain  = "nfsa v1 pair"
 	padDomain   = "nfsa v1 pad"
 	lockDomain  = "nfsa v1 lock"
+	blindDomain = "nfsa v1 blinding"
 )
 
 // Every message starts with the version and its kind.

@@ -1,6 +1,7 @@
 package secagg
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"slices"
@@ -20,6 +21,8 @@ type Server struct {
 	digest  [sha256.Size]byte   // of the request
 	answers [][]uint64          // by seat; nil until that decryptor answers
 	locked  []*lockedAnswer     // the same, for answers that came locked
+
+	committed committed
 }
 
 // NewServer returns a server with an empty sum.
@@ -87,10 +90,12 @@ func (s *Server) Add(upload []byte) error {
 	if label != s.round.label {
 		return fmt.Errorf("secagg: upload has label %x, and this round's is %x: it was made for another round or attempt", label[:4], s.round.label[:4])
 	}
-	if err := kindUpload.checkSize(upload, p.uploadSize()); err != nil {
+	if err := kindUpload.checkSize(upload, p.uploadSize()+p.CommitSize(s.committed.parts)); err != nil {
 		return err
 	}
-	if err := p.validate(upload); err != nil {
+	upload, trailer := upload[:p.uploadSize()], upload[p.uploadSize():]
+	addCommitments, err := s.committed.read(trailer)
+	if err := cmp.Or(err, p.validate(upload)); err != nil {
 		return fmt.Errorf("secagg: upload of client %s: %w", from.key.short(), err)
 	}
 
@@ -106,6 +111,7 @@ func (s *Server) Add(upload []byte) error {
 		return fmt.Errorf("secagg: upload of client %s is one more than the cohort of %d", from.key.short(), p.Clients)
 	}
 	s.total.add(upload)
+	addCommitments(from.key)
 	s.nonces[from.key] = from.nonce
 	return nil
 }

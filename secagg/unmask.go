@@ -23,8 +23,8 @@ func (s *Server) AddAnswer(from PublicKey, answer []byte) error {
 		return fmt.Errorf("secagg: answer from %s, which is not in the committee", from.short())
 	}
 	kind, size := kindAnswer, p.AnswerSize()
-	if len(answer) >= prefixSize && answer[1] == byte(kindLocked) {
-		kind, size = kindLocked, p.LockedAnswerSize()
+	if s.committed.parts > 0 || len(answer) >= prefixSize && answer[1] == byte(kindLocked) {
+		kind, size = kindLocked, p.LockedAnswerSize()+BlindingsSize(s.committed.parts)
 	}
 	in, err := kind.open(answer, answerHeaderSize)
 	if err != nil {

@@ -21,6 +21,9 @@ type Offer struct {
 	layout  *quantize.Layout
 	private *privacy.Layout
 	query   *query
+
+	model   []tensor.Tensor
+	commits bool
 }
 
 // ParseOffer checks an offer, which need not be trusted, against the model that came with it: the
@@ -33,7 +36,7 @@ func ParseOffer(offer []byte, model []tensor.Tensor) (*Offer, error) {
 // ParseHashedOffer is [ParseOffer] for a caller that has computed [Attempt.ModelHash] itself.
 func ParseHashedOffer(offer []byte, model []tensor.Tensor, hash [32]byte) (*Offer, error) {
 	return parseOffer(offer, hash, func(o *Offer, t terms) (err error) {
-		switch {
+		switch o.model = model; {
 		case isQuery(t.layout):
 			err = errQuery
 		case privacy.IsLayout(t.layout):
@@ -98,17 +101,29 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 	if o.layout.Width() != 0 {
 		return o.uploadResidues(dst, c, u)
 	}
-	vector, release := vectors.borrow(o.layout.Len())
+	values, release := vectors.borrow(o.layout.Len())
 	defer release()
-	if *vector, err = o.layout.Encode((*vector)[:0], u); err != nil {
+	if *values, err = o.layout.Encode((*values)[:0], u); err != nil {
 		return dst, err
 	}
-	return mask(dst, o.round, u.MetricNames(), c.Mask, *vector)
+	return o.mask(dst, c, u.MetricNames(), vector{integers: *values})
 }
 
-func mask[T any](dst []byte, round *secagg.Round, metrics []string, mask func([]byte, *secagg.Round, []T) ([]byte, error), vector []T) ([]byte, error) {
-	names := appendNames(nil, metrics)
-	upload, err := mask(append(slices.Grow(dst, len(names)+round.Params().UploadSize()), names...), round, vector)
+// mask appends the upload of v to dst.
+func (o *Offer) mask(dst []byte, c *secagg.Client, metrics []string, v vector) (upload []byte, err error) {
+	names, p := appendNames(nil, metrics), o.round.Params()
+	upload = append(slices.Grow(dst, len(names)+p.UploadSize()+p.CommitSize(o.Parts())), names...)
+	switch {
+	case v.residues != nil:
+		upload, err = c.MaskResidues(upload, o.round, v.residues)
+	case o.private != nil:
+		upload, err = c.MaskWrapping(upload, o.round, v.integers)
+	default:
+		upload, err = c.Mask(upload, o.round, v.integers)
+	}
+	if err == nil {
+		upload, err = o.commit(upload, len(dst), c, v)
+	}
 	if err != nil {
 		return dst, err
 	}

@@ -82,7 +82,7 @@ func (a Attempt) quantizing(limit int32, digits int) quantize.Config {
 	}
 	if a.Compact {
 		c.Compact = &quantize.Compact{Bits: digitBits(a.Clients), Digits: digits, Crowd: crowd(a.Clients), Seed: uint64(a.Round)}
-		c.Precise = privacy.Variances(a.Model) // which noise could turn negative
+		c.Precise = append(privacy.Variances(a.Model), a.Precise...) // noise could turn a variance negative
 	}
 	values := 0
 	for _, t := range a.Model {
@@ -113,13 +113,13 @@ var residues pool[int64]
 
 // uploadResidues is [Offer.Upload] for a prepared update and a layout with rotated tensors.
 func (o *Offer) uploadResidues(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error) {
-	vector, release := residues.borrow(o.layout.Len())
+	values, release := residues.borrow(o.layout.Len())
 	defer release()
 	var err error
-	if *vector, err = o.layout.EncodeResidues((*vector)[:0], u, o.round.Params().Modulus); err != nil {
+	if *values, err = o.layout.EncodeResidues((*values)[:0], u, o.round.Params().Modulus); err != nil {
 		return dst, err
 	}
-	return mask(dst, o.round, u.MetricNames(), c.MaskResidues, *vector)
+	return o.mask(dst, c, u.MetricNames(), vector{residues: *values})
 }
 
 func (s *Server) finishResidues() (Result, error) {

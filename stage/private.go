@@ -39,10 +39,7 @@ func (a Attempt) PrivateLayout() (_ *privacy.Layout, bits int, err error) {
 	if err := cmp.Or(a.Check(), a.CheckPrivate()); err != nil {
 		return nil, 0, err
 	}
-	sum := privacy.Sum{Plan: a.Privacy, Evaluate: a.Evaluate, Norm: a.Norm}
-	if a.Compact {
-		sum.Rotation = new(uint64(a.Round))
-	}
+	sum := a.privateSum()
 	for bits = cmp.Or(a.Bits, leastPrivateBits); ; bits++ {
 		if a.Evaluate {
 			bits = maxBits
@@ -57,6 +54,14 @@ func (a Attempt) PrivateLayout() (_ *privacy.Layout, bits int, err error) {
 		}
 		return layout, bits, err
 	}
+}
+
+func (a Attempt) privateSum() privacy.Sum {
+	sum := privacy.Sum{Plan: a.Privacy, Evaluate: a.Evaluate, Norm: a.Norm}
+	if a.Compact {
+		sum.Rotation = new(uint64(a.Round))
+	}
+	return sum
 }
 
 func (a Attempt) leastPrivate() int {
@@ -87,18 +92,21 @@ func (o *Offer) UploadPrivate(dst []byte, c *secagg.Client, contribution privacy
 	if o.private == nil {
 		return dst, errNotPrivate
 	}
-	vector, release := vectors.borrow(o.private.Len())
+	values, release := vectors.borrow(o.private.Len())
 	defer release()
 	var err error
-	if *vector, err = o.private.Encode((*vector)[:0], contribution); err != nil {
+	if *values, err = o.private.Encode((*values)[:0], contribution); err != nil {
 		return dst, err
 	}
-	return mask(dst, o.round, nil, c.MaskWrapping, *vector)
+	return o.mask(dst, c, nil, vector{integers: *values})
 }
 
 func (s *Server) decodePrivate(sum []int32) (Result, error) {
-	survivors := len(s.Survivors())
-	mean, err := s.private.Decode(sum, survivors)
+	return privateResult(s.private, sum, len(s.Survivors()))
+}
+
+func privateResult(layout *privacy.Layout, sum []int32, survivors int) (Result, error) {
+	mean, err := layout.Decode(sum, survivors)
 	if err != nil {
 		return Result{}, err
 	}

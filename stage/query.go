@@ -124,11 +124,11 @@ func (o *Offer) UploadReply(dst []byte, c *secagg.Client, reply []tensor.Tensor)
 	case o.private != nil:
 		return dst, errPrivate
 	}
-	vector, err := o.query.exact.Encode(nil, reply)
+	values, err := o.query.exact.Encode(nil, reply)
 	if err != nil {
 		return dst, err
 	}
-	return mask(dst, o.round, nil, c.Mask, vector)
+	return o.mask(dst, c, nil, vector{integers: values})
 }
 
 // ClipReply returns a reply's contribution to a private sum. As with [privacy.Layout.FromClient], an

@@ -22,6 +22,9 @@ type Server struct {
 	adding sync.RWMutex
 	mu     sync.Mutex // guards names among those that share adding
 	names  quantize.MetricNames
+
+	committed int                         // parts, or 0
+	named     map[secagg.PublicKey][]byte // with commitments, each upload's names as it has them
 }
 
 // A Result is the outcome of an attempt.
@@ -32,6 +35,10 @@ type Result struct {
 	Private *privacy.Mean
 	// Total is set for a [Query], in place of the mean.
 	Total *Total
+	// With [Attempt.Commit], Opening is for [Offer.Verify]. Unopened names the rotated tensors whose
+	// sums it leaves out, since they have wrapped.
+	Opening  []byte
+	Unopened []string
 }
 
 // NewServer starts an attempt, under a label that no other attempt has.
@@ -40,6 +47,9 @@ func NewServer(a Attempt) (*Server, error) { return newServer(a, true) }
 func newServer(a Attempt, notes bool) (*Server, error) {
 	if len(a.Committee) == 0 {
 		return nil, errors.New("the round has no decryptors")
+	}
+	if a.Commit && (a.Evaluate || a.Query != nil) {
+		return nil, errOnlyTraining
 	}
 	p, err := a.plan()
 	if err != nil {
@@ -56,11 +66,16 @@ func newServer(a Attempt, notes bool) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	sum, err := secagg.NewServer(round)
+	s := &Server{offer: append(t.bytes(), round.Bytes()...), round: round, plan: p}
+	if a.Commit {
+		s.committed, s.named = p.parts(), map[secagg.PublicKey][]byte{}
+		s.sum, err = secagg.NewCommittedServer(round, s.committed)
+	} else {
+		s.sum, err = secagg.NewServer(round)
+	}
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{offer: append(t.bytes(), round.Bytes()...), round: round, plan: p, sum: sum}
 	if a.Evaluate {
 		s.kept = a.Ranges
 	}
@@ -78,7 +93,7 @@ func (s *Server) Label() secagg.Label { return s.round.Label() }
 
 // MaxUploadSize returns the size of the largest valid upload, in bytes.
 func (s *Server) MaxUploadSize() int {
-	return maxNamesSize(s.maxNames()) + s.round.Params().UploadSize()
+	return maxNamesSize(s.maxNames()) + s.params.UploadSize() + s.params.CommitSize(s.committed)
 }
 
 // maxNames returns how many metrics an upload may name. A private one names none, nor a query's.
@@ -107,6 +122,7 @@ func (s *Server) Add(upload []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.names.Add(names)
+	s.keepNames(upload)
 	return nil
 }
 
@@ -136,6 +152,9 @@ func (s *Server) Sum() ([]int32, error) {
 func (s *Server) Finish() (Result, error) {
 	s.adding.Lock()
 	defer s.adding.Unlock()
+	if s.committed > 0 {
+		return s.finishCommitted()
+	}
 	if s.packed() {
 		return s.finishResidues()
 	}

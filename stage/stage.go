@@ -88,6 +88,11 @@ type Attempt struct {
 	Privacy *privacy.Plan
 	Norm    privacy.Norm
 
+	// Commit makes the sum one that others can check: see [Offer.Follow]. Only for training.
+	Commit bool
+	// Precise names tensors that a compact round must not rotate.
+	Precise []string
+
 	// Query takes the place of Model, Ranges and Norm, and of the settings for slots and metrics.
 	Query *Query
 }

@@ -14,8 +14,8 @@ func decryptCommand() *cli.Command {
 	return settings.Enable(&cli.Command{
 		Name:  "decrypt",
 		Usage: "serve on the committee that lets the server unmask each round's sum",
-		Description: `A decryptor needs no data, and never sees a model or an update.
-It exits when the run is over.
+		Description: `A decryptor needs no data, and never sees an update. It sees the model and the sums
+only in a verified study. It exits when the run is over.
 
    fl-client decrypt --charter study.charter --identity auditor.key`,
 		Flags: command.DecryptorFlags(),

@@ -14,6 +14,6 @@ func main() {
 	command.Main(&cli.App{
 		Name:     "fl-client",
 		Usage:    "take part in federated learning without showing the server your update",
-		Commands: []*cli.Command{trainCommand(), decryptCommand(), command.Keygen("fl-client"), command.Charter("fl-client")},
+		Commands: []*cli.Command{trainCommand(), decryptCommand(), command.Keygen("fl-client"), command.Charter("fl-client"), command.Audit("fl-client")},
 	})
 }

@@ -86,6 +86,9 @@ func openParty(in openPartyIn) (out openPartyOut, err error) {
 	if p.charter, err = fl.LoadCharter(in.Charter); err != nil {
 		return out, localError{err, "this node cannot read its charter"}
 	}
+	if p.charter.Verifies() {
+		return out, localError{charter.ErrVerifyInFlower, "this node's charter has verified rounds, which do not run in Flower"}
+	}
 	if p.identity, err = fl.LoadIdentity(in.Identity); err != nil {
 		return out, localError{err, "this node cannot read its identity"}
 	}

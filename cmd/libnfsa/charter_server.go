@@ -51,6 +51,9 @@ func loadCharter(in loadCharterIn) (loadCharterOut, error) {
 	if err != nil {
 		return loadCharterOut{}, err
 	}
+	if c.Verifies() {
+		return loadCharterOut{}, charter.ErrVerifyInFlower
+	}
 	t := c.Terms()
 	floats := map[string]float64{}
 	for key, value := range t.Config {

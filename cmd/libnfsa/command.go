@@ -43,7 +43,7 @@ type commandOut struct {
 // parseCommand reads the command line of Python's nfsa command, which shares the Go programs' flags.
 func parseCommand(in commandIn) (out commandOut, _ error) {
 	var stdout, stderr strings.Builder
-	app := newApp(&stdout, &stderr, server.Serve(), out.joinCommand(), out.decryptCommand(), command.Keygen("nfsa"), charterCommand(), server.Privacy())
+	app := newApp(&stdout, &stderr, server.Serve(), out.joinCommand(), out.decryptCommand(), command.Keygen("nfsa"), charterCommand(), command.Audit("nfsa"), server.Privacy())
 	app.Version = in.Version
 	if len(in.Arguments) > 0 && in.Arguments[0] == "serve" {
 		out.Serve = true

@@ -23,6 +23,13 @@ func Count(name, fallback, usage string) *cli.IntFlag {
 	}}
 }
 
+// Whole returns a flag for a whole number from 0 up. Its reader must ask whether it is set.
+func Whole(name, fallback, usage string) *cli.IntFlag {
+	return &cli.IntFlag{Name: name, Usage: usage, DefaultText: fallback, Action: func(_ *cli.Context, n int) error {
+		return require(n >= 0, name, n, "0 or more")
+	}}
+}
+
 // Positive returns a flag for a finite number above 0.
 func Positive(name, fallback, usage string) *cli.Float64Flag {
 	return &cli.Float64Flag{Name: name, Usage: usage, DefaultText: fallback, Action: func(_ *cli.Context, x float64) error {

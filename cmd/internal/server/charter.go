@@ -64,7 +64,7 @@ file. --config may be serve's settings file.
 
 func makeCharter(c *cli.Context) error {
 	screen := display.NewConsole(c.App.ErrWriter, c.App.ErrWriter)
-	if err := checkCharterable(c); err != nil {
+	if err := cmp.Or(checkCharterable(c), checkVerify(c, true)); err != nil {
 		return err
 	}
 	if !c.IsSet("roster") {
@@ -173,6 +173,7 @@ func termsOf(c *cli.Context, config fl.ServerConfig) charter.Terms {
 		SummedReplies:  c.StringSlice("summed-replies"),
 		WeightedBy:     c.String("weighted-by"),
 		Privacy:        config.Privacy,
+		Verify:         verifyTerms(c),
 		Model:          charter.ModelOf(config.Parameters),
 		Committee:      charter.Committee{Threshold: secure.Threshold},
 		Aggregation: charter.Aggregation{

@@ -59,6 +59,7 @@ func studyFlags(d defaults) []cli.Flag {
 			command.Positive("fixed-range", "bounds follow the updates", "use the one bound `X` for every round and tensor"),
 		),
 		command.BudgetFlags(),
+		verifyFlags(),
 		command.Under("Strategy", append(command.StrategyFlags(),
 			&cli.StringSliceFlag{Name: "buffers", Usage: "only average the tensors whose names match `PATTERN`, as with BatchNorm's statistics; * is any text"},
 		)...),

@@ -75,6 +75,9 @@ func runConfig(c *cli.Context, kept settings.Values) (fl.ServerConfig, error) {
 	if c.IsSet("charter") {
 		return charteredConfig(c, kept)
 	}
+	if err := checkVerify(c, c.Bool("chartered")); err != nil {
+		return fl.ServerConfig{}, err
+	}
 	if c.Bool("chartered") {
 		if err := checkCharterable(c); err != nil {
 			return fl.ServerConfig{}, err

@@ -29,6 +29,9 @@ func charteredConfig(c *cli.Context, kept settings.Values) (config fl.ServerConf
 	if !terms.Trains() {
 		return config, errors.New("the charter has no model, so it allows no training: its sums of queries run in Flower")
 	}
+	if err := checkRepeatable(c); err != nil && study.Verifies() {
+		return config, err
+	}
 	if own := embedding(c).Strategy; own != nil {
 		if planned := terms.Plan.Strategy; planned != "" && planned != own.Name() {
 			return config, fmt.Errorf("the strategy is %q, but the charter has %q: use that, or amend the strategy in the charter's plan", own.Name(), planned)
@@ -78,6 +81,7 @@ func fixedFlags(t charter.Terms) (map[string]any, error) {
 		"fixed-range": unlessZero(t.Aggregation.FixedRange), "compact": t.Aggregation.Compact, "corrupt-clients": *t.CorruptClients,
 		"decryptors": len(t.Committee.Members), "threshold": t.Committee.Threshold, "min-survivors": t.MinSurvivors,
 	}
+	maps.Copy(fixed, fixedVerifyFlags(t.Verify))
 	b := cmp.Or(t.Privacy, new(privacy.Budget))
 	maps.Copy(fixed, map[string]any{
 		"epsilon": unlessZero(b.Epsilon), "delta": unlessZero(b.Delta), "dp-unit": unlessZero(string(b.Unit)), "dp-clip": unlessZero(b.Clip),

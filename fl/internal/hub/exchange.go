@@ -56,6 +56,9 @@ type Failure struct {
 	Reason string
 }
 
+// Declined reports whether the node said that it would not reply.
+func (f Failure) Declined() bool { return strings.HasPrefix(f.Reason, Declined) }
+
 // An Exchange is a Call under way.
 type Exchange struct {
 	hub     *Hub

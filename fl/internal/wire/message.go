@@ -28,9 +28,11 @@ const (
 	KindBye                       // server: Bye; the connection ends
 	KindStop                      // server: no header; the task has closed without this client
 	KindFetch                     // client: no header; it needs the task again, with the whole model
+	KindCertify                   // server: Certify, and the claim
+	KindSignature                 // member: no header, and its signature
 )
 
-var kindNames = [...]string{"", "challenge", "hello", "welcome", "init", "fit", "evaluate", "upload", "unmask", "answer", "decline", "refusal", "bye", "stop", "fetch"}
+var kindNames = [...]string{"", "challenge", "hello", "welcome", "init", "fit", "evaluate", "upload", "unmask", "answer", "decline", "refusal", "bye", "stop", "fetch", "certify", "signature"}
 
 func (k Kind) String() string {
 	if k == 0 || int(k) >= len(kindNames) {
@@ -88,6 +90,15 @@ type Unmask struct {
 	TimeoutMillis int64 `json:"timeout_ms"`
 	Evaluate      bool  `json:"evaluate,omitempty"`
 	Credentials   int   `json:"credentials,omitempty"`
+}
+
+// Certify asks a member to sign a round's step. The body is the model before the step and its memory, as
+// safetensors of these sizes, and then the claim. Both are 0 for a member that signed the last step.
+type Certify struct {
+	Round         int   `json:"round"`
+	TimeoutMillis int64 `json:"timeout_ms"`
+	Model         int64 `json:"model_bytes,omitempty"`
+	Memory        int64 `json:"memory_bytes,omitempty"`
 }
 
 // Reason says why a task was declined or a message refused.
