@@ -29,7 +29,10 @@ func Commit(values []int32, most int32, width int, blinding Scalar) (Commitment,
 	if i := firstBeyond(values, int64(most)); i >= 0 {
 		return Commitment{}, fmt.Errorf("value %d of %d is beyond the bound of %d", i+1, len(values), most)
 	}
-	p := combine(values, int64(most), width)
+	p, err := combine(values, int64(most), width)
+	if err != nil {
+		return Commitment{}, err
+	}
 	return Commitment(p.Add(p, blind(blinding)).Bytes()), nil
 }
 
@@ -52,7 +55,11 @@ func Opener(total Commitment, sum []int32, width int) (opens func(blinding Scala
 	for _, v := range sum {
 		peak = max(peak, int64(v), -int64(v))
 	}
-	rest.Subtract(rest, combine(sum, peak, width))
+	p, err := combine(sum, peak, width)
+	if err != nil {
+		return nil, err
+	}
+	rest.Subtract(rest, p)
 	return func(blinding Scalar) bool { return blind(blinding).Equal(rest) == 1 }, nil
 }
 
