@@ -30,7 +30,7 @@ test-python: .venv/ready
 	.venv/bin/pytest -m 'not (processes or torch or packaging or compat)'
 
 test-arm64:
-	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./privacy/... ./tensor/... ./models/... ./fl/internal/wire/... ./fl/internal/step/... ./fl/internal/edition/...
+	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./privacy/... ./tensor/... ./models/... ./fl/internal/wire/... ./fl/internal/step/... ./fl/internal/edition/... ./internal/pedersen/...
 
 test-slow: .venv/ready
 	go test -vet=off ./fl -run Traffic -traffic

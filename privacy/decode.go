@@ -43,7 +43,7 @@ func (l *Layout) Decode(sum []int32, survivors int) (Mean, error) {
 		step := l.stride() / l.change / units
 		m.Tensors, m.Clip, m.Deviation = l.move(at, step), l.Clip(), noise*math.Abs(step)
 	}
-	if l.plan.Unit == Example && !l.evaluate && float64(max(slices.Max(sum), -slices.Min(sum))) > mostOf(units)*l.spread()*l.steps+sumReach*noise {
+	if l.plan.Unit == Example && !l.evaluate && float64(max(slices.Max(sum), -slices.Min(sum))) > float64(mostOf(units)*l.spread()*l.steps)+float64(sumReach*noise) {
 		m.Warning = fmt.Sprintf("the sites have more examples than the %d that were declared, so steps are too long. Beyond %d times that, sums wrap around: declare the true total",
 			l.plan.Examples, headroom)
 	}
@@ -58,7 +58,7 @@ func (l *Layout) Decode(sum []int32, survivors int) (Mean, error) {
 			m.Omitted = append(m.Omitted, name)
 			continue
 		}
-		m.Metrics[name] = r.Low + (r.High-r.Low)*min(max(high/(high+low), 0), 1)
+		m.Metrics[name] = r.Low + float64((r.High-r.Low)*min(max(high/(high+low), 0), 1))
 	}
 	return m, nil
 }
@@ -97,7 +97,7 @@ func (l *Layout) move(sum func(i int) float64, step float64) []tensor.Tensor {
 				least = max(before/2, 0)
 			}
 			if finite(before) {
-				values[j] = min(max(before+sum(at+j)*step, least), most)
+				values[j] = min(max(before+float64(sum(at+j)*step), least), most)
 			}
 		}
 		moved[i].WriteFloats(values, from)

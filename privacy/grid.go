@@ -39,6 +39,9 @@ type grid struct {
 
 // newGrid takes the finest steps at which the sum fits its slots. A client's own values fit
 // whatever noise it draws, so nothing is ever cut off after the noise.
+//
+// Here and in decoding, float64(a*b) forbids the fused multiply-add that some processors would use,
+// so that all of them give the same bits.
 func (l *Layout) newGrid() (g grid, err error) {
 	p, z := &l.plan, l.Charge().Multiplier
 	units, own := float64(l.slots.Clients), 1.0
@@ -50,23 +53,25 @@ func (l *Layout) newGrid() (g grid, err error) {
 	}
 	stretch, honest := 1+floatSlack[p.Unit], l.honest()
 	reach := max(sumReach*math.Sqrt(float64(l.slots.Clients)), gaussian.Reach)
-	span := units*l.spread() + reach*z*stretch/math.Sqrt(honest) // of a sum, in norms
+	span := float64(units*l.spread()) + reach*z*stretch/math.Sqrt(honest) // of a sum, in norms
 	rounding := l.rounding(float64(l.slots.Capacity) / span)
-	room := float64(l.slots.Capacity) - float64(l.slots.Clients) - reach*(z*rounding/math.Sqrt(honest)+minSigma)
+	room := float64(l.slots.Capacity) - float64(l.slots.Clients) - float64(reach*(z*rounding/math.Sqrt(honest)+minSigma))
 	g.steps = room / span
-	g.sensitivity, g.clamp = stretch*g.steps+rounding, own*l.spread()*g.steps
+	g.sensitivity, g.clamp = float64(stretch*g.steps)+rounding, own*l.spread()*g.steps
 	if g.steps < 1 || g.sensitivity > (1+maxOverhead)*g.steps {
 		return g, fmt.Errorf("slots of ±%d are too coarse for a private sum of %d values over %.0f %ss: use more bits, or less of either",
 			l.slots.Capacity, l.length, units, p.Unit)
 	}
 	whole := z * g.sensitivity
-	share := math.Sqrt((whole*whole + smoothing) / honest)
+	share := math.Sqrt((float64(whole*whole) + smoothing) / honest)
 	g.sigma = max(minSigma, 2*int32(math.Ceil(share/2)))
 	return g, nil
 }
 
 // mostOf bounds a Poisson sample of an expected size.
-func mostOf(expected float64) float64 { return expected + sumReach*(math.Sqrt(expected)+1) }
+func mostOf(expected float64) float64 {
+	return float64(expected) + float64(sumReach*(math.Sqrt(expected)+1))
+}
 
 // honest returns the fewest clients in a sum whose noise is secret.
 func (l *Layout) honest() float64 { return float64(l.slots.MinSurvivors - l.plan.CorruptClients) }

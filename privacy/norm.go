@@ -1,9 +1,6 @@
 package privacy
 
-import (
-	"cmp"
-	"math"
-)
+import "cmp"
 
 const (
 	firstNorm = 0.1 // a norm that is too small costs only time, and one that is too large adds noise
@@ -38,6 +35,16 @@ func (n Norm) next(shortfall, deviation float64) Norm {
 		n.Turns++
 	}
 	gain := max(leastGain, firstGain/float64(1+n.Turns)) * min(1, usualError/deviation)
-	value := n.value() * math.Exp(gain*min(max(shortfall, -0.5), 0.5))
+	value := n.value() * exp(gain*min(max(shortfall, -0.5), 0.5))
 	return Norm{Value: min(max(value, minNorm), maxNorm), Turns: n.Turns, Rising: rising}
+}
+
+// exp returns e^x for |x| up to 1, with the same bits on every processor, which math.Exp does not
+// give. The terms that it leaves out of Taylor's series add up to less than 2^-56.
+func exp(x float64) float64 {
+	sum := 1.0
+	for k := 18.0; k > 0; k-- {
+		sum = 1 + x*sum/k
+	}
+	return sum
 }

@@ -38,12 +38,12 @@ func (l *Layout) spread() float64 {
 // client could check it, since it would take each neighbour's rounding.
 func (l *Layout) rounding(steps float64) float64 {
 	length := float64(l.length)
-	worst := math.Sqrt(length) / 2
+	worst := float64(math.Sqrt(length) / 2)
 	switch {
 	case l.plan.Unit == Example:
-		return 2 * worst // each of two neighbouring sums is rounded
+		return float64(2 * worst) // each of two neighbouring sums is rounded
 	case l.Rotated():
-		return min(worst, math.Sqrt(steps*steps+length/12+4*steps+worst)-steps)
+		return min(worst, math.Sqrt(float64(steps*steps)+length/12+float64(4*steps)+worst)-steps)
 	}
 	return worst
 }
