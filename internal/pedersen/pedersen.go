@@ -1,4 +1,3 @@
-// Package pedersen commits to vectors of integers, so that the sum of the commitments is opened only by the sum of the vectors.
 package pedersen
 
 import (
