@@ -9,7 +9,8 @@
 //
 // The values do pick addresses: each piece of a value names a bucket by its magnitude, and operands by its sign.
 // So a program that shares the processor's caches may learn values. From afar, only the total time shows. It is
-// up to about a tenth shorter when few buckets are in use, as when all values are 0. No privacy budget covers either leak.
+// longer when many buckets are in use: values that fill their bound took 7% to 14% longer than zeros, on a busy server.
+// No privacy budget covers either leak.
 //
 // [Opener], [Sum] and [Commitment.Check] are for public data, and their time depends on it.
 //
