@@ -36,9 +36,6 @@ func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
 }
 
 func (c *Charter) newServer(a stage.Attempt, seats []Seat) (*Server, error) {
-	if err := c.check(); err != nil {
-		return nil, err
-	}
 	if len(seats) < c.terms.Committee.Threshold {
 		return nil, fmt.Errorf("%d of the committee's %d members are present, and the threshold is %d",
 			len(seats), len(c.terms.Committee.Members), c.terms.Committee.Threshold)

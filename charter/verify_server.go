@@ -24,6 +24,9 @@ type verified struct {
 // NewServerFrom is [Charter.NewServer] for a study that may be verified. a.Model is then that of from,
 // which also sets its ranges or its norm. Under any other charter from has no effect.
 func (c *Charter) NewServerFrom(from Standing, a stage.Attempt, seats []Seat) (*Server, error) {
+	if err := c.check(); err != nil {
+		return nil, err
+	}
 	if a.ModelHash == [32]byte{} {
 		return nil, errors.New("under a charter, an attempt needs the hash of its task")
 	}

@@ -47,7 +47,7 @@ func pair(t *testing.T) (ctx context.Context, node, server *Conn) {
 
 func knownAnswers() map[string][]byte {
 	var text map[string]string
-	for _, path := range []string{"testdata/v1.json", "testdata/v1-charter.json", "testdata/v1-stop.json", "testdata/v1-changes.json"} {
+	for _, path := range []string{"testdata/v1.json", "testdata/v1-charter.json", "testdata/v1-stop.json", "testdata/v1-changes.json", "testdata/v1-verify.json"} {
 		must(0, json.Unmarshal(must(os.ReadFile(path)), &text))
 	}
 	answers := map[string][]byte{}
@@ -97,6 +97,8 @@ func TestKnownAnswersOfVersion1(t *testing.T) {
 		{KindRefusal, 258, &Reason{"why"}, ""},
 		{KindBye, 0, &Bye{ByeRetry, "why"}, ""},
 		{KindStop, 258, nil, ""},
+		{KindCertify, 258, &Certify{3, 1000, 1, 2}, "body"},
+		{KindSignature, 258, nil, "body"},
 	} {
 		want := answers[c.kind.String()]
 		must(node.Send(ctx, c.kind, c.id, c.header, []byte(c.body)))
