@@ -14,8 +14,11 @@ type Chain struct {
 	charter *Charter
 	last    verdict
 	models  map[hash]int // the last round that gave each
+	awaited string       // the charter's verify.from, until the chain has reached it
 
-	Steps, Round int // of the last certificate
+	// These are of the last certificate. Last names it for [Verify.From].
+	Steps, Round int
+	Last         string
 	// LeastSurvivors is the size of the smallest sum, and Skips counts the steps that each tensor missed
 	// on the server's word.
 	LeastSurvivors int
@@ -29,7 +32,7 @@ func (c *Charter) NewChain() (*Chain, error) {
 	if !c.Verifies() {
 		return nil, errors.New("the charter was made without --verify, so its runs have no certificates")
 	}
-	return &Chain{charter: c, models: map[hash]int{}, Skips: map[string]int{}}, nil
+	return &Chain{charter: c, awaited: c.terms.Verify.From, models: map[hash]int{}, Skips: map[string]int{}}, nil
 }
 
 // Add takes the certificate of a later round, which need not be trusted, if it is for the next step.
@@ -38,6 +41,9 @@ func (c *Chain) Add(round int, certificate []byte) error {
 		return breach("verify", "its step has no certificate")
 	}
 	v, err := c.charter.readCertificate(certificate)
+	if errors.Is(err, errUnsigned) && c.awaited != "" { // each verdict has the hash of the one before
+		err = nil
+	}
 	switch {
 	case err != nil:
 		return err
@@ -45,6 +51,9 @@ func (c *Chain) Add(round int, certificate []byte) error {
 		return breach("verify", "its certificate is that of round %d", v.Round)
 	case v.Previous != c.last.id():
 		return breach("verify", "its certificate, of step %d, does not follow from the %s before it: one is missing, or is of another line of models", v.Steps, count(c.Steps, "step"))
+	}
+	if c.Last = hashText(v.id()); c.Last == c.awaited {
+		c.awaited = ""
 	}
 	if c.Steps == 0 || int(v.Survivors) < c.LeastSurvivors {
 		c.LeastSurvivors = int(v.Survivors)
@@ -60,7 +69,11 @@ func (c *Chain) Add(round int, certificate []byte) error {
 }
 
 // RoundOf returns the last round whose step gave a model, or 0 for the first model. It refuses any other.
+// Call it once the chain is whole.
 func (c *Chain) RoundOf(model []tensor.Tensor) (int, error) {
+	if c.awaited != "" {
+		return 0, breach("verify.from", "the run lacks the certificate %s", c.awaited)
+	}
 	if round, found := c.models[stage.QuickHash(model)]; found {
 		return round, nil
 	}

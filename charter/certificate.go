@@ -3,6 +3,8 @@ package charter
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/stage"
@@ -90,11 +92,13 @@ func cutCertificate(certificate []byte) (v verdict, signatures []signed, err err
 	return v, signatures, err
 }
 
-// readCertificate returns the verdict of a certificate that a threshold of members have signed. A
-// signer that has since left the committee does not count.
+var errUnsigned = errors.New("if an amendment has replaced members, it must name the last certificate as verify.from, which fl-client audit prints under the earlier charter")
+
+// readCertificate returns the verdict of a certificate that a threshold of members have signed, or that
+// the charter itself names. A signer that has since left the committee does not count.
 func (c *Charter) readCertificate(certificate []byte) (verdict, error) {
 	v, signatures, err := cutCertificate(certificate)
-	if err != nil || v.Steps == 0 {
+	if err != nil || v.Steps == 0 || hashText(v.id()) == c.terms.Verify.From {
 		return v, err
 	}
 	statement, signers := c.attests(v), map[Key]bool{}
@@ -107,7 +111,7 @@ func (c *Charter) readCertificate(certificate []byte) (verdict, error) {
 		}
 	}
 	if needed := c.terms.Committee.Threshold; len(signers) < needed {
-		return v, breach("verify", "the certificate of step %d is signed by %s, and needs %d", v.Steps, count(len(signers), "member"), needed)
+		return v, fmt.Errorf("%w: %w", breach("verify", "the certificate of step %d is signed by %s, and needs %d", v.Steps, count(len(signers), "member"), needed), errUnsigned)
 	}
 	return v, nil
 }

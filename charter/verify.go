@@ -17,6 +17,9 @@ type Verify struct {
 	// wrapped. After that it is no longer sent compactly. It has the same default, and no place in a
 	// study that is not compact or has a privacy budget.
 	Skips *int `toml:"skips"`
+	// From is for an amendment that replaces members. It is the [Chain.Last] under the earlier terms, and
+	// that certificate then holds whoever signed it.
+	From string `toml:"from,omitempty"`
 }
 
 func (v *Verify) clone() *Verify {
@@ -55,6 +58,8 @@ func (t Terms) checkVerify() error {
 		return fmt.Errorf("summed-replies, clear-replies and weighted-by are for Flower, and %w", ErrVerifyInFlower)
 	case *v.Failures < 0 || *v.Failures > maxRounds:
 		return fmt.Errorf("verify.failures is %d: use 0 or more", *v.Failures)
+	case v.From != "" && !hashPattern.MatchString(v.From):
+		return fmt.Errorf(`verify.from is %.80q: give "sha256:" and 64 lower-case hexadecimal digits, as fl-client audit prints them`, v.From)
 	case v.Skips != nil && !t.mayWrap():
 		return errors.New("verify.skips has no effect, since only a compact round without a privacy budget skips a tensor: leave it out")
 	case v.Skips != nil && (*v.Skips < 0 || *v.Skips > maxRounds):
@@ -81,6 +86,9 @@ func (t Terms) explainVerify() []string {
 	}
 	if skips := t.Verify.Skips; skips != nil {
 		lines = append(lines, fmt.Sprintf("It can have each tensor miss up to %s, on its word that the compact sum has wrapped.", count(*skips, "step")))
+	}
+	if from := t.Verify.From; from != "" {
+		lines = append(lines, "The study goes on from the certificate "+from+", WHOEVER SIGNED IT. Agree only if fl-client audit prints that under the earlier charter.")
 	}
 	return append(lines, "Which memory a site touches while it commits depends on its update. Keep the server's programs off its machine.")
 }

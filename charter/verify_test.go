@@ -29,14 +29,15 @@ func takeMean(_ int, _ State, mean stage.Result) (State, error) {
 // A course is a verified study of sites a to d, of whom a to c are the committee, and how far it has come.
 type course struct {
 	*study
-	standing Standing
-	state    State
+	standing  Standing
+	state     State
+	uploaders []string
 }
 
 func newCourse(amend func(*Terms)) *course {
 	terms := Terms{Rounds: 9, Model: ModelOf(twins()), Clients: keysOf("a", "b", "c", "d"), Committee: Committee{Members: []string{"a", "b", "c"}}, Verify: new(Verify)}
 	amend(&terms)
-	return &course{study: newStudy(terms), state: State{Model: twins()}}
+	return &course{study: newStudy(terms), state: State{Model: twins()}, uploaders: []string{"a", "b", "c", "d"}}
 }
 
 func exactly(*Terms)     {}
@@ -52,20 +53,19 @@ func (c *course) seated() (seats []Seat) {
 }
 
 func (c *course) begin(round int) *Server {
-	return must(c.NewServerFrom(c.standing, stage.Attempt{Round: round, Model: c.state.Model, ModelHash: c.task().Hash, Clients: 4}, c.seated()))
+	return must(c.NewServerFrom(c.standing, stage.Attempt{Round: round, Model: c.state.Model, ModelHash: c.task().Hash, Clients: len(c.terms.Clients)}, c.seated()))
 }
 
 // beginUnder returns the offer of a server that changes the attempt which the standing gives.
 func (c *course) beginUnder(round int, change func(*stage.Attempt)) []byte {
 	f := c.begin(round).verified.footing
-	a := c.attempt(stage.Attempt{Round: round, Model: c.state.Model, ModelHash: f.bind(c.task().Hash), Clients: 4}, f)
+	a := c.attempt(stage.Attempt{Round: round, Model: c.state.Model, ModelHash: f.bind(c.task().Hash), Clients: len(c.terms.Clients)}, f)
 	change(&a)
 	return appendVerifiedOffer(c.standing, must(c.newServer(a, c.seated())).Offer())
 }
 
-func (c *course) uploadTo(server *Server, name string) []byte {
-	offer, masker := must(c.party(name, RoleClient).Accept(server.Offer(), c.task())), must(secagg.NewClient())
-	random, u := rand.New(rand.NewPCG(uint64(name[0]), uint64(offer.Number()))), quantize.Update{Weight: 1, Metrics: map[string]float64{"loss": 1}}
+func (c *course) updateOf(name string, round int) quantize.Update {
+	random, u := rand.New(rand.NewPCG(uint64(name[0]), uint64(round))), quantize.Update{Weight: 1, Metrics: map[string]float64{"loss": 1}}
 	for _, t := range c.state.Model {
 		values := slices.Clone(must(tensor.Values[float32](t)))
 		for i := range values {
@@ -73,6 +73,12 @@ func (c *course) uploadTo(server *Server, name string) []byte {
 		}
 		u.Tensors = append(u.Tensors, tensor.New(t.Name, t.Shape, values))
 	}
+	return u
+}
+
+func (c *course) uploadTo(server *Server, name string) []byte {
+	offer, masker := must(c.party(name, RoleClient).Accept(server.Offer(), c.task())), must(secagg.NewClient())
+	u := c.updateOf(name, offer.Number())
 	if offer.Private() != nil {
 		return must(offer.UploadPrivate(nil, masker, must(offer.Private().FromClient(u.Tensors, nil))))
 	}
@@ -81,7 +87,7 @@ func (c *course) uploadTo(server *Server, name string) []byte {
 
 func (c *course) unmask(round int) (*Server, stage.Result) {
 	server := c.begin(round)
-	for name := range c.terms.Clients {
+	for _, name := range c.uploaders {
 		must(0, server.Add(c.uploadTo(server, name)))
 	}
 	for name, d := range c.decryptors {

@@ -171,6 +171,28 @@ func TestUncertifiedStepIsTakenBackAndFailuresAreCapped(t *testing.T) {
 	}
 }
 
+func TestAmendmentThatReplacesAMemberNamesTheLastCertificate(t *testing.T) {
+	t.Parallel()
+	s, dir := newStudy(t, 4, 0, verified(2), func(terms *charter.Terms) { terms.Committee.Members = []string{"c1", "c2", "c3"} }), t.TempDir()
+	s.perform(t, fl.ServerConfig{Dir: dir}, steady, nil).finish()
+	last := must(fl.AuditRun(dir, s.charter)).Last
+
+	s.terms.Rounds, s.terms.Committee.Members = 3, []string{"c1", "c2", "c4"}
+	for from, words := range map[string]string{"": "signed by 2 members", "sha256:" + strings.Repeat("0", 64): "the run lacks the certificate"} {
+		s.terms.Verify.From = from
+		s.charter = must(charter.New(s.terms))
+		wantText(t, s.perform(t, fl.ServerConfig{Dir: dir, Resume: true}, steady, nil).err, "signed by 2 members, and needs 3", "as verify.from")
+		_, err := fl.AuditRun(dir, s.charter)
+		wantText(t, err, words)
+	}
+	s.terms.Verify.From = last
+	s.charter = must(charter.New(s.terms))
+	s.perform(t, fl.ServerConfig{Dir: dir, Resume: true}, steady, nil).finish()
+	if audit := must(fl.AuditRun(dir, s.charter)); audit.Steps != 3 {
+		t.Errorf("the audit is %+v", audit.Chain)
+	}
+}
+
 func TestServerRefusesWhatTheCommitteeCouldNotRepeat(t *testing.T) {
 	t.Parallel()
 	adam := newStudy(t, 3, 0, verified(2), func(terms *charter.Terms) {

@@ -197,6 +197,24 @@ def test_a_python_strategy_matches_the_built_in_one_across_a_resume(terms):
         nfsa.simulate(clients, model, rounds=5, out="run", resume=True)
 
 
+def test_a_verified_run_is_audited_and_takes_only_a_built_in_strategy():
+    terms = {"chartered": True, "verify": True, "rounds": 2}
+    done = nfsa.simulate(three(), strategy="fedavgm", server_momentum=0.5, **terms)
+    np.testing.assert_allclose(done.model["w"], STEP * (1 + 1.5), rtol=1e-6)
+    charter = done.folder / "simulated-nodes" / "study.charter"
+    audit = ["audit", str(done.folder), "--charter", str(charter)]
+    assert "round 2 of 2" in _core.call("command.parse", arguments=audit)["stdout"]
+    save_file({"w": done.model["w"] + 1}, done.folder / "model.safetensors")
+    assert "not certified" in _core.call("command.parse", arguments=audit)["error"]
+
+    with pytest.raises(nfsa.Error, match='cannot run your own strategy "Momentum"'):
+        nfsa.simulate(three(), strategy=Momentum(), **terms)
+    with pytest.raises(nfsa.Error, match='cannot run your own strategy "Momentum"'):
+        nfsa.serve(strategy=Momentum(), charter=charter)
+    with pytest.raises(nfsa.Error, match="`verify` needs a charter"):
+        nfsa.serve(verify=True)
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_ctrl_c_leaves_a_run_that_resumes(threads, capsys):
     class Interrupted(Adder):

@@ -66,6 +66,7 @@ func describeAudit(audit fl.Audit, study *charter.Charter) string {
 	}
 	field("Model", "certified: it follows from the charter's first, and is that of round %d of %d", audit.Round, study.TermsWithoutRoster().Rounds)
 	field("Steps", "%d, each the sum of at least %d uploads", audit.Steps, audit.LeastSurvivors)
+	field("Certificate", "%s", audit.Last)
 	field("Failed", "%d of those rounds, in which the server may still have opened the sum", audit.Round-audit.Steps)
 	for _, name := range slices.Sorted(maps.Keys(audit.Skips)) {
 		field("Skipped", "%.200q in %d of the steps, on the server's word", name, audit.Skips[name])

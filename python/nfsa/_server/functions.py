@@ -84,7 +84,7 @@ def simulate(
         done = nfsa.simulate([Site(1), Site(2), Site(3)], rounds=5)
 
     It takes the arguments of `serve`, and also `dropout`, `decryptor_dropout` and `chartered` as
-    `fl-server simulate` does, and `free_config` for that charter.
+    `fl-server simulate` does, and `free_config` and `verify` for that charter.
 
     Args:
         clients: A list of what `join` takes as a client, or a dict of them by name. A Flower app

@@ -69,6 +69,14 @@ def test_a_wrong_setting_fails_closed(notary, caplog, change, told, logged):
     assert logged in caplog.text
 
 
+def test_both_sides_refuse_verified_rounds(notary, caplog):
+    grid = node(notary, "--verify")
+    with pytest.raises(ValueError, match="verified rounds do not run in Flower, whose strategies"):
+        Charter(str(notary.path))
+    assert "do not run in Flower" in ask(grid, "train", envelope.seal("key")).error.reason
+    assert "nfsa.serve" in caplog.text
+
+
 @pytest.mark.parametrize("fault", ["damaged", "in use", "no such file"])
 def test_the_server_hears_only_that_the_ledger_failed(notary, caplog, fault):
     grid, folder = node(notary), notary.folder / "ledgers"
