@@ -3,7 +3,6 @@ package stage
 import (
 	"crypto/sha256"
 	"errors"
-	"math/bits"
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/secagg"
@@ -11,6 +10,10 @@ import (
 
 // In an attempt with [Attempt.Commit], an upload ends with commitments to the client's integers. A
 // rotated tensor has its own, since its sum may wrap, and then cannot be opened.
+
+// rotatedWidth holds any true sum, so that one which has wrapped cannot pass for it. It also leaves
+// six digits to a scalar: each two more would take a commitment another set of buckets.
+const rotatedWidth = 42
 
 var (
 	errNotCommitted = errors.New("the round has no commitments")
@@ -46,12 +49,9 @@ func (p plan) cut(v vector) (parts []secagg.Part, unopened []string, err error) 
 	}
 	head.Values = digits.Head
 	parts = appendParts(nil, head, len(head.Values))
-	// The width holds any true sum, so one that has wrapped cannot pass for it.
-	most := p.layout.DigitLimit()
-	width := bits.Len(uint(most)*uint(config.Clients)) + 1
 	names, lengths := p.layout.Rotated()
 	for i, values := range digits.Rotated {
-		if parts = appendParts(parts, secagg.Part{Values: values, Most: most, Width: width}, lengths[i]); values == nil {
+		if parts = appendParts(parts, secagg.Part{Values: values, Most: p.layout.DigitLimit(), Width: rotatedWidth}, lengths[i]); values == nil {
 			unopened = append(unopened, names[i])
 		}
 	}

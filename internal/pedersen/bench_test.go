@@ -32,8 +32,8 @@ func BenchmarkCommit(b *testing.B) {
 		{"wide/typical", []int{modelSize}, wideBound, 32, wideBound / 1500},
 		{"wide/zero", []int{modelSize}, wideBound, 32, 0},
 		{"wide/full", []int{modelSize}, wideBound, 32, wideBound / 2},
-		{"compact/typical", tensors, 44, 14, 10},
-		{"compact/zero", tensors, 44, 14, 0},
+		{"compact/typical", tensors, 44, 42, 10},
+		{"compact/zero", tensors, 44, 42, 0},
 		{"100", []int{100}, wideBound, 32, wideBound / 1500},
 		{"20000", []int{20000}, wideBound, 32, wideBound / 1500},
 	} {

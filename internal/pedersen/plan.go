@@ -32,7 +32,7 @@ func (p pass) buckets() int {
 }
 
 const (
-	// A bucket has 160 bytes. Beyond this many, the cache misses cost more than the fewer passes save.
+	// A bucket has 128 bytes. Beyond this many, the cache misses cost more than the fewer passes save.
 	maxBuckets = 1 << 13
 
 	// What it costs, in field multiplications, to add a generator to a bucket and to fold a bucket into the result.
