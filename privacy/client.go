@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/bits"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -100,13 +101,15 @@ func (l *Layout) checkNorm(vector []int32) error {
 	return nil
 }
 
-// excess is negative if vector is longer than the sensitivity. No square reaches 2^62, so the sum
-// overflows only after it has failed.
-func (l *Layout) excess(vector []int32) (over int64) {
-	left := int64(l.sensitivity * l.sensitivity)
+// excess is negative if vector is longer than the sensitivity. It counts in 128 bits: after a rotation,
+// the sensitivity may be many times a slot.
+func (l *Layout) excess(vector []int32) int64 {
+	square := l.sensitivity * l.sensitivity
+	high, low := uint64(square/0x1p64), uint64(math.Mod(square, 0x1p64))
 	for _, v := range vector {
-		left -= int64(v) * int64(v)
-		over |= left
+		var borrow uint64
+		low, borrow = bits.Sub64(low, uint64(int64(v)*int64(v)), 0)
+		high -= borrow
 	}
-	return over
+	return int64(high)
 }

@@ -141,6 +141,12 @@ func TestRoundingAloneCanExceedTheNorm(t *testing.T) {
 	}
 	wantError(t, l.checkNorm(slices.Repeat([]int32{math.MinInt32}, 8)), "longer than")
 	wantError(t, l.checkNorm([]int32{int32(l.sensitivity) + 1}), "longer than")
+
+	l.sensitivity = 5 << 30 // as in a compact sum of 32 bits with next to no noise
+	if err := l.checkNorm(slices.Repeat([]int32{1 << 30}, 25)); err != nil {
+		t.Error(err)
+	}
+	wantError(t, l.checkNorm(append(slices.Repeat([]int32{1 << 30}, 25), 1)), "longer than")
 }
 
 func TestMeanIsOfClippedChangesAtEqualWeight(t *testing.T) {
