@@ -20,6 +20,8 @@ type Server struct {
 	digest  [sha256.Size]byte   // of the request
 	answers [][]uint64          // by seat; nil until that decryptor answers
 	locked  []*lockedAnswer     // the same, for answers that came locked
+
+	disputed bool // see Disputed
 }
 
 // NewServer returns a server with an empty sum.

@@ -75,6 +75,14 @@ func (s *Server) Sum() (sum []int32, wrong []PublicKey, err error) {
 	return sumOf(s, crt.Slot.Decode)
 }
 
+// Disputed reports that the last sum failed because the answers allow several keys that pass the
+// checks. That takes a crafted share, which may be a decryptor's or a client's.
+func (s *Server) Disputed() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.disputed
+}
+
 // sumOf unmasks the total, and has decode turn each row of residues into its values.
 func sumOf[T any](s *Server, decode func(slot crt.Slot, values []T, row []uint64) error) (sum []T, wrong []PublicKey, err error) {
 	s.mu.Lock()
@@ -94,9 +102,13 @@ func sumOf[T any](s *Server, decode func(slot crt.Slot, values []T, row []uint64
 	if opened := slices.DeleteFunc(slices.Clone(pads), func(pad []uint64) bool { return pad == nil }); len(opened) < p.Threshold {
 		return nil, nil, corrupt
 	}
+	cleared := false
 	key, seats, err := p.sharing.Reconstruct(pads, s.total.loadCorrections(), func(key []uint64) bool {
-		return s.total.unmask(nil, key, r.maskInput, 0, 1) == nil
+		clears := s.total.unmask(nil, key, r.maskInput, 0, 1) == nil
+		cleared = cleared || clears
+		return clears
 	})
+	s.disputed = cleared && err != nil
 	if err == nil {
 		sum = make([]T, p.Length)
 		err = inParallel(p.grid().blocks(), p.grid().residuesPerBlock(), func(from, to int) error {
