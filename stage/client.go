@@ -69,6 +69,9 @@ func parseOffer(offer []byte, hash [32]byte, parseLayout func(*Offer, terms) err
 			return nil, err
 		}
 	}
+	if err := o.checkGroup(t); err != nil {
+		return nil, err
+	}
 	t.layout = nil // a view of the caller's buffer
 	o.terms = t
 	return o, nil
@@ -132,7 +135,7 @@ func (o *Offer) prepare(u quantize.Update) (quantize.Update, error) {
 	case o.private != nil:
 		return u, errPrivate
 	}
-	u.Tensors = summed(u.Tensors, o.terms.evaluate)
+	u.Tensors, u.Weight = summed(u.Tensors, o.terms.evaluate), o.weigh(u.Weight)
 	u.Seed += uint64(o.terms.round) << 32 // the same noise in every round would not average out
 	if !o.terms.notes {
 		u, _ = u.Trim(o.layout.MaxMetrics())

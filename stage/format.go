@@ -21,6 +21,9 @@ const (
 	maxRound  = math.MaxInt32
 	mostNames = 1024 // of metrics in an upload, whatever the round allows
 
+	// A group's offer has a version of its own, so that no client sends its count into one.
+	groupVersion = 2
+
 	// readsNotes follows the run's name, where clients that know of no notes pay it no heed.
 	readsNotes = "\x00notes"
 )
@@ -32,12 +35,15 @@ type terms struct {
 	run      string
 	notes    bool // the server reads the notes of [quantize.Layout.Prepare]
 	layout   []byte
+	group    int // from 1, or 0 without groups
 }
 
 func (t terms) check() error {
 	switch {
 	case t.round < 0 || t.round > maxRound:
 		return fmt.Errorf("the round's number is %d: it must be from 0 to %d", t.round, maxRound)
+	case t.group < 0 || t.group > MaxGroups:
+		return fmt.Errorf("the group's number is %d: it must be from 1 to %d", t.group, MaxGroups)
 	case len(t.runField()) > maxRun:
 		return fmt.Errorf("the run's name has %d bytes: the limit is %d", len(t.run), maxRun-len(readsNotes))
 	}
@@ -57,7 +63,12 @@ func (t terms) bytes() []byte {
 		b[1] = 1
 	}
 	b = binary.LittleEndian.AppendUint32(b, uint32(t.round))
-	return appendField(appendField(b, []byte(t.runField())), t.layout)
+	b = appendField(appendField(b, []byte(t.runField())), t.layout)
+	if t.group != 0 {
+		b = append(b, byte(t.group))
+		b[0] = groupVersion
+	}
+	return b
 }
 
 // context returns the secagg context of a round on these terms.
@@ -69,7 +80,8 @@ var errMalformed = errors.New("the offer is cut short or malformed")
 
 // cutTerms splits an offer into its terms and the bytes of its secagg round.
 func cutTerms(offer []byte) (t terms, round []byte, err error) {
-	if err := checkVersion("offer", offer); err != nil {
+	grouped := len(offer) > 0 && offer[0] == groupVersion
+	if err := checkVersion("offer", offer); err != nil && !grouped {
 		return terms{}, nil, err
 	}
 	if len(offer) < 6 || offer[1] > 1 {
@@ -81,6 +93,12 @@ func cutTerms(offer []byte) (t terms, round []byte, err error) {
 		return terms{}, nil, errMalformed
 	}
 	t = terms{evaluate: offer[1] == 1, round: int(binary.LittleEndian.Uint32(offer[2:])), layout: layout}
+	if grouped {
+		if len(round) == 0 || round[0] == 0 {
+			return terms{}, nil, errMalformed
+		}
+		t.group, round = int(round[0]), round[1:]
+	}
 	t.run, t.notes = strings.CutSuffix(string(run), readsNotes)
 	return t, round, t.check()
 }

@@ -45,7 +45,7 @@ func newServer(a Attempt, notes bool) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := terms{evaluate: a.Evaluate, round: a.Round, run: a.Run, notes: notes, layout: p.bytes}
+	t := terms{evaluate: a.Evaluate, round: a.Round, run: a.Run, notes: notes, layout: p.bytes, group: a.Group}
 	if err := t.check(); err != nil {
 		return nil, err
 	}

@@ -6,6 +6,8 @@
 // the model. A client calls [ParseOffer], holds the offer against its [Pins], trains, and sends
 // [Offer.Upload]. Decryptors answer [Server.Request] with package secagg, and [Server.Finish]
 // returns the mean. With a [Query] it returns a total.
+//
+// [Groups] deals a cohort into several such sums, and a [Tracer] names the clients that spoil theirs.
 package stage
 
 import (
@@ -78,6 +80,8 @@ type Attempt struct {
 	// release without it. A sum with Only can then fetch those of [quantize.Mean.Thawed].
 	Freeze bool
 	Only   []string
+	// Group counts from 1 in the sums of [Groups], which sets it, and is otherwise 0.
+	Group int
 	// Expected is the last [quantize.Mean.Expected] of this kind of sum. It shrinks the uploads of a small
 	// compact model, at the price that a metric is omitted the first time that it turns up.
 	Expected []string
