@@ -46,7 +46,7 @@ func (t Terms) check() error {
 			return err
 		}
 	}
-	for _, check := range []func() error{t.checkRoster, t.checkSurvivors, t.checkCommittee, t.Server.check, t.checkConfig, t.checkReplies, t.checkQueries, t.checkPlan} {
+	for _, check := range []func() error{t.checkRoster, t.checkSurvivors, t.checkCommittee, t.Server.check, t.checkConfig, t.checkReplies, t.checkQueries, t.checkPlan, t.checkGroups} {
 		if err := check(); err != nil {
 			return err
 		}

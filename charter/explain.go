@@ -28,6 +28,8 @@ func (t Terms) sumsOfARound() string {
 	switch {
 	case !t.Trains():
 		return "one sum of replies to a query"
+	case t.Aggregation.Groups != 0:
+		return fmt.Sprintf("%d sums of updates and %[1]d of evaluations, with no honest upload in two of them,", t.Aggregation.Groups)
 	case len(t.SummedReplies) > 0:
 		return "one sum of updates or of replies to a query, and one of evaluations,"
 	}
@@ -71,6 +73,9 @@ func (c *Charter) Explain() string {
 	page.section("The study", t.explainStudy()...)
 	if queries := t.explainQueries(); queries != nil {
 		page.section("The queries", queries...)
+	}
+	if t.Aggregation.Groups != 0 {
+		page.section("The groups", t.explainGroups()...)
 	}
 	page.section("The committee", t.explainCommittee()...)
 	page.section("The roster")
@@ -122,7 +127,7 @@ func (t Terms) explainStudy() []string {
 		fmt.Sprintf("A sum takes at least %d of the %d sites%s. A site uploads once a round, and keeps a ledger to be sure of it.",
 			t.MinSurvivors, len(t.Clients), width),
 	}
-	if r := t.Aggregation.FixedRange; r != 0 {
+	if r := t.Aggregation.FixedRange; r != 0 && t.Aggregation.Groups == 0 {
 		lines = append(lines, fmt.Sprintf("A site's examples times its change to a value are bounded by %g. Updates far below that are rounded away.", r))
 	}
 	if len(t.Config) == 0 {
@@ -137,7 +142,7 @@ func (t Terms) explainStudy() []string {
 	switch {
 	case !t.Trains():
 		flower = "The server sets the rest of the app's run config"
-	case t.Privacy == nil:
+	case t.Privacy == nil && t.Aggregation.Groups == 0:
 		flower = "In Flower, sites are weighted by " + show(t.Weight()) + ". The server picks among an app's functions to train, and sets the rest of its run config"
 	}
 	lines = append(lines, flower+", for all sites alike.")

@@ -25,10 +25,11 @@ const (
 	kindOffer kind = 1 + iota
 	kindUpload
 	kindRequest
+	kindGroupRequest
 )
 
 func (k kind) String() string {
-	return [...]string{kindOffer: "offer", kindUpload: "upload", kindRequest: "request"}[k]
+	return [...]string{kindOffer: "offer", kindUpload: "upload", kindRequest: "request", kindGroupRequest: "group's request"}[k]
 }
 
 func (k kind) start(dst []byte) []byte { return append(dst, tag, version, byte(k)) }
@@ -129,6 +130,7 @@ func (s Seat) Identity() Key { return s.proof.identity() }
 type turn struct {
 	round    int
 	evaluate bool
+	group    int // from 1, where the turn is dealt into groups
 }
 
 const turnSize = 5
@@ -143,7 +145,7 @@ func (t turn) bytes() []byte {
 
 // receipt is what a site signs for each upload.
 func (c *Charter) receipt(t turn, stamp secagg.Stamp) []byte {
-	return c.statement(receiptContext, t.bytes(), stamp[:])
+	return c.statement(receiptContext, t.bytes(), stamp[:], t.groupBytes())
 }
 
 // checkReceipt returns the name of the site that signed an upload.
@@ -174,7 +176,11 @@ func Sender(upload []byte) (secagg.PublicKey, error) {
 }
 
 func cutRequest(request []byte) (t turn, receipts []signed, rest []byte, err error) {
-	b, err := kindRequest.open(request, turnSize+2)
+	return kindRequest.cutRequest(request)
+}
+
+func (k kind) cutRequest(request []byte) (t turn, receipts []signed, rest []byte, err error) {
+	b, err := k.open(request, turnSize+2)
 	if err != nil {
 		return t, nil, nil, err
 	}

@@ -48,6 +48,9 @@ func (p *Party) Accept(offer []byte, t Task) (*Offer, error) {
 	if err := c.CheckTask(o.Number(), o.Evaluate(), t); err != nil {
 		return nil, err
 	}
+	if err := c.checkGroup(o.Group()); err != nil {
+		return nil, err
+	}
 	if err := p.checkCommittee(o.Round().Committee(), proofs); err != nil {
 		return nil, err
 	}
@@ -97,7 +100,7 @@ func (p *Party) checkCommittee(keys []secagg.PublicKey, proofs []signed) error {
 	return nil
 }
 
-func (o *Offer) turn() turn { return turn{o.Number(), o.Evaluate()} }
+func (o *Offer) turn() turn { return turn{o.Number(), o.Evaluate(), o.Group()} }
 
 // Number returns the round's number.
 func (o *Offer) Number() int { return o.offer.Number() }

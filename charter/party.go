@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
 )
 
 // A Role is what a node is on the roster as.
@@ -120,10 +121,14 @@ func (p *Party) Seat(key secagg.PublicKey) (Seat, error) {
 
 // Answer returns d's locked answer to a request, which need not be trusted. Every survivor must be
 // another site, and have signed its upload. A member answers one request for each round's training
-// and one for its evaluation, and has that in its ledger first.
+// and one for its evaluation, and has that in its ledger first. Under a charter with groups, that one
+// request has a part for each group.
 func (p *Party) Answer(d *secagg.Decryptor, request []byte) ([]byte, error) {
 	if err := p.checkMember(); err != nil {
 		return nil, err
+	}
+	if p.charter.terms.Aggregation.Groups != 0 || stage.IsGroupRequest(request) {
+		return p.answerGroups(d, request)
 	}
 	t, receipts, inner, err := cutRequest(request)
 	if err != nil {

@@ -55,7 +55,7 @@ func TestEachTurnIsSpentOnce(t *testing.T) {
 	for _, step := range []struct {
 		turn
 		allowed bool
-	}{{turn{1, false}, true}, {turn{1, false}, false}, {turn{1, true}, true}, {turn{1, true}, false}, {turn{3, false}, true}, {turn{2, false}, false}, {turn{2, true}, true}} {
+	}{{turn{round: 1, evaluate: false}, true}, {turn{round: 1, evaluate: false}, false}, {turn{round: 1, evaluate: true}, true}, {turn{round: 1, evaluate: true}, false}, {turn{round: 3, evaluate: false}, true}, {turn{round: 2, evaluate: false}, false}, {turn{round: 2, evaluate: true}, true}} {
 		offer, err := s.party("f", RoleClient).Accept(s.server(step.round, step.evaluate).Offer(), s.task())
 		if (err == nil) != step.allowed {
 			t.Fatalf("%+v gave the error %v", step, err)

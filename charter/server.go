@@ -33,6 +33,9 @@ func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
 	if err := c.check(); err != nil {
 		return nil, err
 	}
+	if err := c.checkGroup(a.Group); err != nil {
+		return nil, err
+	}
 	if a.ModelHash == [32]byte{} {
 		return nil, errors.New("under a charter, an attempt needs the hash of its task")
 	}
@@ -60,7 +63,7 @@ func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
 		return nil, err
 	}
 	offer := append(appendSigned(kindOffer.start(nil), proofs), server.Offer()...)
-	return &Server{Server: server, charter: c, turn: turn{a.Round, a.Evaluate}, offer: offer}, nil
+	return &Server{Server: server, charter: c, turn: turn{a.Round, a.Evaluate, a.Group}, offer: offer}, nil
 }
 
 // Offer returns all that a site needs besides its task. The caller must not change it.
@@ -110,5 +113,5 @@ func (s *Server) Request() ([]byte, error) {
 		receipt, _ := stored.(signed)
 		receipts = append(receipts, receipt)
 	}
-	return append(appendSigned(append(kindRequest.start(nil), s.turn.bytes()...), receipts), request...), nil
+	return append(appendSigned(append(s.turn.requestKind().start(nil), s.turn.bytes()...), receipts), request...), nil
 }

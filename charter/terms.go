@@ -85,6 +85,8 @@ type Aggregation struct {
 	MaxMetrics int     `toml:"max-metrics,omitzero"` // 0 lets the room grow
 	FixedRange float64 `toml:"fixed-range,omitzero"` // 0 lets the server choose the bounds
 	Compact    bool    `toml:"compact,omitempty"`    // Bits is then 0, unless there is a budget
+	// Groups is the most sums into which a cohort is dealt, in which all sites weigh the same. With 0 it is one sum.
+	Groups int `toml:"groups,omitzero"`
 }
 
 // A Plan is what the server says that it will do. An honest server keeps to it, but no site can
@@ -95,6 +97,7 @@ type Plan struct {
 	ClientsPerRound int                `toml:"clients-per-round,omitzero"`
 	EvaluateEvery   int                `toml:"evaluate-every,omitzero"`
 	EvaluateClients int                `toml:"evaluate-clients,omitzero"`
+	MaxAttackers    int                `toml:"max-attackers,omitzero"`
 	Options         map[string]float64 `toml:"options,omitempty"` // the strategy's
 }
 
