@@ -7,6 +7,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/secagg"
+	"github.com/nfsa-fl/nfsa/stage"
 )
 
 const (
@@ -54,6 +55,9 @@ func (n *node) answer(header wire.Unmask, body []byte) ([]byte, error) {
 		return nil, fmt.Errorf("the request is too short for %d credentials", header.Credentials)
 	}
 	split := len(body) - header.Credentials*wire.CredentialSize
+	if stage.IsGroupRequest(body) {
+		return n.answerGroups(body[:split], body[split:])
+	}
 	request, err := secagg.ParseRequest(body[:split])
 	if err != nil {
 		return nil, err
@@ -62,6 +66,15 @@ func (n *node) answer(header wire.Unmask, body []byte) ([]byte, error) {
 		return nil, err
 	}
 	return n.decryptor.Answer(request)
+}
+
+// answerGroups takes the survivors' credentials one group after another.
+func (n *node) answerGroups(request, credentials []byte) ([]byte, error) {
+	return stage.Pins{}.AnswerGroups(n.decryptor, request, func(_ int, q *secagg.Request) error {
+		own := credentials[:min(len(credentials), len(q.Survivors())*wire.CredentialSize)]
+		credentials = credentials[len(own):]
+		return n.config.checkSurvivors(q, own) // which holds the pins too
+	})
 }
 
 func (n *node) sitsOut(round int) bool { return n.config.SitOut != nil && n.config.SitOut(round) }

@@ -10,6 +10,7 @@ import (
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/drill"
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
@@ -24,6 +25,7 @@ var (
 
 // An offer is a [stage.Offer] or a [charter.Offer].
 type offer interface {
+	Round() *secagg.Round
 	Private() *privacy.Layout
 	Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error)
 	UploadPrivate(dst []byte, c *secagg.Client, contribution privacy.Contribution) ([]byte, error)
@@ -92,6 +94,9 @@ func (c *client) secureSealer(o offer, seed uint64) sealer {
 	return func(u Update) (wire.Upload, [][]byte, error) {
 		start := time.Now()
 		upload, err := o.Upload(nil, c.masker.Load(), u.quantized(seed))
+		if spoiler, ok := c.trainer.(drill.Spoiler); ok && err == nil {
+			spoiler.Spoil(drill.Upload(upload[len(upload)-o.Round().Params().UploadSize():]))
+		}
 		return wire.Upload{MaskMicros: time.Since(start).Microseconds()}, [][]byte{upload}, err
 	}
 }

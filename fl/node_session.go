@@ -66,6 +66,7 @@ func (s *session) handshake(ctx context.Context) error {
 		Role:        string(s.role),
 		Decryptor:   wire.SignKey(identity, wire.RoleDecryptor, s.decryptor.PublicKey()),
 		Credentials: s.config.Roster != nil,
+		Features:    []string{wire.FeatureGroups},
 	}
 	if s.client != nil {
 		hello.Client = wire.SignKey(identity, wire.RoleClient, s.client.masker.Load().PublicKey())

@@ -12,6 +12,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/drill"
 )
 
 // A Server carries out one run.
@@ -37,6 +38,9 @@ func NewServer(config ServerConfig) (_ *Server, err error) {
 	}
 	if c := config.Charter; c != nil {
 		s.monitor.status.Charter = &CharterStatus{Fingerprint: c.Digest().String(), Guarantee: c.Guarantee()}
+	}
+	if groups := config.groups(); groups != 0 {
+		s.monitor.status.Groups = &GroupsStatus{Groups: groups}
 	}
 	if p := config.plan; p != nil {
 		s.monitor.status.Privacy = &PrivacyStatus{Plan: *p.Clone(), Guarantee: p.Guarantee()}
@@ -81,7 +85,7 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) (model Paramete
 	if err != nil {
 		return nil, err
 	}
-	r.finish = &s.finish
+	r.finish, r.planted = &s.finish, drill.Planted(ctx)
 	if s.config.TLS != nil {
 		config := s.config.TLS.Clone()
 		config.NextProtos = []string{"http/1.1"} // websockets do not run over HTTP/2
@@ -137,7 +141,7 @@ func (s *Server) checkExposure(address net.Addr) error {
 }
 
 func (s *Server) admit(hello *wire.Hello, identity wire.Identity) error {
-	if err := cmp.Or(s.config.checkOath(hello, identity), s.config.checkFeatures(hello)); err != nil || s.config.Roster == nil {
+	if err := cmp.Or(s.config.checkOath(hello, identity), s.config.checkFeatures(hello), s.config.checkReadsGroups(hello)); err != nil || s.config.Roster == nil {
 		return err
 	}
 	return s.config.Roster.admit(hello.Name, Role(hello.Role), identity)

@@ -56,6 +56,17 @@ type NFSA struct {
 	// carried into the next. It takes the place of FixedRange and, without a privacy budget, of Bits.
 	// Clients of a release without it are refused.
 	Compact bool
+
+	// Groups deals each cohort into so many groups, anew and at random, each with a sum of its own over
+	// at least MinSurvivors. The server then sees every group's mean, and all clients weigh the same.
+	// A group that fails its checks costs only itself, and a client whose groups keep failing is named
+	// and sampled no more. It rules out Compact, a privacy budget and [ServerConfig.Enough].
+	Groups int
+	// MaxAttackers is the most clients in one cohort that spoil their groups: 2 by default. Up to that
+	// many, the chance of naming any innocent client is under 1 in 1,000. More take longer to name.
+	MaxAttackers int
+	// Strategy, which needs Groups, takes the groups' means in place of single updates.
+	Strategy UpdateStrategy
 }
 
 func (NFSA) name() string { return "nfsa" }

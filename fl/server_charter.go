@@ -48,6 +48,9 @@ func (c ServerConfig) underCharter() (_ ServerConfig, err error) {
 	fix("the number of decryptors", &a.Decryptors, len(t.Committee.Members))
 	fix("the threshold", &a.Threshold, t.Committee.Threshold)
 	fix("the least number of survivors", &a.MinSurvivors, t.MinSurvivors)
+	fix("the most attackers", &a.MaxAttackers, t.Plan.MaxAttackers)
+	a.Groups, err = agree("the number of groups", a.Groups, t.Aggregation.Groups)
+	errs = append(errs, err)
 	a.Compact, err = agree("compact", a.Compact, t.Aggregation.Compact)
 	errs = append(errs, err)
 	a.FixedRange, err = agree("the fixed range", a.FixedRange, t.Aggregation.FixedRange)
@@ -166,6 +169,10 @@ func (r *run) beginChartered(t *tally, a stage.Attempt, c committee) (summer, er
 		}
 	}
 	a.ModelHash = task.Hash
+	if t.groups != nil {
+		g, err := r.config.Charter.NewGroups(a, seats, t.names())
+		return t.groups.begin(g, charter.Sender), err
+	}
 	return r.config.Charter.NewServer(a, seats)
 }
 

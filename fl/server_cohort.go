@@ -13,9 +13,10 @@ import (
 // sample draws a cohort of the given size, or of all clients for 0. It also returns those that it
 // passed over, since they are still busy with an earlier task.
 func (r *run) sample(kind wire.Kind, round, size int) (cohort, busy []*hub.Peer) {
-	clients := r.hub.Peers(wire.RoleClient)
+	clients := slices.DeleteFunc(r.hub.Peers(wire.RoleClient), r.isNamed)
 	if size = cmp.Or(size, maxCohort); size < len(clients) {
 		shuffle(clients, kind.String(), r.state.Seed, round)
+		clients = r.plant(clients)
 	}
 	for _, p := range clients {
 		switch {
@@ -28,6 +29,22 @@ func (r *run) sample(kind wire.Kind, round, size int) (cohort, busy []*hub.Peer)
 		}
 	}
 	return cohort, busy
+}
+
+// plant moves a simulation's attackers to the front.
+func (r *run) plant(clients []*hub.Peer) []*hub.Peer {
+	if len(r.planted) == 0 {
+		return clients
+	}
+	var first, rest []*hub.Peer
+	for _, p := range clients {
+		if slices.Contains(r.planted, p.Name) {
+			first = append(first, p)
+		} else {
+			rest = append(rest, p)
+		}
+	}
+	return append(first, rest...)
 }
 
 func (r *run) taskSeed(round int, p *hub.Peer) uint64 {

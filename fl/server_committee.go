@@ -65,6 +65,9 @@ func (r *run) drawCommittee() (committee, error) {
 	peers := map[string]*hub.Peer{}
 	for _, p := range pool {
 		names, peers[nameOf(p)] = append(names, nameOf(p)), p
+		if r.isNamed(p) {
+			r.strikes[nameOf(p)] = namedStrikes
+		}
 	}
 	var c committee
 	for _, name := range r.strikes.Rank(names)[:min(rule.size, len(pool))] {

@@ -91,6 +91,9 @@ type ServerConfig struct {
 	// Resume goes on from Dir's last good checkpoint. Without it, Dir must hold no other run.
 	Resume bool
 
+	// Readmit lists clients that a resumed run with [NFSA.Groups] has named, and is to sample again.
+	Readmit []string
+
 	// TLS makes the server speak wss://.
 	TLS *tls.Config
 	// Roster admits only its identities, each in its role.
@@ -117,6 +120,9 @@ func (c ServerConfig) withDefaults() (_ ServerConfig, err error) {
 	}
 	if c.Aggregation == nil {
 		c.Aggregation = NFSA{}
+	}
+	if err := c.checkGroups(); err != nil {
+		return c, err
 	}
 	if c, err = c.withPrivacy(); err != nil {
 		return c, err
@@ -212,5 +218,5 @@ func (c ServerConfig) checkRoster() error {
 
 // firstCohort returns the number of clients that the first round waits for.
 func (c ServerConfig) firstCohort() int {
-	return max(cmp.Or(c.MinClients, c.ClientsPerRound), c.needed(0))
+	return max(cmp.Or(c.MinClients, c.ClientsPerRound), max(c.groups(), 1)*c.needed(0))
 }

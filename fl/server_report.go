@@ -90,6 +90,9 @@ type SumReport struct {
 
 	Label     string           `json:"label,omitempty"` // of the secure attempt, in hexadecimal
 	Committee *CommitteeReport `json:"committee,omitempty"`
+	// Groups is set if the cohort was dealt into groups. Label is then the first one's, NumExamples
+	// is 0, and each metric is the median over those that passed.
+	Groups *GroupsReport `json:"groups,omitempty"`
 }
 
 // A Dropout is a node that was asked and gave nothing usable.

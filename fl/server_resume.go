@@ -33,6 +33,7 @@ type runState struct {
 	Charter     string          `json:"charter,omitempty"` // its id
 	Privacy     *privateState   `json:"privacy,omitempty"`
 	Compact     *compactState   `json:"compact,omitempty"`
+	Tracer      *stage.Tracer   `json:"tracer,omitempty"` // set in a run with groups
 	Best        *bestState      `json:"best,omitempty"`
 	Attendance  attendance.Roll `json:"attendance,omitempty"`
 	// Changed is [edition.Edition.Changed], so that a resumed run sends no frozen tensor again.
@@ -74,6 +75,9 @@ func openRun(config ServerConfig, monitor *monitor) (_ *run, err error) {
 	}
 	if config.compact() {
 		r.state.Version, r.state.Compact, r.carried = compactStateVersion, new(compactState), map[int]tensor.Tensor{}
+	}
+	if config.groups() != 0 {
+		r.state.Version, r.state.Tracer = groupsStateVersion, new(stage.Tracer)
 	}
 	if config.goal != nil {
 		r.state.Best = new(*config.goal)
@@ -117,8 +121,8 @@ func (r *run) restore(saved *checkpoint.State) (err error) {
 		return fmt.Errorf("its checkpoint's settings: %w", err)
 	}
 	switch {
-	case state.Version < stateVersion || state.Version > compactStateVersion:
-		return fmt.Errorf("its checkpoint's settings have version %d, and this release reads up to %d: upgrade nfsa", state.Version, compactStateVersion)
+	case state.Version < stateVersion || state.Version > groupsStateVersion:
+		return fmt.Errorf("its checkpoint's settings have version %d, and this release reads up to %d: upgrade nfsa", state.Version, groupsStateVersion)
 	case state.Seed != r.state.Seed:
 		return fmt.Errorf("it was started with seed %d, not %d", state.Seed, r.state.Seed)
 	case state.Aggregation != r.state.Aggregation:
@@ -126,7 +130,7 @@ func (r *run) restore(saved *checkpoint.State) (err error) {
 	case state.Strategy != r.state.Strategy:
 		return fmt.Errorf("it was started with strategy %q, not %q", state.Strategy, r.state.Strategy)
 	}
-	if err := cmp.Or(state.checkStudy(r.state), state.checkPrivacy(saved.Round, r.config.plan)); err != nil {
+	if err := cmp.Or(state.checkStudy(r.state), state.checkGroups(r.state), state.checkPrivacy(saved.Round, r.config.plan)); err != nil {
 		return err
 	}
 	if state.Privacy != nil {
@@ -163,6 +167,9 @@ func (r *run) restore(saved *checkpoint.State) (err error) {
 	r.monitor.describe(saved.Model)
 	r.monitor.keep(saved.Model, r.best())
 	r.showAbsentees()
+	if err := r.readmit(); err != nil {
+		return err
+	}
 
 	return r.folder.History(func(line []byte) error {
 		var report Report

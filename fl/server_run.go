@@ -33,6 +33,8 @@ type run struct {
 	seats charter.Committee // the charter's, if there is one
 	begun int               // in a run that plays no round twice, the last round that an earlier process sent tasks for
 
+	planted []string // a simulation's attackers, who are in every cohort
+
 	failures   int // rounds in a row
 	strikes    stage.Strikes
 	metricRoom int                // of an upload, once a round has needed more than the default

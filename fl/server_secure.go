@@ -43,6 +43,9 @@ type attempt struct {
 }
 
 func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
+	if a.Groups != 0 {
+		return a.sumGroups(ctx, r, t)
+	}
 	at, result, err := r.sumSecurely(ctx, t, a.settings())
 	if err == nil && len(result.Thawed) > 0 && r.config.Charter == nil { // a charter allows one sum a round
 		err = r.thaw(ctx, at, a.settings(), &result)
@@ -147,6 +150,10 @@ func beginUnchartered(t *tally, a stage.Attempt, c committee) (summer, error) {
 		t.task.Committee = append(t.task.Committee, member.Decryptor.Credential[:]...)
 	}
 	a.ModelHash = taskHash(t.model.Hash, t.task.Config)
+	if t.groups != nil {
+		g, err := stage.NewGroups(a, t.names(), t.groups.most)
+		return t.groups.begin(g, stage.Sender), err
+	}
 	return stage.NewServer(a)
 }
 

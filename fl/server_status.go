@@ -32,6 +32,7 @@ type Status struct {
 
 	Charter *CharterStatus `json:"charter,omitempty"` // nil in a run without one
 	Privacy *PrivacyStatus `json:"privacy,omitempty"` // likewise
+	Groups  *GroupsStatus  `json:"groups,omitempty"`  // likewise
 
 	Phase  Phase  `json:"phase"`
 	Error  string `json:"error,omitempty"` // why the run failed
@@ -89,6 +90,7 @@ type Totals struct {
 	Late            int          `json:"late,omitempty"`
 	Limited         int          `json:"limited"`
 	Skipped         int          `json:"skipped,omitempty"`
+	Groups          GroupTotals  `json:"groups,omitzero"`
 	UploadBytes     int64        `json:"upload_bytes"`
 	DownloadBytes   int64        `json:"download_bytes"`
 	DecryptorBytes  int64        `json:"decryptor_bytes"`
@@ -107,6 +109,7 @@ func (t *Totals) add(r Report) {
 	t.Late += r.Late
 	t.Limited += r.Limited
 	t.Skipped += r.Skipped
+	t.Groups.add(r.Groups)
 	t.UploadBytes += r.UploadBytes
 	t.DownloadBytes += r.DownloadBytes
 	if r.Committee != nil {

@@ -29,7 +29,8 @@ type Configurer interface {
 }
 
 // An UpdateStrategy needs each client's update, which secure aggregation hides, so the only
-// place that takes one is [Plain]. Package robust has the usual ones.
+// places that take one are [Plain], and [NFSA] with Groups. There an update is a group's mean, and its
+// NumExamples the number of its clients. Package robust has the usual ones.
 type UpdateStrategy interface {
 	// Name identifies the strategy in reports and checkpoints.
 	Name() string

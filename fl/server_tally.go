@@ -35,6 +35,7 @@ type tally struct {
 	task   wire.Task       // all but the client's seed
 	report *SumReport
 
+	groups  *groupSums    // nil for one sum
 	thawed  *stage.Result // in a round's second sum, the first one's
 	skipped []string      // tensors of which the sum has no mean
 }
@@ -76,6 +77,9 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 			task := t.task
 			named, body := t.download(p, whole)
 			task.Seed, task.Model = r.taskSeed(task.Round, p), named
+			if t.groups != nil {
+				task.Offer = t.groups.Groups.Offer(p.Name)
+			}
 			return task, body
 		},
 		Model:   t.named(),

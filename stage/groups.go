@@ -94,6 +94,9 @@ func (g *Groups) Offer(client string) []byte {
 	return nil
 }
 
+// Label returns the first group's, which no other attempt has.
+func (g *Groups) Label() secagg.Label { return g.groups[0].sum.base().Label() }
+
 // MaxUploadSize returns the size of the largest valid upload, in bytes.
 func (g *Groups) MaxUploadSize() int { return g.groups[0].sum.MaxUploadSize() }
 

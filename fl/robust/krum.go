@@ -12,7 +12,8 @@ import (
 
 // Krum takes the one update that lies closest to its n - numMaliciousNodes - 2 nearest neighbours,
 // among n (Blanchard et al., 2017). Flower's default for numMaliciousNodes is 0. Above that, a
-// round fails with fewer than 2*numMaliciousNodes + 3 updates, as Krum then protects nothing.
+// round fails with fewer than 2*numMaliciousNodes + 3 updates, as Krum then protects nothing. With groups,
+// one that has failed its checks, or a client that has been named, may stand for one of the malicious.
 //
 // Its time grows with the square of n.
 func Krum(numMaliciousNodes int) (fl.UpdateStrategy, error) {
@@ -25,6 +26,20 @@ func Krum(numMaliciousNodes int) (fl.UpdateStrategy, error) {
 type krum struct{ malicious int }
 
 func (krum) Name() string { return "krum" }
+
+// Needs returns the fewest updates that it takes.
+func (k krum) Needs() int {
+	if k.malicious == 0 {
+		return 1
+	}
+	return 2*k.malicious + 3
+}
+
+// Fit returns the strategy for so many updates. Where they are too few, it leaves out of its count
+// the bad clients that are known to be in none of them.
+func (k krum) Fit(updates, excluded int) fl.UpdateStrategy {
+	return krum{min(k.malicious, max(k.malicious-excluded, (updates-3)/2, 0))}
+}
 
 type candidate struct {
 	model     fl.Parameters

@@ -1,8 +1,8 @@
 // Package robust has strategies that withstand some clients sending bad updates: [Median],
 // [TrimmedMean] and [Krum].
 //
-// They look at each client's update, so they work only without secure aggregation, as the
-// Strategy of [fl.Plain]. They ignore the number of examples, which a bad client could overstate,
+// They look at each client's update, as the Strategy of [fl.Plain], or under secure aggregation at
+// the mean of each group, as that of an [fl.NFSA] with Groups. They ignore the number of examples, which a bad client could overstate,
 // and their result does not depend on the order of the updates.
 package robust
 

@@ -45,10 +45,11 @@ const (
 	FeatureChanges = "changes" // it keeps its last model, and takes changes to it
 	FeatureFreeze  = "freeze"  // it reads a layout that leaves frozen tensors out, and answers a task with Thaw
 	FeatureCompact = "compact" // it takes steps, the quick hash and a compact layout
+	FeatureGroups  = "groups"  // it reads a group's offer, and answers for groups; decryptors announce it too
 )
 
 // Features are all that this release has.
-var Features = []string{FeatureChanges, FeatureFreeze, FeatureCompact}
+var Features = []string{FeatureChanges, FeatureFreeze, FeatureCompact, FeatureGroups}
 
 // A SignedKey is an X25519 public key and its Credential.
 type SignedKey struct {
