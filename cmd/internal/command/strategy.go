@@ -34,7 +34,7 @@ var strategyOptions = []struct {
 // StrategyFlags returns --strategy and every strategy's settings.
 func StrategyFlags() []cli.Flag {
 	flags := []cli.Flag{
-		Choice("strategy", "fedavg", "make the next model by `NAME` (the last three need --secagg none)", strategyNames...),
+		Choice("strategy", "fedavg", "make the next model by `NAME` (the last three need --groups, or --secagg none)", strategyNames...),
 		&cli.Float64Flag{Name: "beta", Value: 0.2, Usage: "trimmed-mean: cut the `FRACTION` from each end"},
 		&cli.IntFlag{Name: "num-malicious-nodes", Usage: "krum: withstand `N` bad clients"},
 	}

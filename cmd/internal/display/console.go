@@ -110,14 +110,14 @@ func (c *Console) Round(r fl.Report) {
 		_ = bar.Set(r.Round)
 	}
 	c.mu.Unlock()
-	if bar == nil || r.Status != fl.RoundOK {
+	if bar == nil || r.Status != fl.RoundOK || groupsOutcome(r) != "" {
 		c.print(c.out, fmt.Sprintf("round %*d/%d  %s\n", len(fmt.Sprint(rounds)), r.Round, rounds, outcome(r)))
 	}
 }
 
 func outcome(r fl.Report) string {
 	if r.Status != fl.RoundOK {
-		return join([]string{"failed: " + r.Error, spent(r)}, "  ")
+		return join([]string{"failed: " + r.Error, groupsOutcome(r), spent(r)}, "  ")
 	}
 	parts := []string{fmt.Sprintf("%d of %d clients", r.Clients, r.Sampled), Seconds(r.Seconds), score(r)}
 	if r.Evaluation != nil && r.Evaluation.Error != "" {
@@ -135,7 +135,7 @@ func outcome(r fl.Report) string {
 	if r.Skipped > 0 {
 		parts = append(parts, Plural(r.Skipped, "tensor")+" skipped")
 	}
-	return join(append(parts, spent(r)), "  ")
+	return join(append(parts, groupsOutcome(r), spent(r)), "  ")
 }
 
 func spent(r fl.Report) string {

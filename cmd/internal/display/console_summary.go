@@ -35,6 +35,7 @@ func (c *Console) Summary(s fl.Status) {
 	if len(s.LeftOut) > 0 {
 		c.Paragraph("Left out", leftOut(s.LeftOut))
 	}
+	c.groups(s)
 	if totals.Skipped > 0 {
 		c.Paragraph("Skipped", Plural(totals.Skipped, "tensor update")+", for which a sum had no mean. The history names them.")
 	}
@@ -66,6 +67,8 @@ func (c *Console) evaluation(r fl.Report, s fl.Status) {
 		if s.Privacy != nil {
 			basis += ", outside the budget"
 		}
+	case r.Evaluation.Groups != nil:
+		basis = "as the median of " + Plural(r.Evaluation.Groups.Passed, "group")
 	case s.Privacy != nil:
 		basis = fmt.Sprintf("from %s clients, with noise", Count(r.Evaluation.Clients))
 	}
@@ -91,6 +94,9 @@ func (c *Console) cost(r fl.Report, s fl.Status) {
 	sums, masking := "sums", Seconds(r.MaskSeconds)+" to mask, and "
 	if s.Privacy != nil {
 		sums, masking = "sums with noise", "" // no client tells its time
+	}
+	if s.Groups != nil {
+		sums = "the sums of groups"
 	}
 	c.Field("Privacy", "secure aggregation: the server saw only %s. In round %d that cost", sums, r.Round)
 	c.Field("", "each client     %san upload of %s, %.2f times the plain model", masking, Size(upload), float64(upload)/float64(max(s.ModelBytes, 1)))

@@ -36,6 +36,7 @@ var (
 		"epsilon":     Epsilon,
 		"spent":       spentOf,
 		"unchartered": func() string { return unchartered },
+		"readmission": func() string { return readmission },
 		"biased":      func() string { return biased },
 		"moment":      func(t time.Time) string { return t.UTC().Format("2 Jan 2006 15:04 UTC") },
 	}).Parse(pageHTML))

@@ -35,6 +35,7 @@ func (v view) incidents(round int, a fl.SumReport, t task) (list []incident) {
 	if a.Error != "" {
 		list = append(list, incident{Round: round, Tag: t.name, What: a.Error, Failure: true})
 	}
+	list = append(list, groupIncidents(round, a.Groups, t)...)
 	if c := a.Committee; c != nil {
 		for _, name := range c.Corrected {
 			add("committee", name, "gave a wrong answer, which was corrected")

@@ -66,6 +66,8 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		}
 	}
 
+	out.sendGroups(s)
+
 	t := s.Totals
 	for status, n := range map[string]int{string(fl.RoundOK): t.Rounds - t.Failed, string(fl.RoundFailed): t.Failed} {
 		out.send("rounds_total", "Finished rounds.", float64(n), "status", status)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/internal/drill"
 )
 
 // A Host is a server with its surroundings.
@@ -32,6 +33,8 @@ type Host struct {
 	// Join, unless it is empty, is what is suggested for a server that anyone may join. It has %s for
 	// the URL.
 	Join string
+	// Planted names a simulation's attackers, which are drawn into every cohort.
+	Planted []string
 	// Resume is the command that goes on with the run, for the user to copy.
 	Resume string
 }
@@ -85,7 +88,7 @@ func (h Host) Run(ctx context.Context) error {
 		}
 	}}
 
-	_, err = server.Run(ctx, gate)
+	_, err = server.Run(drill.Plant(ctx, h.Planted), gate)
 	if errors.Is(err, context.Canceled) {
 		err = context.Cause(ctx)
 	}

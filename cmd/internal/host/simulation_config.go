@@ -7,6 +7,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/privacy"
+	"github.com/nfsa-fl/nfsa/stage"
 )
 
 const (
@@ -26,7 +27,9 @@ func (n *Simulation) Spare(config *fl.ServerConfig) {
 	if b := config.Privacy; b != nil && b.Unit == privacy.Example { // the sample is of examples, and a smaller cohort saves no noise
 		config.ClientsPerRound = cmp.Or(config.ClientsPerRound, clients)
 	}
-	config.ClientsPerRound = cmp.Or(config.ClientsPerRound, min(clients, defaultCohort))
+	secure, _ := config.Aggregation.(fl.NFSA)
+	forGroups := secure.Groups * cmp.Or(secure.MinSurvivors, stage.DefaultMinSurvivors)
+	config.ClientsPerRound = cmp.Or(config.ClientsPerRound, min(clients, max(defaultCohort, forGroups)))
 	config.EvaluateClients = cmp.Or(config.EvaluateClients, min(clients, max(config.ClientsPerRound, evaluationBytes/modelBytes)))
 	config.EvaluateEvery = cmp.Or(config.EvaluateEvery, max(1, config.Rounds/10))
 }

@@ -122,8 +122,8 @@ func checkCharterable(c *cli.Context) error {
 	if c.String("secagg") == "none" {
 		return errors.New("--secagg is none, but under a charter every update is masked: leave it out")
 	}
-	if _, needsUpdates, _ := command.ChooseStrategy(c); needsUpdates != nil {
-		return fmt.Errorf("strategy %q needs each client's update, which a charter hides: use a strategy such as fedavg", c.String("strategy"))
+	if _, needsUpdates, _ := command.ChooseStrategy(c); needsUpdates != nil && c.Int("groups") == 0 {
+		return fmt.Errorf("strategy %q needs each client's update, which a charter hides: use a strategy such as fedavg, or give it the means of --groups", c.String("strategy"))
 	}
 	return nil
 }
@@ -177,10 +177,11 @@ func termsOf(c *cli.Context, config fl.ServerConfig) charter.Terms {
 		Committee:      charter.Committee{Threshold: secure.Threshold},
 		Aggregation: charter.Aggregation{
 			Bits: secure.Bits, Packing: secure.Packing, MaxMetrics: secure.MaxMetrics, FixedRange: secure.FixedRange, Compact: secure.Compact,
+			Groups: secure.Groups,
 		},
 		Config: toldTrainers(config),
 		Plan: charter.Plan{
-			Strategy: config.Strategy.Name(), Options: options, Buffers: config.Buffers,
+			Strategy: plannedStrategy(c, config, options), Options: options, Buffers: config.Buffers, MaxAttackers: secure.MaxAttackers,
 			ClientsPerRound: config.ClientsPerRound, EvaluateEvery: config.EvaluateEvery, EvaluateClients: config.EvaluateClients,
 		},
 	}

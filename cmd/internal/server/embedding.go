@@ -77,7 +77,10 @@ func prepareOwnSimulation(c *cli.Context, h *host.Host) (err error) {
 	if err := nodes.Configure(config); err != nil {
 		return err
 	}
-	return alongside(c, h, nodes)
+	if err := alongside(c, h, nodes); err != nil {
+		return err
+	}
+	return corrupt(c, h, nodes)
 }
 
 func firstModel(ctx context.Context, client host.SimulatedClient, config fl.ServerConfig) (fl.Parameters, error) {

@@ -58,6 +58,7 @@ func studyFlags(d defaults) []cli.Flag {
 			command.Count("max-metrics", "64, growing as needed", "leave room for `N` metrics in an upload"),
 			command.Positive("fixed-range", "bounds follow the updates", "use the one bound `X` for every round and tensor"),
 		),
+		groupFlags(),
 		command.BudgetFlags(),
 		command.Under("Strategy", append(command.StrategyFlags(),
 			&cli.StringSliceFlag{Name: "buffers", Usage: "only average the tensors whose names match `PATTERN`, as with BatchNorm's statistics; * is any text"},
@@ -70,6 +71,7 @@ func runFlags(d defaults) []cli.Flag {
 	d.threshold, d.minSurvivors = "a majority", "3; 1 with --secagg none; with --epsilon, nine in ten of a cohort"
 	return slices.Concat(
 		studyFlags(d),
+		readmitFlag(),
 		command.Under(headingRounds,
 			command.Count("enough", "the whole cohort", "close a round or an evaluation as soon as `N` uploads are in, and tell the other clients to stop"),
 			command.Text("best", "", "keep the model whose evaluation has the best `METRIC`, such as accuracy, loss or max:my-score"),

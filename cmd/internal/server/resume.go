@@ -19,9 +19,9 @@ import (
 // would silently change the training, or let anyone join.
 const resumeFile = "resume.toml"
 
-// keptFlags leaves out --insecure, which must be said each time.
+// keptFlags leaves out --insecure and --readmit, which must be said each time.
 func keptFlags(c *cli.Context) settings.Values {
-	return settings.Given(c, "out", "resume", "insecure")
+	return settings.Given(c, "out", "resume", "insecure", "readmit")
 }
 
 func keepFlags(kept settings.Values, dir string) error {

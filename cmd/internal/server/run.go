@@ -96,6 +96,7 @@ func serverConfig(c *cli.Context) (config fl.ServerConfig, err error) {
 		StopAfter:       c.Int("stop-after"),
 		MaxFailures:     c.Int("max-failures"),
 		RoundTimeout:    c.Duration("round-timeout"),
+		Readmit:         c.StringSlice("readmit"),
 		Dir:             c.String("out"),
 		Resume:          c.Bool("resume"),
 	}
@@ -136,9 +137,9 @@ func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
 		return nil, nil, errors.New("--compact needs secure aggregation, since it is the masked sum that it shrinks: leave out --secagg none, or --compact")
 	case c.String("secagg") == "none":
 		return fl.Plain{Strategy: updateStrategy, MinSurvivors: c.Int("min-survivors")}, strategy, nil
-	case updateStrategy != nil:
+	case updateStrategy != nil && c.Int("groups") == 0:
 		return nil, nil, fmt.Errorf("strategy %q needs each client's update, which secure aggregation hides: "+
-			"use --secagg none, or a strategy such as fedavg", c.String("strategy"))
+			"give it the means of --groups, or use --secagg none, or a strategy such as fedavg", c.String("strategy"))
 	}
 	secure := fl.NFSA{
 		Bits:         c.Int("bits"),
@@ -149,6 +150,9 @@ func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
 		MaxMetrics:   c.Int("max-metrics"),
 		FixedRange:   c.Float64("fixed-range"),
 		Compact:      c.Bool("compact"),
+		Groups:       c.Int("groups"),
+		MaxAttackers: c.Int("max-attackers"),
+		Strategy:     updateStrategy,
 	}
 	if c.IsSet("epsilon") {
 		secure.CorruptClients = new(c.Int("corrupt-clients"))
@@ -158,7 +162,7 @@ func aggregation(c *cli.Context) (fl.Aggregation, fl.Strategy, error) {
 
 // warnIfUnmasked is no error, so that adding --secagg none to any command gives its baseline.
 func warnIfUnmasked(c *cli.Context, log *slog.Logger, flags ...string) {
-	flags = append(flags, "bits", "decryptors", "threshold", "packing", "max-metrics", "fixed-range")
+	flags = append(flags, "bits", "decryptors", "threshold", "packing", "max-metrics", "fixed-range", "groups", "max-attackers")
 	if err := command.Unused(c, "with --secagg none", flags...); err != nil && c.String("secagg") == "none" {
 		log.Warn(err.Error())
 	}

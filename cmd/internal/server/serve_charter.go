@@ -77,6 +77,7 @@ func fixedFlags(t charter.Terms) (map[string]any, error) {
 		"rounds": t.Rounds, "secagg": "nfsa", "bits": unlessZero(t.Aggregation.Bits), "packing": t.Aggregation.Packing,
 		"fixed-range": unlessZero(t.Aggregation.FixedRange), "compact": t.Aggregation.Compact, "corrupt-clients": *t.CorruptClients,
 		"decryptors": len(t.Committee.Members), "threshold": t.Committee.Threshold, "min-survivors": t.MinSurvivors,
+		"groups": unlessZero(t.Aggregation.Groups),
 	}
 	b := cmp.Or(t.Privacy, new(privacy.Budget))
 	maps.Copy(fixed, map[string]any{
@@ -88,7 +89,7 @@ func fixedFlags(t charter.Terms) (map[string]any, error) {
 	}
 	for name, n := range map[string]int{
 		"max-metrics": t.Aggregation.MaxMetrics, "clients-per-round": t.Plan.ClientsPerRound,
-		"evaluate-every": t.Plan.EvaluateEvery, "evaluate-clients": t.Plan.EvaluateClients,
+		"evaluate-every": t.Plan.EvaluateEvery, "evaluate-clients": t.Plan.EvaluateClients, "max-attackers": t.Plan.MaxAttackers,
 	} {
 		if n != 0 {
 			fixed[name] = n
@@ -96,7 +97,7 @@ func fixedFlags(t charter.Terms) (map[string]any, error) {
 	}
 	if t.Plan.Strategy != "" {
 		fixed["strategy"], fixed["buffers"] = t.Plan.Strategy, nil
-		for _, name := range command.StrategyOptions() {
+		for _, name := range append(command.StrategyOptions(), robustOptions...) {
 			fixed[name] = nil
 		}
 	}
@@ -104,7 +105,7 @@ func fixedFlags(t charter.Terms) (map[string]any, error) {
 		fixed["buffers"] = t.Plan.Buffers
 	}
 	for _, name := range slices.Sorted(maps.Keys(t.Plan.Options)) {
-		if !slices.Contains(command.StrategyOptions(), name) {
+		if !slices.Contains(command.StrategyOptions(), name) && !slices.Contains(robustOptions, name) {
 			return nil, fmt.Errorf("the charter gives its strategy the option %.80q, and fl-server has only %s", name, command.List(command.StrategyOptions(), "and"))
 		}
 		fixed[name] = t.Plan.Options[name]
@@ -137,6 +138,8 @@ func fixFlag(c *cli.Context, name string, chartered any) error {
 	switch name {
 	case "buffers":
 		given = c.StringSlice(name)
+	case "num-malicious-nodes": // a charter's options are all floats
+		given = c.Float64(name)
 	case "dp-metric":
 		metrics, err := command.DeclaredMetrics(c)
 		if err != nil {

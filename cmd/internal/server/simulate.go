@@ -47,6 +47,7 @@ func simulationFlags() []cli.Flag {
 			command.Fraction("dropout", "0", "have this `FRACTION` of each cohort drop out, on average"),
 			command.Fraction("decryptor-dropout", "0", "have this `FRACTION` of the committee drop out in each round"),
 		),
+		attackFlags(),
 		command.Under("Charter",
 			command.Switch("chartered", "make identities and a charter in --out, and run under it; --threshold is then more than two thirds by default"),
 		),
@@ -75,7 +76,10 @@ func prepareSimulation(c *cli.Context, h *host.Host) error {
 			return err
 		}
 	}
-	return alongside(c, h, nodes)
+	if err := alongside(c, h, nodes); err != nil {
+		return err
+	}
+	return corrupt(c, h, nodes)
 }
 
 func newSimulation(c *cli.Context, h *host.Host, clients []host.SimulatedClient) *host.Simulation {
