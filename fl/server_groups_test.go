@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/charter"
@@ -244,5 +245,23 @@ func TestRunOfVersion4KeepsItsNamedClientUntilItIsReadmitted(t *testing.T) {
 	f = playGroups(t, config)
 	if f.finish(); f.reports[0].Sampled != 8 || f.server.Status().Groups.Excluded != 0 || len(readHistory(t, dir)) != 6 {
 		t.Errorf("%+v", f.reports)
+	}
+}
+
+func TestPlantedClientsAreInEveryCohort(t *testing.T) {
+	t.Parallel()
+	config := grouped(4, 9, fl.NFSA{})
+	config.ClientsPerRound, config.EvaluateEvery, config.Logger = 3, 4, new(journal).logger()
+	server, listener := must(fl.NewServer(config)), listen(t)
+	var fits atomic.Int32
+	for i := range 9 {
+		tr := stepper(1)
+		if i == 0 {
+			tr = tr.before(func(context.Context, fl.Task) { fits.Add(1) })
+		}
+		join(t, tr, fl.NodeConfig{Server: "ws://" + listener.Addr().String(), Name: fmt.Sprint("c", i)})
+	}
+	if must(server.Run(drill.Plant(deadline(t), []string{"c0"}), listener)); fits.Load() != 4 {
+		t.Errorf("it trained in %d of 4 rounds", fits.Load())
 	}
 }
