@@ -123,7 +123,8 @@ func (t Terms) explainGroups() []string {
 	lines := []string{
 		fmt.Sprintf("The server deals each cohort into up to %d groups, and sees the sum of each. So a site hides among as few as %d, and not in the whole cohort.",
 			t.Aggregation.Groups, t.MinSurvivors),
-		"The server chooses the groups. It says that it deals at random, but it can put a site with the same others every time, or with those on its side.",
+		"The server chooses the groups. It says that it deals at random, but it can put a site with the same others every time, or with those on its side. " +
+			"Sites can check that it sends the same model and settings only within a group.",
 		"All sites weigh the same, and send no count of their examples, since a few deals would give away each count. " +
 			"Whatever else stays constant, such as a metric, is given away as quickly.",
 		"The server may stop sampling a site whose groups keep failing their checks.",

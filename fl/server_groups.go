@@ -98,9 +98,10 @@ func (a NFSA) sumGroups(ctx context.Context, r *run, t *tally) (Parameters, erro
 func (a NFSA) combine(groups []stage.Outcome, global Parameters, excluded int) (Parameters, error) {
 	var means []Update
 	for _, g := range groups {
-		if g.Verdict == stage.GroupPassed {
+		switch g.Verdict {
+		case stage.GroupPassed:
 			means = append(means, Update{Parameters: g.Mean.Tensors, NumExamples: len(g.Survivors), Metrics: g.Mean.Metrics})
-		} else if g.Verdict == stage.GroupFailed {
+		case stage.GroupFailed:
 			excluded++
 		}
 	}

@@ -151,11 +151,11 @@ func TestAttackersAreNamedInTime(t *testing.T) {
 func TestMoreFailuresThanAttackersAreWeakEvidence(t *testing.T) {
 	random := rand.New(rand.NewPCG(5, 6))
 	var tracer Tracer
-	for n := range 50 {
+	for n := range 15 {
 		tracer.Record(n+1, false, plot(func(int, []string, bool, *rand.Rand) Verdict { return GroupFailed }).play(n, cohortOf(12), 4, false, random), 1)
-		if n == 14 && len(tracer.Named()) > 0 {
-			t.Errorf("named %v", tracer.Named())
-		}
+	}
+	if len(tracer.Named()) > 0 { // at its word, one attacker would have them all named in 8 deals
+		t.Errorf("named %v", tracer.Named())
 	}
 }
 
