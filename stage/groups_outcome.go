@@ -54,7 +54,7 @@ func (g *Groups) Finish() (GroupResult, error) {
 			}
 		}
 		mean, wrong, err := each.unmask()
-		if o.Verdict, o.Err = each.judge(len(o.Survivors), err); o.Err == nil {
+		if o.Verdict, o.Err = each.judge(len(o.Survivors), each.sum.base().sum.Disputed(), err); o.Err == nil {
 			o.Mean, means = mean.Mean, append(means, mean)
 		}
 		for _, key := range wrong {
@@ -87,7 +87,7 @@ func (g *group) unmask() (mean quantize.GroupMean, wrong []secagg.PublicKey, err
 // judge blames a group's clients only for a failure that no single member can have caused. Members
 // see the survivors, so one could otherwise fail the groups of a client until that client is named.
 // Two spare answers correct any wrong one. One spare does too, unless the sum is disputed.
-func (g *group) judge(survivors int, err error) (Verdict, error) {
+func (g *group) judge(survivors int, disputed bool, err error) (Verdict, error) {
 	c := g.config()
 	spare := g.answers - c.Threshold
 	switch {
@@ -101,7 +101,7 @@ func (g *group) judge(survivors int, err error) (Verdict, error) {
 			err = fmt.Errorf("%w (%w)", err, g.refusal)
 		}
 		return GroupUnanswered, err
-	case spare == 0 || spare == 1 && g.sum.base().sum.Disputed():
+	case spare == 0 || spare == 1 && disputed:
 		return GroupUnanswered, errors.New("its sum failed the checks, with too few spare answers to tell a bad upload from a wrong answer")
 	case errors.Is(err, secagg.ErrCorrupt):
 		return GroupFailed, errors.New("its sum failed the checks: one of its uploads is not a masked update")

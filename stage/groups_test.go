@@ -246,22 +246,17 @@ func TestAWrongAnswerIsNoEvidence(t *testing.T) {
 	}
 }
 
-// An evaluation's key is as long as its vector, so a share that is wrong in one value passes the check columns.
-func TestACraftedAnswerIsNoEvidence(t *testing.T) {
-	for honestAnswers, want := range map[int]Verdict{3: GroupUnanswered, 4: GroupPassed} {
-		a, committee := sampleAttempt(5)
-		a.Evaluate, a.MaxMetrics = true, 8
-		g := table{must(NewGroups(a, cohortOf(6), 2)), a, committee}
-		g.fill()
-		parts := must(bundleAnswer.split(must(Pins{}.AnswerGroups(committee[0], must(g.Request()), nil))))
-		clear(parts[1][len(parts[1])/2:][:8])
-		must(0, g.AddAnswer(committee[0].PublicKey(), bundleAnswer.join(parts)))
-		g.ask(committee[1 : 1+honestAnswers]...)
-		if _, _, err := g.groups[1].unmask(); (err != nil) != (want != GroupPassed) {
-			t.Errorf("with %d honest answers, unmasking gives %v", honestAnswers, err)
-		}
-		if r := must(g.Finish()); !slices.Equal(verdicts(r), []Verdict{GroupPassed, want}) {
-			t.Errorf("with %d honest answers: %v, want %v for the second", honestAnswers, verdicts(r), want)
+// Package secagg tests that a crafted answer leaves a sum disputed.
+func TestADisputedSumIsEvidenceOnlyWithTwoSpares(t *testing.T) {
+	g := newTable(2, 5).groups[0]
+	for _, c := range []struct {
+		answers  int
+		disputed bool
+		want     Verdict
+	}{{3, false, GroupUnanswered}, {4, true, GroupUnanswered}, {4, false, GroupFailed}, {5, true, GroupFailed}} {
+		g.answers = c.answers
+		if got, _ := g.judge(3, c.disputed, secagg.ErrCorrupt); got != c.want {
+			t.Errorf("%+v: %v", c, got)
 		}
 	}
 }

@@ -154,7 +154,7 @@ func TestMoreFailuresThanAttackersAreWeakEvidence(t *testing.T) {
 	for n := range 15 {
 		tracer.Record(n+1, false, plot(func(int, []string, bool, *rand.Rand) Verdict { return GroupFailed }).play(n, cohortOf(12), 4, false, random), 1)
 	}
-	if len(tracer.Named()) > 0 { // at its word, one attacker would have them all named in 8 deals
+	if len(tracer.Named()) > 0 {
 		t.Errorf("named %v", tracer.Named())
 	}
 }
