@@ -26,10 +26,9 @@ const (
 	kindOffer kind = 1 + iota
 	kindUpload
 	kindRequest
-)
-
-const (
-	kindVerifiedOffer kind = 6 + iota
+	kindGroupRequest
+	_
+	kindVerifiedOffer
 	kindVerifiedRequest
 	kindClaim
 	kindCertificate
@@ -37,7 +36,7 @@ const (
 
 func (k kind) String() string {
 	return [...]string{
-		kindOffer: "offer", kindUpload: "upload", kindRequest: "request",
+		kindOffer: "offer", kindUpload: "upload", kindRequest: "request", kindGroupRequest: "group's request",
 		kindVerifiedOffer: "verified offer", kindVerifiedRequest: "verified request", kindClaim: "claim", kindCertificate: "certificate",
 	}[k]
 }
@@ -142,6 +141,7 @@ func (s Seat) Identity() Key { return s.proof.identity() }
 type turn struct {
 	round    int
 	evaluate bool
+	group    int // from 1, where the turn is dealt into groups
 }
 
 const turnSize = 5
@@ -156,7 +156,7 @@ func (t turn) bytes() []byte {
 
 // receipt is what a site signs for each upload.
 func (c *Charter) receipt(t turn, stamp secagg.Stamp, p pledged) []byte {
-	return c.statement(receiptContext, t.bytes(), stamp[:], p.bytes())
+	return c.statement(receiptContext, t.bytes(), stamp[:], t.groupBytes(), p.bytes())
 }
 
 // checkReceipt returns the name of the site that signed an upload.
@@ -195,7 +195,11 @@ func Sender(upload []byte) (secagg.PublicKey, error) {
 }
 
 func cutRequest(request []byte) (t turn, receipts []signed, rest []byte, err error) {
-	b, err := kindRequest.open(request, turnSize+2)
+	return kindRequest.cutRequest(request)
+}
+
+func (k kind) cutRequest(request []byte) (t turn, receipts []signed, rest []byte, err error) {
+	b, err := k.open(request, turnSize+2)
 	if err != nil {
 		return t, nil, nil, err
 	}

@@ -63,6 +63,9 @@ func (p *Party) checkOffer(offer []byte, t Task) (*stage.Offer, error) {
 	if err := c.CheckTask(o.Number(), o.Evaluate(), t); err != nil {
 		return nil, err
 	}
+	if err := c.checkGroup(o.Group()); err != nil {
+		return nil, err
+	}
 	if err := p.checkCommittee(o.Round().Committee(), proofs); err != nil {
 		return nil, err
 	}
@@ -85,7 +88,7 @@ func (p *Party) checkVerifiedOffer(offer []byte, t Task) (*stage.Offer, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := c.checkLag(f, turn{o.Number(), o.Evaluate()}); err != nil || o.Evaluate() {
+	if err := c.checkLag(f, turn{round: o.Number(), evaluate: o.Evaluate()}); err != nil || o.Evaluate() {
 		return o, err
 	}
 	return c.follow(o, f, t.Model)
@@ -125,7 +128,7 @@ func (p *Party) checkCommittee(keys []secagg.PublicKey, proofs []signed) error {
 	return nil
 }
 
-func (o *Offer) turn() turn { return turn{o.Number(), o.Evaluate()} }
+func (o *Offer) turn() turn { return turn{o.Number(), o.Evaluate(), o.Group()} }
 
 // Number returns the round's number.
 func (o *Offer) Number() int { return o.offer.Number() }

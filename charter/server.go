@@ -36,6 +36,9 @@ func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
 }
 
 func (c *Charter) newServer(a stage.Attempt, seats []Seat) (*Server, error) {
+	if err := c.checkGroup(a.Group); err != nil {
+		return nil, err
+	}
 	if len(seats) < c.terms.Committee.Threshold {
 		return nil, fmt.Errorf("%d of the committee's %d members are present, and the threshold is %d",
 			len(seats), len(c.terms.Committee.Members), c.terms.Committee.Threshold)
@@ -51,7 +54,7 @@ func (c *Charter) newServer(a stage.Attempt, seats []Seat) (*Server, error) {
 		return nil, err
 	}
 	offer := append(appendSigned(kindOffer.start(nil), proofs), server.Offer()...)
-	return &Server{Server: server, charter: c, turn: turn{a.Round, a.Evaluate}, offer: offer}, nil
+	return &Server{Server: server, charter: c, turn: turn{a.Round, a.Evaluate, a.Group}, offer: offer}, nil
 }
 
 // fix returns a with the charter's settings, and with no bound that a site would refuse.
@@ -123,5 +126,5 @@ func (s *Server) Request() ([]byte, error) {
 		receipt, _ := stored.(signed)
 		receipts = append(receipts, receipt)
 	}
-	return s.withPledges(append(appendSigned(append(kindRequest.start(nil), s.turn.bytes()...), receipts), request...)), nil
+	return s.withPledges(append(appendSigned(append(s.turn.requestKind().start(nil), s.turn.bytes()...), receipts), request...)), nil
 }

@@ -105,8 +105,8 @@ func (f footing) bind(task hash) hash {
 	return sha256.Sum256(slices.Concat([]byte(standingContext), task[:], id[:], f.model[:]))
 }
 
-// attempt returns a with the bounds that follow from f.
-func (c *Charter) attempt(a stage.Attempt, f footing) stage.Attempt {
+// attemptFrom returns a with the bounds that follow from f.
+func (c *Charter) attemptFrom(a stage.Attempt, f footing) stage.Attempt {
 	a.Ranges, a.Norm, a.Precise = f.bounds.Ranges, f.bounds.Norm, nil
 	a.Commit, a.Freeze, a.Only = !a.Evaluate, !a.Evaluate, nil
 	for _, t := range a.Model {
@@ -122,7 +122,7 @@ func (c *Charter) follow(o *stage.Offer, f footing, model []tensor.Tensor) (*sta
 	if clients := o.Round().Params().Config().Clients; clients > c.terms.cohort() { // which would coarsen the steps
 		return nil, breach("plan.clients-per-round", differs, clients, c.terms.cohort())
 	}
-	followed, err := o.Follow(c.fix(c.attempt(stage.Attempt{Model: model}, f)))
+	followed, err := o.Follow(c.fix(c.attemptFrom(stage.Attempt{Model: model}, f)))
 	if err != nil {
 		return nil, breach("verify", "the round's bounds do not follow from the certified ones: %v", err)
 	}

@@ -56,6 +56,8 @@ func (t Terms) checkVerify() error {
 	case v == nil:
 	case len(t.SummedReplies) > 0 || len(t.ClearReplies) > 0 || t.WeightedBy != "":
 		return fmt.Errorf("summed-replies, clear-replies and weighted-by are for Flower, and %w", ErrVerifyInFlower)
+	case t.Aggregation.Groups != 0:
+		return errors.New("groups cannot be verified: the server says which groups have failed, and by dropping them as it likes could steer the model under a certificate. Keep one of the two")
 	case *v.Failures < 0 || *v.Failures > maxRounds:
 		return fmt.Errorf("verify.failures is %d: use 0 or more", *v.Failures)
 	case v.From != "" && !hashPattern.MatchString(v.From):

@@ -42,7 +42,7 @@ func (c *Charter) NewServerFrom(from Standing, a stage.Attempt, seats []Seat) (*
 		return nil, err
 	}
 	a.ModelHash = v.footing.bind(v.task)
-	s, err := c.newServer(c.attempt(a, v.footing), seats)
+	s, err := c.newServer(c.attemptFrom(a, v.footing), seats)
 	if err != nil {
 		return nil, err
 	}

@@ -59,7 +59,7 @@ func (c *course) begin(round int) *Server {
 // beginUnder returns the offer of a server that changes the attempt which the standing gives.
 func (c *course) beginUnder(round int, change func(*stage.Attempt)) []byte {
 	f := c.begin(round).verified.footing
-	a := c.attempt(stage.Attempt{Round: round, Model: c.state.Model, ModelHash: f.bind(c.task().Hash), Clients: len(c.terms.Clients)}, f)
+	a := c.attemptFrom(stage.Attempt{Round: round, Model: c.state.Model, ModelHash: f.bind(c.task().Hash), Clients: len(c.terms.Clients)}, f)
 	change(&a)
 	return appendVerifiedOffer(c.standing, must(c.newServer(a, c.seated())).Offer())
 }
@@ -254,6 +254,7 @@ func TestVerifyTerms(t *testing.T) {
 	for words, amend := range map[string]func(*Terms){
 		"verify.failures is -1":      func(t *Terms) { t.Verify.Failures = new(-1) },
 		"verify.skips has no effect": func(t *Terms) { t.Verify.Skips = new(1) },
+		"groups cannot be verified":  func(t *Terms) { t.Aggregation.Groups = 2 },
 		"do not run in Flower":       func(t *Terms) { t.SummedReplies = []string{"query"} },
 	} {
 		terms := leastTerms()

@@ -22,6 +22,7 @@ type Server struct {
 	answers [][]uint64          // by seat; nil until that decryptor answers
 	locked  []*lockedAnswer     // the same, for answers that came locked
 
+	disputed  bool // see Disputed
 	committed committed
 }
 
