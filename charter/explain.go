@@ -171,7 +171,7 @@ func (t Terms) explainStudy() []string {
 			strategy += " with " + assignments(p.Options)
 		}
 		if t.Verify != nil {
-			return append(lines, fmt.Sprintf("The committee holds the server to the strategy %s, and to the buffers %q. No site can check how it draws cohorts.", strategy, p.Buffers))
+			return append(lines, "The committee holds the server to the strategy "+strategy+p.explainBuffers()+". No site can check how it draws cohorts.")
 		}
 		lines = append(lines, "The server says that it uses the strategy "+strategy+". No site can check that, or how it draws cohorts.")
 	}

@@ -94,3 +94,10 @@ func (t Terms) explainVerify() []string {
 	}
 	return append(lines, "Which memory a site touches while it commits depends on its update. Keep the server's programs off its machine.")
 }
+
+func (p Plan) explainBuffers() string {
+	if len(p.Buffers) == 0 {
+		return ""
+	}
+	return fmt.Sprintf(", which only averages the tensors %q", p.Buffers)
+}

@@ -1,20 +1,20 @@
 package fl
 
 import (
-	"bufio"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/checkpoint"
+	"github.com/nfsa-fl/nfsa/internal/textfile"
 )
 
-// maxHistoryLine is far beyond the longest report.
-const maxHistoryLine = 16 << 20
+// maxAuditedHistory is the bytes of some hundred thousand rounds.
+const maxAuditedHistory = 1 << 30
 
 // An Audit is what a verified run's folder proves.
 type Audit struct {
@@ -62,22 +62,23 @@ func roundOf(path string, chain *charter.Chain) (int, error) {
 }
 
 func followHistory(path string, chain *charter.Chain) error {
-	if info, err := os.Stat(path); err != nil {
+	text, err := textfile.Read(path, maxAuditedHistory)
+	if errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("the folder holds no run: %w", err)
-	} else if !info.Mode().IsRegular() {
-		return fmt.Errorf("%s is not a file", path)
-	}
-	file, err := os.Open(path)
-	if err != nil {
+	} else if err != nil {
 		return err
 	}
-	defer file.Close()
-	lines := bufio.NewScanner(file)
-	lines.Buffer(nil, maxHistoryLine)
-	for number := 1; lines.Scan(); number++ {
-		var report Report
-		if err := json.Unmarshal(lines.Bytes(), &report); err != nil {
-			return fmt.Errorf("%s: line %d is damaged: %.200w", path, number, err)
+	for i, line := range strings.Split(text, "\n") {
+		if strings.TrimSpace(line) == "" {
+			continue
+		}
+		var report struct { // all else is the server's word
+			Round       int
+			Status      RoundStatus
+			Certificate []byte
+		}
+		if err := json.Unmarshal([]byte(line), &report); err != nil {
+			return fmt.Errorf("%s: line %d is damaged: %.200w", path, i+1, err)
 		}
 		if report.Status == RoundFailed && report.Certificate == nil {
 			continue
@@ -85,9 +86,6 @@ func followHistory(path string, chain *charter.Chain) error {
 		if err := chain.Add(report.Round, report.Certificate); err != nil {
 			return fmt.Errorf("%s: round %d is refused, because %w", path, report.Round, err)
 		}
-	}
-	if err := lines.Err(); err != nil {
-		return fmt.Errorf("%s: %w", path, err)
 	}
 	return nil
 }

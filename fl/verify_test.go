@@ -325,7 +325,7 @@ func TestAuditCatchesAChangedRun(t *testing.T) {
 	}
 	oneBit := func(m fl.Parameters) { m[0].Data[0] ^= 1 }
 	for words, change := range map[string]func(dir string){
-		"<nil>":                              func(string) {},
+		"<nil>":                              history(func(lines []string) []string { return []string{"\ufeff" + strings.Join(lines, "\r\n")} }),
 		"model.safetensors is not certified": model("model.safetensors", oneBit),
 		"best.safetensors is not certified":  model("best.safetensors", oneBit),
 		"is the model after round 0":         model("model.safetensors", func(m fl.Parameters) { copy(m, layer()) }),
