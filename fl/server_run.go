@@ -103,6 +103,7 @@ func (r *run) announce(report Report) {
 		r.log.Info("round done", "round", report.Round, "clients", report.Clients, "seconds", report.Seconds)
 	} else {
 		r.log.Warn("round failed: the model is unchanged", "round", report.Round, "reason", report.Error)
+		r.warnOfFailures()
 	}
 	if r.config.OnRound != nil {
 		r.config.OnRound(report)

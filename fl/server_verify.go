@@ -70,6 +70,14 @@ func (r *run) checkStanding(round int) error {
 	return nil
 }
 
+// warnOfFailures follows a failed round, so that the end of a study does not come unannounced.
+func (r *run) warnOfFailures() {
+	if r.state.Verified != nil {
+		r.log.Warn("a verified study ends once more rounds have failed than its charter allows",
+			"failed", r.monitor.snapshot().Totals.Failed, "allowed", *r.config.Charter.TermsWithoutRoster().Verify.Failures)
+	}
+}
+
 // An unmasked is a round's sum, for as long as its step is yet to be certified.
 type unmasked struct {
 	server *charter.Server

@@ -157,6 +157,7 @@ func TestUncertifiedStepIsTakenBackAndFailuresAreCapped(t *testing.T) {
 		return asked[round] == 2 && round%2 == 0
 	})
 	wantText(t, f.err, "round 5", term("verify.failures"), "2 steps in 4 rounds", "raise that term")
+	wantText(t, f.log, "failed=1 allowed=1")
 	wantText(t, f.reports[1].Error, "only 0 members certified the step", "d1: declined")
 
 	s.terms.Verify.Failures = new(2)

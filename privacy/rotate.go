@@ -1,13 +1,13 @@
 package privacy
 
 import (
-	"crypto/aes"
 	"crypto/cipher"
 	"crypto/sha256"
 	"encoding/binary"
 	"math"
 
 	"github.com/nfsa-fl/nfsa/internal/hadamard"
+	"github.com/nfsa-fl/nfsa/internal/keystream"
 )
 
 // A compact sum rotates the whole vector, votes and metrics too. That keeps its norm, and the noise
@@ -18,8 +18,7 @@ func (l *Layout) Rotated() bool { return l.rotation != nil }
 
 func (l *Layout) signs() cipher.Stream {
 	key := sha256.Sum256(binary.LittleEndian.AppendUint64([]byte("nfsa compact v1 private signs\x00"), *l.rotation))
-	block, _ := aes.NewCipher(key[:]) // it fails only for a key of another size
-	return cipher.NewCTR(block, make([]byte, aes.BlockSize))
+	return keystream.New(&key, 0)
 }
 
 // spread returns the part of a unit's norm that one value has room for. After a rotation that is six

@@ -7,10 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"sync"
 
 	"github.com/nfsa-fl/nfsa/internal/hadamard"
 	"github.com/nfsa-fl/nfsa/internal/kernel"
+	"github.com/nfsa-fl/nfsa/internal/keystream"
+	"github.com/nfsa-fl/nfsa/internal/pool"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -67,7 +68,7 @@ func (c *Compact) eachRow(values []float32, residues []int64, do func(digit int,
 
 // stream returns the public bytes that the seed gives for one purpose and tensor.
 func (c *Compact) stream(purpose string, tensor int) cipher.Stream {
-	return keyStream(keyFrom(purpose, c.Seed), tensor)
+	return keystream.New(keyFrom(purpose, c.Seed), tensor)
 }
 
 func keyFrom(purpose string, seed uint64) *[32]byte {
@@ -104,21 +105,7 @@ func (l *Layout) checksumsAndValues(e *entry, vector []int64) (sums, values []in
 	return own[:checksums], own[checksums:]
 }
 
-// Longer buffers than this go back to the garbage collector at once.
-const maxPooled = 1 << 24
-
-var buffers = sync.Pool{New: func() any { return new([]float32) }}
-
-func borrow(length int) (buffer []float32, release func()) {
-	if length > maxPooled {
-		return make([]float32, length), func() {}
-	}
-	pooled := buffers.Get().(*[]float32)
-	if cap(*pooled) < length {
-		*pooled = make([]float32, length)
-	}
-	return (*pooled)[:length], func() { buffers.Put(pooled) }
-}
+var buffers pool.Pool[float32]
 
 func (l *Layout) signs(i int) cipher.Stream { return l.compact.stream("signs", l.entries[i].twin) }
 

@@ -40,7 +40,7 @@ func (u unpacker) unpackAll(m *Mean, cohorts []cohort) []outcome {
 // unpack sets dst to the mean of tensor i, or to the global model's if the sum is of no use.
 func (u unpacker) unpack(i int, dst tensor.Tensor, c cohort) outcome {
 	e := &u.entries[i]
-	values, release := borrow(e.global.Len())
+	values, release := buffers.Borrow(e.global.Len())
 	defer release()
 	o := outcome{bound: e.bound}
 	switch {

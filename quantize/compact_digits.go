@@ -38,7 +38,7 @@ func (l *Layout) Digits(vector []int64, modulus func(i int) uint64) (d Digits, e
 	d.Rotated = make([][]int32, len(l.rotated))
 	u := unpacker{l, vector, modulus, l.compact.factors()}
 	eachSpan(l.rotated, forwards, func(i int, s span) {
-		values, release := borrow(s.to)
+		values, release := buffers.Borrow(s.to)
 		defer release()
 		if u.digits(values, s.tensor) {
 			d.Rotated[i] = make([]int32, len(values))

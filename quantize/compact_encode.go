@@ -4,6 +4,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/keystream"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -47,14 +48,14 @@ func (p packer) pack(i int, local tensor.Tensor) float64 {
 		clear(residues)
 		return 0
 	}
-	values, release := borrow(e.global.Len())
+	values, release := buffers.Borrow(e.global.Len())
 	defer release()
 	unit, peak := p.rotate(values, i, local)
 
 	// Only a change of 0 can have a larger scale, and its root must be finite.
 	scale := min(p.weightIn(e, p.weight, peak)*unit/e.bound*p.compact.capacity()*(1<<ditherBits), 0x1p200)
 	r := row{root: float32(math.Sqrt(scale)), factors: p.factors}
-	noise := keyStream(p.key, len(p.spans)+i) // the spans have the streams before it
+	noise := keystream.New(p.key, len(p.spans)+i) // the spans have the streams before it
 	var zeros, dither [rowLen]byte
 	var check checksum
 	p.compact.eachRow(values, residues, func(digit int, values []float32, residues []int64) {

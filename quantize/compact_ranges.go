@@ -116,7 +116,7 @@ func (l *Layout) noteRotated(m *Mean, outcomes []outcome) {
 	for i, o := range outcomes {
 		e := &l.entries[i]
 		if e.rotates && e.value.digits > 0 {
-			values, release := borrow(e.global.Len())
+			values, release := buffers.Borrow(e.global.Len())
 			_, peak := l.rotate(values, i, m.Tensors[i])
 			release()
 			o.bound = l.compact.margin() * m.Weight * peak

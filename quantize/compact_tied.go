@@ -57,9 +57,9 @@ func (u unpacker) tie(m *Mean, outcomes []outcome, cohorts []cohort) {
 // would not show that: a change and its opposite have them too. A client's rounding has a variance of
 // a quarter of a squared step at most.
 func (u unpacker) differByRounding(i, j int, clients float64) bool {
-	a, releaseA := borrow(u.entries[i].global.Len())
+	a, releaseA := buffers.Borrow(u.entries[i].global.Len())
 	defer releaseA()
-	b, releaseB := borrow(len(a))
+	b, releaseB := buffers.Borrow(len(a))
 	defer releaseB()
 	u.digits(a, i)
 	u.digits(b, j)

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/keystream"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -72,7 +73,7 @@ func (l *Layout) encode(vector []int32, u Update, pack func(i int, local tensor.
 		r := rounding{scale: weights[s.tensor] * e.value.scale}
 		if l.limit < stochasticBelow && e.value.digits == 1 {
 			if u.Guard != nil {
-				e.roundSecretly(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r.scale, keyStream(u.Guard, i))
+				e.roundSecretly(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r.scale, keystream.New(u.Guard, i))
 				return
 			}
 			r.stochastic, r.counter = true, uint32(rand.NewPCG(u.Seed, uint64(i)).Uint64())

@@ -1,21 +1,12 @@
 package quantize
 
 import (
-	"crypto/aes"
 	"crypto/cipher"
 	"encoding/binary"
 	"math"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
-
-// keyStream returns one of a key's streams, in AES-256-CTR.
-func keyStream(key *[32]byte, index int) cipher.Stream {
-	block, _ := aes.NewCipher(key[:]) // it fails only for a key of another size
-	var counter [aes.BlockSize]byte
-	binary.BigEndian.PutUint64(counter[:], uint64(index))
-	return cipher.NewCTR(block, counter[:])
-}
 
 // roundSecretly rounds a tensor's changes stochastically, with noise that nobody else can predict.
 // Where steps are coarse, whoever knows each client's noise can tell whose change tipped a value.

@@ -1,10 +1,9 @@
 package secagg
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/keystream"
 	"github.com/nfsa-fl/nfsa/internal/pedersen"
 )
 
@@ -20,8 +19,7 @@ func (k *keyring) addBlindingPads(sums scalars, p pair, label Label, n nonce) er
 		return err
 	}
 	defer clear(seed[:])
-	block, _ := aes.NewCipher(seed[:]) // it fails only for a key of another size
-	stream := cipher.NewCTR(block, make([]byte, aes.BlockSize))
+	stream := keystream.New((*[32]byte)(&seed), 0)
 	for i := range sums {
 		var uniform [64]byte
 		stream.XORKeyStream(uniform[:], uniform[:])

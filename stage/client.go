@@ -5,13 +5,14 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/pool"
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-var vectors pool[int32]
+var vectors pool.Pool[int32]
 
 // An Offer is a server's invitation to one attempt, as a client has checked it.
 type Offer struct {
@@ -104,12 +105,12 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 	if o.layout.Width() != 0 {
 		return o.uploadResidues(dst, c, u)
 	}
-	values, release := vectors.borrow(o.layout.Len())
+	values, release := vectors.Borrow(o.layout.Len())
 	defer release()
-	if *values, err = o.layout.Encode((*values)[:0], u); err != nil {
+	if values, err = o.layout.Encode(values[:0], u); err != nil {
 		return dst, err
 	}
-	return o.mask(dst, c, u.MetricNames(), vector{integers: *values})
+	return o.mask(dst, c, u.MetricNames(), vector{integers: values})
 }
 
 // mask appends the upload of v to dst.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/nfsa-fl/nfsa/internal/pool"
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
@@ -109,17 +110,17 @@ func (o *Offer) Compact() bool {
 	return o.layout != nil && o.layout.Compact() || o.private != nil && o.private.Rotated()
 }
 
-var residues pool[int64]
+var residues pool.Pool[int64]
 
 // uploadResidues is [Offer.Upload] for a prepared update and a layout with rotated tensors.
 func (o *Offer) uploadResidues(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error) {
-	values, release := residues.borrow(o.layout.Len())
+	values, release := residues.Borrow(o.layout.Len())
 	defer release()
 	var err error
-	if *values, err = o.layout.EncodeResidues((*values)[:0], u, o.round.Params().Modulus); err != nil {
+	if values, err = o.layout.EncodeResidues(values[:0], u, o.round.Params().Modulus); err != nil {
 		return dst, err
 	}
-	return o.mask(dst, c, u.MetricNames(), vector{residues: *values})
+	return o.mask(dst, c, u.MetricNames(), vector{residues: values})
 }
 
 func (s *Server) finishResidues() (Result, error) {

@@ -92,13 +92,13 @@ func (o *Offer) UploadPrivate(dst []byte, c *secagg.Client, contribution privacy
 	if o.private == nil {
 		return dst, errNotPrivate
 	}
-	values, release := vectors.borrow(o.private.Len())
+	values, release := vectors.Borrow(o.private.Len())
 	defer release()
 	var err error
-	if *values, err = o.private.Encode((*values)[:0], contribution); err != nil {
+	if values, err = o.private.Encode(values[:0], contribution); err != nil {
 		return dst, err
 	}
-	return o.mask(dst, c, nil, vector{integers: *values})
+	return o.mask(dst, c, nil, vector{integers: values})
 }
 
 func (s *Server) decodePrivate(sum []int32) (Result, error) {

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/display"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -71,6 +72,9 @@ func (h Host) cohort() (clients, minSurvivors int) {
 func (h Host) conclude(s fl.Status, runErr error) {
 	h.Console.Stop()
 	h.Console.Summary(s)
+	if steps := s.Totals.Rounds - s.Totals.Failed; steps > 0 && h.Config.Charter.Verifies() {
+		h.Console.Field("Verified", "the committee has certified %s, which anyone with the charter can audit", display.Plural(steps, "step"))
+	}
 	if s.Totals.Rounds > 0 {
 		h.Console.Field("Model", "%s", filepath.Join(h.Config.Dir, "model.safetensors"))
 	}

@@ -9,12 +9,12 @@
 package gaussian
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
 	"crypto/rand"
 	"encoding/binary"
 	"math"
 	"math/bits"
+
+	"github.com/nfsa-fl/nfsa/internal/keystream"
 )
 
 const (
@@ -55,8 +55,7 @@ func newSampler(sigma int32, random func([]byte)) *Sampler {
 
 // keyStream is AES-256-CTR.
 func keyStream(key [32]byte) func([]byte) {
-	block, _ := aes.NewCipher(key[:]) // it fails only for a key of another size
-	stream := cipher.NewCTR(block, make([]byte, aes.BlockSize))
+	stream := keystream.New(&key, 0)
 	return func(b []byte) {
 		clear(b)
 		stream.XORKeyStream(b, b)

@@ -1,7 +1,6 @@
 package tally
 
 import (
-	"crypto/aes"
 	"crypto/cipher"
 	"crypto/rand"
 	"encoding/binary"
@@ -10,6 +9,7 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/keystream"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -108,9 +108,8 @@ const shareBytes = randomShares / 8 // one bit of every share
 
 func (l *Layout) newSharer() *sharer {
 	var key [32]byte
-	_, _ = rand.Read(key[:])          // it never fails
-	block, _ := aes.NewCipher(key[:]) // it fails only for a key of another size
-	return &sharer{l.width, cipher.NewCTR(block, make([]byte, aes.BlockSize)), make([]byte, l.digits*l.width*shareBytes)}
+	_, _ = rand.Read(key[:]) // it never fails
+	return &sharer{l.width, keystream.New(&key, 0), make([]byte, l.digits*l.width*shareBytes)}
 }
 
 // scatter splits a number into shares modulo 2^(width * digits), and replaces each of its digits by
