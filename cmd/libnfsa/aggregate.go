@@ -57,6 +57,9 @@ type beginAttemptIn struct {
 	// Only makes it the second sum of a round, after the one whose offer was First.
 	Only  []string `json:"only"`
 	First []byte   `json:"first"`
+	// Groups deals the Cohort into so many sums. Each client then has the offer of its own group.
+	Groups int      `json:"groups"`
+	Cohort []string `json:"cohort"`
 }
 
 func (in beginAttemptIn) attempt() stage.Attempt {
@@ -89,6 +92,13 @@ func beginAttempt(in beginAttemptIn) (beginAttemptOut, error) {
 	case a.Compact:
 		a.ModelHash = stage.QuickHash(a.Model)
 	}
+	if in.Groups != 0 {
+		groups, err := stage.NewGroups(a, in.Cohort, in.Groups)
+		if err != nil {
+			return beginAttemptOut{}, err
+		}
+		return beginAttemptOut{Attempt: hold(&groupSums{Groups: groups, sender: stage.Sender})}, nil
+	}
 	server, err := stage.NewServer(a)
 	if err != nil {
 		return beginAttemptOut{}, err
@@ -111,7 +121,7 @@ type attemptIn struct {
 	Attempt handle `json:"attempt"`
 }
 
-// A summer is a [stage.Server], or one under a charter.
+// A summer is a [stage.Server], one under a charter, or a [groupSums].
 type summer interface {
 	Add(upload []byte) error
 	Request() ([]byte, error)

@@ -45,12 +45,14 @@ type parseOfferOut struct {
 	Number   int            `json:"number"`
 	Private  *privateSumOut `json:"private"` // nil for a sum without noise
 	Frozen   bool           `json:"frozen"`  // a second sum may follow
+	Grouped  bool           `json:"grouped"`
 }
 
 // A checkedOffer is a [stage.Offer], or one under a charter.
 type checkedOffer interface {
 	Number() int
 	Evaluate() bool
+	Group() int
 	Round() *secagg.Round
 	Private() *privacy.Layout
 }
@@ -61,7 +63,7 @@ func holdOffer(o checkedOffer) parseOfferOut {
 		names, frozen = plain.Layout().MaxMetrics(), plain.Layout().Frozen() != nil
 	}
 	room := headRoom + names*nameRoom + o.Round().Params().UploadSize()
-	return parseOfferOut{hold(o), o.Evaluate(), room, o.Number(), describeSum(o.Private()), frozen}
+	return parseOfferOut{hold(o), o.Evaluate(), room, o.Number(), describeSum(o.Private()), frozen, o.Group() != 0}
 }
 
 func parseOffer(in parseOfferIn) (parseOfferOut, error) {
@@ -168,17 +170,24 @@ func answerRequest(in answerRequestIn) (answerRequestOut, error) {
 	if err := d.UnmarshalBinary(in.State); err != nil {
 		return answerRequestOut{}, err
 	}
-	request, err := secagg.ParseRequest(in.Request)
-	if err != nil {
-		return answerRequestOut{}, err
-	}
-	if err := in.Terms.check(request.Round()); err != nil {
-		return answerRequestOut{}, err
-	}
-	answer, err := d.Answer(request)
+	answer, err := in.Terms.answer(d, in.Request)
 	if err != nil {
 		return answerRequestOut{}, err
 	}
 	state, err := d.MarshalBinary()
 	return answerRequestOut{state, answer, d.Spent()}, err
+}
+
+func (t nodeTerms) answer(d *secagg.Decryptor, message []byte) ([]byte, error) {
+	if stage.IsGroupRequest(message) {
+		return stage.Pins(t).AnswerGroups(d, message, nil)
+	}
+	request, err := secagg.ParseRequest(message)
+	if err != nil {
+		return nil, err
+	}
+	if err := t.check(request.Round()); err != nil {
+		return nil, err
+	}
+	return d.Answer(request)
 }

@@ -44,6 +44,8 @@ type loadCharterOut struct {
 	Strategy       string             `json:"strategy"`
 	Buffers        []string           `json:"buffers"`
 	Privacy        *planOut           `json:"privacy"` // nil without a budget
+	Groups         int                `json:"groups"`
+	MaxAttackers   int                `json:"max_attackers"`
 }
 
 func loadCharter(in loadCharterIn) (loadCharterOut, error) {
@@ -73,6 +75,7 @@ func loadCharter(in loadCharterIn) (loadCharterOut, error) {
 			MaxMetrics: t.Aggregation.MaxMetrics, FixedRange: t.Aggregation.FixedRange, Compact: t.Aggregation.Compact,
 		},
 		Config: t.Config, Floats: floats, Strategy: t.Plan.Strategy, Buffers: t.Plan.Buffers, Privacy: budget,
+		Groups: t.Aggregation.Groups, MaxAttackers: t.Plan.MaxAttackers,
 	}, nil
 }
 
@@ -191,15 +194,19 @@ type charteredServer struct {
 
 func (s charteredServer) Finish() (stage.Result, error) {
 	r, err := s.Server.Finish()
+	return s.names.cutResult(r), err
+}
+
+func (p prefix) cutResult(r stage.Result) stage.Result {
 	for i, t := range r.Tensors {
-		r.Tensors[i].Name = s.names.cut(t.Name)
+		r.Tensors[i].Name = p.cut(t.Name)
 	}
 	for _, names := range [][]string{r.PartialTensors, r.Coarse, r.Thawed, r.Wrapped, r.Drowned} {
 		for i, name := range names {
-			names[i] = s.names.cut(name)
+			names[i] = p.cut(name)
 		}
 	}
-	return r, err
+	return r
 }
 
 func beginChartered(in beginCharteredIn) (out beginAttemptOut, err error) {
@@ -220,6 +227,13 @@ func beginChartered(in beginCharteredIn) (out beginAttemptOut, err error) {
 	a, names := in.attempt(), prefixFor(c, in.Model)
 	// A site that has restarted may be listed under two node ids for a while.
 	a.Model, a.ModelHash, a.Clients = names.add(a.Model), in.hash(in.RunHash), min(a.Clients, len(c.Terms().Clients))
+	if in.Groups != 0 {
+		groups, err := c.NewGroups(a, seats, in.Cohort)
+		if err != nil {
+			return out, err
+		}
+		return beginAttemptOut{Attempt: hold(&groupSums{Groups: groups, sender: charter.Sender, names: names})}, nil
+	}
 	server, err := c.NewServer(a, seats)
 	if err != nil {
 		return out, err

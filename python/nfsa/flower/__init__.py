@@ -20,6 +20,10 @@ and `nfsa-identity` in its node config.
 
 For differential privacy, give any of them `privacy=nfsa.Privacy(8)`, or a charter with a budget.
 
+To withstand bad nodes, use a robust strategy on the means of groups:
+
+    SecureStrategy(FedMedian(), groups=5).start(grid, arrays)
+
 docs/guide/flower.md has the settings, the threat model, and what differs from SecAgg+.
 docs/guide/statistics.md has those of `secure_sum`.
 """

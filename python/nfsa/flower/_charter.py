@@ -64,6 +64,8 @@ class Charter:
         self.config: dict[str, bool | int | float | str] = (out["config"] or {}) | floats
         self.strategy: str = out["strategy"]
         self.buffers: list[str] = out["buffers"] or []
+        self.groups: int = out["groups"]
+        self.max_attackers: int = out["max_attackers"]
         self.plan = Plan(out["privacy"]) if out["privacy"] else None
 
     def check_privacy(self, privacy: Privacy) -> None:

@@ -145,6 +145,16 @@ class Attempt:
     def add(self, upload: bytes) -> None:
         _core.call("attempt.add", attempt=self._handle, upload=upload)
 
+    def offer_for(self, node: int) -> bytes:
+        return self.offer
+
+    def add_from(self, node: int, upload: bytes) -> None:
+        self.add(upload)
+
+    def wants_answers(self) -> bool:
+        """Report whether more answers could add to the mean that `finish` has returned."""
+        return False
+
     def request(self) -> bytes:
         return bytes(_core.call("attempt.request", attempt=self._handle)["request"])
 
@@ -234,6 +244,7 @@ class Offer:
         self._room: int = out["room"]
         self.number: int = out["number"]
         self.frozen: bool = out["frozen"]  # a second sum may follow
+        self.grouped: bool = out["grouped"]
         self.private: PrivateSum | None = None
         if about := out["private"]:
             self.private = PrivateSum(about["by_example"], step_of(about["step"]), about["budget"])

@@ -1,5 +1,5 @@
 """The plugin's messages, as an earlier build wrote them: version 1, 2 under a charter, and 3 with a
-privacy budget and no charter; 5 for a thaw, and 6 and 7 for a compact run.
+privacy budget and no charter; 5 for a thaw, 6 and 7 for a compact run, and 8 for groups.
 
 To print a round for a new version, run this file with python/ on PYTHONPATH. For one under a
 charter, give it a folder with study.charter and the identities a.key, b.key and c.key. For one
@@ -72,10 +72,11 @@ def record_lean(version):
         if node == NODE:
             states[step_of(request)] = encode(grid.contexts[NODE].state)
 
-    grid, states, saved = MessageApi().grid(3, fit=fit), {}, {}
+    grid, states, saved = MessageApi().grid(6 if version == 8 else 3, fit=fit), {}, {}
     grid.silent = note_state
     terms = {
-        "compact": version > 5,
+        "compact": version in (6, 7),
+        "groups": 2 if version == 8 else None,
         **({"privacy": BUDGET} if version == 7 else {"max_metrics": 1}),
     }
     model = {"w": np.zeros((16, 16), np.float32), "clock": np.zeros(1, np.float32)}
@@ -128,8 +129,8 @@ def test_the_server_asks_as_it_did(version, tmp_path):
         assert dict(got["nfsa"]) == dict(want["nfsa"])
 
 
-@pytest.mark.parametrize("version", [5, 6, 7])
-def test_both_sides_of_a_thaw_or_a_compact_run_do_as_they_did(version):
+@pytest.mark.parametrize("version", [5, 6, 7, 8])
+def test_both_sides_of_a_thaw_a_compact_run_or_groups_do_as_they_did(version):
     now = record_lean(version)
     assert list(now) == STEPS + ["thaw"] * (version == 5)
     for step in now:
@@ -200,19 +201,26 @@ def test_an_offer_has_noise_only_in_its_version(version, claimed):
     assert "noise in version 3 of the format, and in no other" in ask(request).error.reason
 
 
+@pytest.mark.parametrize(("version", "claimed"), [(1, 8), (8, 1)])
+def test_an_offer_is_a_groups_only_in_its_version(version, claimed):
+    request = load("upload", "request", version=version)
+    request["nfsa"]["version"] = claimed
+    assert "a group's in version 8 of the format, and in no other" in ask(request).error.reason
+
+
 def test_a_node_refuses_another_version():
     request = load("upload", "request")
-    request["nfsa"]["version"] = 8
+    request["nfsa"]["version"] = 9
     assert "install the same release" in ask(request).error.reason
 
 
 def test_the_server_refuses_another_version(api):
     def newer(message, context, call_next):
         reply = call_next(message, context)
-        reply.content["nfsa"]["version"] = 8
+        reply.content["nfsa"]["version"] = 9
         return reply
 
-    with pytest.raises(nfsa.Error, match="version 8 of the plugin's format"):
+    with pytest.raises(nfsa.Error, match="version 9 of the plugin's format"):
         api.run(api.grid(3, [newer, nfsa_mod]))
 
 

@@ -25,10 +25,13 @@ QUERIES = 4  # that of every message for the sum of a query without a charter
 THAWING = 5  # that of the step THAW, which only a node that reads frozen arrays is sent
 COMPACT = 6  # in place of VERSION, in a compact run
 COMPACT_PRIVATE = 7  # in place of PRIVATE, likewise
-NEWEST = COMPACT_PRIVATE
+GROUPED = 8  # in place of VERSION, in a run with groups
+NEWEST = GROUPED
 NOISED_VERSIONS, COMPACT_VERSIONS = (PRIVATE, COMPACT_PRIVATE), (COMPACT, COMPACT_PRIVATE)
 
-READS = "reads"  # the field in which a node gives NEWEST, with a key or an upload without noise
+# With a key or an upload without noise, a node says in this field that it reads frozen arrays. The
+# number stays as it is, since a server needs to know no more.
+READS, READS_UP_TO = "reads", COMPACT_PRIVATE
 
 # The steps. A reply names the step of its request.
 KEY = "key"
@@ -175,6 +178,8 @@ def open_reply(reply: Message, step: str, version: int = VERSION) -> Envelope:
         )
     if version in COMPACT_VERSIONS and outdated(reply):
         raise Error("its nfsa is too old for compact=True: upgrade it there, or leave compact out")
+    if version == GROUPED and outdated(reply):
+        raise Error("its nfsa is too old for groups: upgrade it there, or leave groups out")
     if reply.has_error():
         raise Error(reason[:500] if reason[:500].isprintable() else repr(reason[:500]))
     envelope = unseal(reply.content)

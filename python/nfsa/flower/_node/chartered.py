@@ -12,8 +12,8 @@ from nfsa.flower._messages.envelope import (
     ANSWER,
     CHARTERED,
     KEY,
-    NEWEST,
     READS,
+    READS_UP_TO,
     SHAPES,
     SUM,
     UPLOAD,
@@ -40,7 +40,7 @@ def step(
     if (servers := envelope.get("charter", str)) != own:
         raise Error(f"the server has charter {servers[:80]!r}, and this node has {own!r}")
 
-    reads = {} if party.private or "query" in envelope.fields else {READS: NEWEST}
+    reads = {} if party.private or "query" in envelope.fields else {READS: READS_UP_TO}
     if envelope.step == KEY:
         decryptor, said = party.introduce(load_decryptor(context, own), run_of(context))
         if decryptor:

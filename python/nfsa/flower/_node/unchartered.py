@@ -12,12 +12,13 @@ from nfsa.flower._messages.envelope import (
     CHARTERED,
     COMPACT_PRIVATE,
     COMPACT_VERSIONS,
+    GROUPED,
     KEY,
-    NEWEST,
     NOISED_VERSIONS,
     PRIVATE,
     QUERIES,
     READS,
+    READS_UP_TO,
     SHAPES,
     SUM,
     THAW,
@@ -47,7 +48,7 @@ def step(
             "the run has a charter, and this node has none: its operator must give the paths "
             "nfsa-charter and nfsa-identity in the SuperNode's --node-config"
         )
-    reads = {} if version in (*NOISED_VERSIONS, QUERIES) else {READS: NEWEST}
+    reads = {} if version in (*NOISED_VERSIONS, QUERIES, GROUPED) else {READS: READS_UP_TO}
     if envelope.step == KEY:
         decryptor, key = _native.decryptor_key(state.load_decryptor(context))
         state.save_decryptor(context, decryptor)
@@ -104,6 +105,10 @@ def _upload(
         noised = COMPACT_PRIVATE if compact else PRIVATE
         if (offer.private is not None) != (envelope.version == noised):
             raise Error(f"an offer has noise in version {noised} of the format, and in no other")
+        if offer.grouped != (envelope.version == GROUPED):
+            raise Error(
+                f"an offer is a group's in version {GROUPED} of the format, and in no other"
+            )
         site.check(offer, sent)
         spend = partial(_spend, offer, config, context)
         if offer.private:

@@ -1,7 +1,9 @@
 """Running the app on a request to upload, and masking what it returns."""
 
+import math
 import secrets
 import time
+from dataclasses import replace
 from logging import WARNING
 from typing import Any
 
@@ -17,6 +19,8 @@ from nfsa.flower._messages.envelope import Envelope, Records
 from nfsa.flower._messages.report import Form, Report
 from nfsa.flower._node import state
 from nfsa.flower._node.handlers import Next
+
+_COUNTS = ("num-examples", "num_examples")  # Flower's names, in its two APIs
 
 
 def model_of(envelope: Envelope) -> list[Tensor]:
@@ -39,7 +43,7 @@ def upload(
     form = begin_task(offer, envelope, message.metadata, context)
     message.content = envelope.app
     reply = run_app(message, context, call_next)
-    report = form.read(reply)
+    report = _without_count(form.read(reply)) if offer.grouped else form.read(reply)
     numbers, unsent = _numbers(report, envelope.get("squares", bool))
     if unsent := [*unsent, *reply]:
         log(WARNING, "nfsa_mod: only numbers can be masked, so these are not sent: %s", unsent)
@@ -95,6 +99,13 @@ def run_app(message: Message, context: Context, call_next: Next) -> Records:
     if reply.has_error():
         raise RuntimeError(f"the ClientApp replied with an error: {reply.error.reason}")
     return dict(reply.content.items())
+
+
+def _without_count(report: Report) -> Report:
+    """Return a report from which no number of examples follows: a few deals would reveal it."""
+    others = {name: value for name, value in report.metrics.items() if name not in _COUNTS}
+    weight = 1 if 0 < report.weight < math.inf else report.weight  # which is then refused
+    return replace(report, weight=weight, metrics=others)
 
 
 def _numbers(report: Report, squares: bool) -> tuple[dict[str, float], list[str]]:

@@ -13,12 +13,20 @@ from nfsa import _checks
 from nfsa._privacy import Privacy
 from nfsa.flower import _native
 from nfsa.flower._charter import Task
-from nfsa.flower._messages.envelope import COMPACT, COMPACT_PRIVATE, PRIVATE, QUERIES, VERSION
+from nfsa.flower._messages.envelope import (
+    COMPACT,
+    COMPACT_PRIVATE,
+    GROUPED,
+    PRIVATE,
+    QUERIES,
+    VERSION,
+)
 from nfsa.flower._messages.task import Fields
 from nfsa.flower._plan import Plan
 from nfsa.flower._server.budget import Budget
 from nfsa.flower._server.buffers import Buffers
 from nfsa.flower._server.committee import Committee
+from nfsa.flower._server.grouping import Grouping
 from nfsa.flower._server.lateness import Lateness
 from nfsa.flower._server.momentum import Momentum
 from nfsa.flower._server.post import Post
@@ -49,6 +57,8 @@ class Options(TypedDict, total=False):
     buffers: Sequence[str] | None
     committee_timeout: float
     enough: int | None
+    groups: int | None
+    max_attackers: int | None
 
 
 class Aggregator:
@@ -71,6 +81,8 @@ class Aggregator:
         buffers: Sequence[str] | None = None,
         committee_timeout: float = 300,
         enough: int | None = None,
+        groups: int | None = None,
+        max_attackers: int | None = None,
     ) -> None:
         named = None if committee is None else _checks.node_ids("committee", committee)
         if decryptors is None and named is not None:
@@ -105,6 +117,12 @@ class Aggregator:
         self.timeout = _checks.positive("committee_timeout", committee_timeout)
         grows = decryptors is None and threshold is None
         self.committee: Committee | Roll = Committee(size, self.settings.threshold, named, grows)
+        self.grouping: Grouping | None = None
+        if groups is None:
+            _unused("without groups", max_attackers=max_attackers)
+        else:
+            private = self.budget is not None
+            self.grouping = Grouping(groups, max_attackers, self.settings, private, enough)
         self.enough = None if enough is None else _checks.count("enough", enough, least=1)
         if self.enough and self.enough < self.settings.min_survivors:
             raise ValueError(
@@ -141,8 +159,24 @@ class Aggregator:
         """The fields of every request."""
         query: Fields = {"query": self.query} if self.query else {}
         exact, noised = (COMPACT, COMPACT_PRIVATE) if self.settings.compact else (VERSION, PRIVATE)
+        exact = GROUPED if self.grouping else exact
         version = QUERIES if self.query else noised if self.budget else exact
         return {**(self.study.header if self.study else {"version": version}), **query}
+
+    @property
+    def groups(self) -> int:
+        """The number of groups, or 0 for one sum."""
+        return self.grouping.count if self.grouping else 0
+
+    @property
+    def named(self) -> dict[int, int]:
+        """The round in which each node was named for spoiling its groups."""
+        return dict(self.grouping.named) if self.grouping else {}
+
+    @property
+    def masks_evaluation(self) -> bool:
+        """Whether no evaluation may be in clear. In groups, it would show num-examples."""
+        return bool(self.study or self.budget or self.grouping)
 
     def seating(self, task: Task | None) -> dict[str, Any]:
         """Return the keywords that give a `_native.Attempt` its committee. A charter has a task."""

@@ -62,7 +62,13 @@ class SecureServerApp(ServerApp):
         given = {**options, **{name: on for name, on in own.items() if on}, "timeout": timeout}
         self._settings = {name: value for name, value in given.items() if value is not None}
         self._components_fn, self._settings_fn = server_fn, settings_fn
+        self._latest: LegacyRun | None = None
         super().main()(self._run)
+
+    @property
+    def named_nodes(self) -> dict[int, int]:
+        """As for `SecureStrategy`, in the latest run."""
+        return self._latest.aggregator.named if self._latest else {}
 
     def main(self) -> NoReturn:
         """Refuse a main function, which would run in place of the secure rounds."""
@@ -86,6 +92,7 @@ class SecureServerApp(ServerApp):
         )
         if not vouched:
             _check_server(server)
+        self._latest = run
         run_server(server, config, run, masked, grid, context)
 
     def _settings_for(self, context: Context) -> dict[str, Any]:

@@ -70,6 +70,7 @@ class Exchanges:
         aggregator, committee = self._aggregator, self._aggregator.committee
         if isinstance(committee, Committee):
             busy, slow = self._post.busy(self._grid), aggregator.lateness.slow
+            slow = slow | aggregator.named.keys()  # they too serve only if nobody else can
             committee.refill(self._grid.get_node_ids(), self.keys, busy, slow)
         if len(committee.keys) < committee.threshold:
             raise Error(
@@ -176,7 +177,9 @@ class Exchanges:
 
     def _finish(self, attempt: _native.Attempt, call: Call, outcome: Outcome) -> _native.Mean:
         try:
-            return attempt.finish()
+            mean = attempt.finish()
+            if not (call.unheard and attempt.wants_answers()):
+                return mean
         except Error:
             if not call.unheard:
                 raise
@@ -186,7 +189,7 @@ class Exchanges:
 
     def _uploads(self, attempt: _native.Attempt) -> Outcome:
         self.failures.clear()
-        return Outcome(UPLOAD, lambda _, reply: attempt.add(reply.payload))
+        return Outcome(UPLOAD, lambda node, reply: attempt.add_from(node, reply.payload))
 
     def _ask_keys(self, nodes: Collection[int], accept: Accept, needed: int) -> Outcome:
         outcome, request = Outcome(KEY, accept), seal(KEY, b"", None, **self._header)

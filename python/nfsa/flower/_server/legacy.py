@@ -33,7 +33,8 @@ class LegacyRun:
     def needs(self, strategy: object) -> Needs:
         """Return a strategy's needs, or refuse it."""
         budget, enough = self.aggregator.budget is not None, self.aggregator.enough
-        needs = needs_of(strategy, self._vouched, budget, enough, self.aggregator.settings.compact)
+        compact, groups = self.aggregator.settings.compact, self.aggregator.groups
+        needs = needs_of(strategy, self._vouched, budget, enough, compact, groups)
         return replace(needs, silence_fails=self._silence_fails)
 
     def timeout_for(self, config: ServerConfig) -> float:

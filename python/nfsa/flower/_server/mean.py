@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 from flwr.app import Array, ArrayRecord, RecordDict
 
+from nfsa._core.tensor import Tensor
 from nfsa.flower import _native
+from nfsa.flower._groups import PASSED, Deal
 from nfsa.flower._messages import metrics
 from nfsa.flower._messages.report import LEGACY, Form, Report
 from nfsa.flower._server.needs import Needs
@@ -64,6 +66,40 @@ def stand_ins(
     return contents
 
 
+def group_stand_ins(
+    deal: Deal,
+    mean: _native.Mean,
+    form: Form,
+    needs: Needs,
+    warn: Callable[[str, list[str]], None],
+) -> dict[int, RecordDict]:
+    """Return the same in groups, by the node whose reply each stands in for.
+
+    The weights are numbers of survivors. Every reply has the medians of the groups' metrics, since
+    a strategy would average each group's own, which any one of its nodes can set.
+    """
+    numbers = mean.metrics | dict.fromkeys(mean.undefined, math.nan)
+    medians, lost = metrics.gather(numbers, [n for n in mean.omitted if n not in numbers])
+    warn("most groups have no value for these metrics, so they are lost", lost)
+    warn("most groups have at most one value for these metrics, so they are NaN", mean.undefined)
+    loss = numbers.get(metrics.LOSS, math.nan) if form.evaluate else None
+
+    def content(arrays: ArrayRecord | None, weight: int) -> RecordDict:
+        return form.write(Report(arrays, weight, medians, loss))
+
+    passed = {
+        i: group.survivors for i, group in enumerate(deal.groups()) if group.verdict == PASSED
+    }
+    if needs.each_group and not form.evaluate:
+        return {
+            nodes[0]: content(_record(deal.take_mean(i)), len(nodes)) for i, nodes in passed.items()
+        }
+    survivors, arrays = [node for nodes in passed.values() for node in nodes], _arrays(mean, form)
+    if needs.head_count:
+        return {node: content(arrays, 1) for node in survivors}
+    return {survivors[0]: content(arrays, len(survivors))}
+
+
 def _noised(
     mean: _native.Mean,
     survivors: int,
@@ -83,6 +119,8 @@ def _noised(
 
 
 def _arrays(mean: _native.Mean, form: Form) -> ArrayRecord | None:
-    if form.evaluate:
-        return None
-    return ArrayRecord({t.name: Array(t.numpy()) for t in mean.tensors})
+    return None if form.evaluate else _record(mean.tensors)
+
+
+def _record(tensors: list[Tensor]) -> ArrayRecord:
+    return ArrayRecord({t.name: Array(t.numpy()) for t in tensors})

@@ -18,6 +18,8 @@ from nfsa.flower._server.history import history_of
 from nfsa.flower._server.needs import Needs
 from nfsa.flower._server.study import Study
 
+_CHARTERS_NAMES = {"FedMedian": "median", "FedTrimmedAvg": "trimmed-mean", "MultiKrum": "krum"}
+
 
 def await_nodes(aggregator: Aggregator, grid: Grid) -> None:
     """Wait for enough nodes: a strategy sizes its cohort by those connected when it begins."""
@@ -29,17 +31,19 @@ def await_nodes(aggregator: Aggregator, grid: Grid) -> None:
 
 def _await_any(aggregator: Aggregator, committee: Committee, grid: Grid) -> None:
     least, threshold = aggregator.settings.min_survivors, committee.threshold
+    wanted = aggregator.grouping.wanted if aggregator.grouping else least
+    groups = f" in each of {aggregator.groups} groups" if wanted > least else ""
     deadline, warned = time.monotonic() + aggregator.timeout, False
     while True:
         nodes = list(grid.get_node_ids())
         eligible = len(committee.eligible(nodes))
-        if (len(nodes) >= least and eligible >= threshold) or time.monotonic() >= deadline:
+        if (len(nodes) >= wanted and eligible >= threshold) or time.monotonic() >= deadline:
             return
         if nodes and not warned:
             text = (
                 f"nfsa: waiting up to {aggregator.timeout:g} s for more nodes: {len(nodes)} are "
-                f"connected and min_survivors is {least}; {eligible} may be decryptors and "
-                f"threshold is {threshold}"
+                f"connected and min_survivors is {least}{groups}; {eligible} may be decryptors "
+                f"and threshold is {threshold}"
             )
             log(WARNING, text)
             warned = True
@@ -54,7 +58,10 @@ def _await_roster(aggregator: Aggregator, study: Study, grid: Grid) -> None:
         connected = list(grid.get_node_ids())
         if due := roll.due(connected, aggregator.post.busy(grid)):
             roll.end_call(due, nodes.introductions(due, roll.enter))
-        if not (lack := roll.lack()):
+        lack = roll.lack()
+        if aggregator.grouping and not study.begun:
+            lack = lack or aggregator.grouping.lack(len(roll.sites))
+        if not lack:
             break
         all_refuse = roll.is_empty() and len(nodes.refusers) >= aggregator.settings.min_survivors
         roll.waited |= time.monotonic() >= deadline
@@ -92,7 +99,7 @@ def take_up(
             "charter's --init file (initial_parameters in the legacy API)"
         )
     is_first = charter.check_model(model)
-    if charter.strategy not in ("", needs.name.lower()):
+    if charter.strategy not in ("", _CHARTERS_NAMES.get(needs.name, needs.name.lower())):
         text = "nfsa: the strategy is %s, but the charter tells the sites that it is %r"
         log(WARNING, text, needs.name, charter.strategy)
 

@@ -15,6 +15,8 @@ _OPTIMIZERS = {"FedAvgM", "FedAdagrad", "FedAdam", "FedYogi"}
 # Flower's classes, in both APIs, whose own aggregation gives the same result for the mean as for
 # the single updates. A list of the others would miss whatever Flower adds next.
 _MEAN_ONLY = {"Strategy", "FedAvg", *_OPTIMIZERS, *_COUNTING}
+# Those that withstand bad updates, and so bad means of groups.
+_ROBUST = {"FedMedian", "FedTrimmedAvg", "Krum", "MultiKrum", "Bulyan"}
 
 
 @dataclass(frozen=True)
@@ -35,24 +37,35 @@ class Needs:
     evaluates: bool = True  # it may ask clients to evaluate
     layers: tuple[object, ...] = ()  # the strategy and all that it wraps
     silence_fails: bool = False  # its loop counts a client that does not reply as a failure
+    each_group: bool = False  # it takes a reply for each group, and not their mean
+    least_groups: int = 0  # it cannot aggregate fewer
 
 
 def needs_of(
-    strategy: object, vouched: bool, budget: bool, enough: int | None = None, compact: bool = False
+    strategy: object,
+    vouched: bool,
+    budget: bool,
+    enough: int | None = None,
+    compact: bool = False,
+    groups: int = 0,
 ) -> Needs:
     """Return a strategy's needs, or raise ValueError if it may need single updates.
 
-    With a `budget` the nodes clip and add noise, so the strategy must do neither.
+    With a `budget` the nodes clip and add noise, so the strategy must do neither. With `groups`
+    their means can stand in for single updates.
     """
     layers = list(_layers(strategy, set()))
+    each_group = False
     for layer in layers:
+        if groups:
+            _check_groups(layer, groups)
         if budget and any(map(_adds_noise, _flower_names(layer))):
             raise ValueError(
                 f"strategy {type(layer).__name__} would add noise on the server, and under a "
                 "privacy budget the nodes clip and add it all: give the strategy inside it, and "
                 "take Flower's clipping mod out of the ClientApp"
             )
-        _check(layer, vouched)
+        each_group |= _needs_singles(layer, vouched, groups)
         if compact and _flower_names(layer) & _CLIPPING:
             raise ValueError(
                 "compact=True follows the size of the updates, which the noise of "
@@ -78,6 +91,8 @@ def needs_of(
         name=next(filter(_is_flowers, type(layers[-1]).__mro__), type(layers[-1])).__name__,
         evaluates=getattr(layers[-1], "fraction_evaluate", 1) != 0,
         layers=tuple(layers),
+        each_group=each_group,
+        least_groups=max(_least_replies(layer) if "Bulyan" in names else 0 for layer in layers),
     )
 
 
@@ -90,26 +105,60 @@ def _layers(strategy: object, seen: set[int]) -> Iterator[object]:
             yield from _layers(value, seen)
 
 
-def _check(layer: object, vouched: bool) -> None:
+def _needs_singles(layer: object, vouched: bool, groups: int) -> bool:
+    """Report whether a layer needs the mean of each group, or refuse it if those will not do."""
     name = type(layer).__name__
     method = "aggregate_fit" if isinstance(layer, LegacyStrategy) else "aggregate_train"
     definers = [cls for cls in type(layer).__mro__ if method in vars(cls)]
     if any(cls.__module__.startswith("nfsa.") for cls in definers):
         raise ValueError("the strategy is already wrapped in a SecureStrategy: wrap it once")
-    if any(_is_flowers(cls) and cls.__name__ not in _MEAN_ONLY for cls in definers):
+    single = {cls.__name__ for cls in definers if _is_flowers(cls)} - _MEAN_ONLY
+    if single and not (groups and single <= _ROBUST):
         instead = "a strategy such as FedAvg, FedProx or FedAdam"
+        if single <= _ROBUST:
+            instead = f"groups=5 or so, which gives it the means of groups of nodes, or {instead}"
         if _adds_noise(name):
             instead = "privacy=nfsa.Privacy(...) in its place, or " + " or ".join(sorted(_CLIPPING))
         raise ValueError(
             f"strategy {name} needs each client's update, which secure aggregation hides: "
             f"use {instead}"
         )
-    if not vouched and (method in vars(layer) or not all(map(_is_flowers, definers))):
+    own = not vouched and (method in vars(layer) or not all(map(_is_flowers, definers)))
+    if own and not groups:
         raise ValueError(
             f"strategy {name} has its own {method}, which may need each client's update, and "
             "secure aggregation hides those: pass needs_only_mean=True if it works on one reply "
-            "that holds the weighted mean, as one that only logs or saves the result does"
+            "that holds the weighted mean, as one that only logs or saves the result does, or "
+            "groups=5 or so to give it one reply for each group of nodes"
         )
+    return own or bool(single)
+
+
+def _check_groups(layer: object, groups: int) -> None:
+    name = type(layer).__name__
+    if any(map(_adds_noise, _flower_names(layer))):
+        raise ValueError(
+            f"the noise of {name} is for the mean of all clients, and with groups the server "
+            "sees the mean of each: leave out the groups, or the wrapper"
+        )
+    if (least := _least_replies(layer)) > groups:
+        raise ValueError(
+            f"strategy {name} needs the means of {least} groups, and there are {groups}: use more "
+            "groups, or have it withstand fewer malicious nodes"
+        )
+
+
+def _least_replies(layer: object) -> int:
+    """Return the fewest for which Bulyan's or Krum's guarantee holds, and 0 for any other."""
+    names = _flower_names(layer)
+    bad = (
+        int(getattr(layer, "num_malicious_nodes", getattr(layer, "num_malicious_clients", 0)))
+        if names & _ROBUST
+        else 0
+    )
+    if "Bulyan" in names:
+        return 4 * bad + 3
+    return 2 * bad + 3 if bad else 0
 
 
 def _check_noise(wrapper: object, enough: int) -> None:

@@ -85,6 +85,11 @@ def secure_sum(
         committee_timeout=committee_timeout,
     )
     aggregator = Aggregator.of(options)
+    if aggregator.grouping:
+        raise ValueError(
+            "the charter has groups, and the total of a query needs every site in one sum: make "
+            "another charter for the queries"
+        )
     aggregator.query = _type_of(messages)
     _check_like(aggregator, like)
     norm, rounds = _norm(aggregator, norm), _rounds(aggregator, num_rounds)

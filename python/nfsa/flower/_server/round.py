@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from logging import INFO, WARNING
 from typing import Any
 
@@ -16,13 +16,14 @@ from flwr.serverapp import Grid
 from nfsa._errors import Error
 from nfsa.flower import _native
 from nfsa.flower._charter import Task
+from nfsa.flower._groups import PASSED, Deal
 from nfsa.flower._messages import arrays
 from nfsa.flower._messages.envelope import UPLOAD, cover, enclose
 from nfsa.flower._messages.report import Form
 from nfsa.flower._messages.task import Fields
 from nfsa.flower._server.aggregator import Aggregator
 from nfsa.flower._server.exchanges import SILENT, Exchanges, Outcome, listed
-from nfsa.flower._server.mean import stand_ins
+from nfsa.flower._server.mean import group_stand_ins, stand_ins
 from nfsa.flower._server.muster import await_nodes
 from nfsa.flower._server.needs import Needs
 from nfsa.flower._server.thaw import mended
@@ -67,6 +68,8 @@ class Round:
             self._task = study.task_of(messages, self._fields, self.model, self._number, evaluate)
             sites = set(study.roll.sites)
             self._cohort = {node: m for node, m in self._cohort.items() if node in sites}
+        for node in aggregator.named:  # in case the strategy has sampled it all the same
+            self._cohort.pop(node, None)
         self._settings = aggregator.settings_for(len(self._cohort))
         self._nodes = Exchanges(aggregator, grid, self._cohort)
         self._attempt: _native.Attempt | None = None
@@ -84,9 +87,9 @@ class Round:
         if aggregator.budget:
             aggregator.budget.spend(self._number, evaluate)
         self.messages = list(self._cohort.values())
-        own = cover(UPLOAD, self._attempt.offer, {**aggregator.header, **self._fields})
-        for message in self.messages:
-            message.content = enclose(message.content, own)
+        own = cache(partial(cover, UPLOAD, fields={**aggregator.header, **self._fields}))
+        for node, message in self._cohort.items():
+            message.content = enclose(message.content, own(self._attempt.offer_for(node)))
 
     def _begin(self) -> _native.Attempt:
         study, budget, settings = self._aggregator.study, self._aggregator.budget, self._settings
@@ -98,6 +101,8 @@ class Round:
                 f"{settings.min_survivors}: sample more (min_train_nodes, min_fit_clients or their "
                 "twins for evaluation)"
             )
+        if grouping := self._aggregator.grouping:
+            grouping.begin(len(self._cohort))
         clients = self._aggregator.most_survivors(len(self._cohort))
         if budget:
             budget.check_worthwhile()
@@ -120,7 +125,9 @@ class Round:
         self, settings: _native.Settings, clients: int, ranges: object, **more: Any
     ) -> _native.Attempt:
         committee, budget = self._aggregator.committee, self._aggregator.budget
-        return _native.Attempt(
+        groups = self._aggregator.groups
+        begin = partial(Deal, groups, self._cohort) if groups else _native.Attempt
+        return begin(
             run=str(self._grid.run.run_id),
             number=self._number,
             model=self.model,
@@ -167,27 +174,41 @@ class Round:
             else:
                 errors += uploads.notices
             try:
-                self._check_survivors(len(survivors), len(errors))
-                mean = self._nodes.unmask(attempt, uploads.silent, self._patience)
+                mean = self._unmask(attempt, uploads, len(errors))
                 if mean.thawed and not self._aggregator.study:  # a charter allows one sum a round
                     begin = partial(self._begin_second, attempt.offer, mean, len(survivors))
                     cohort = {node: self._cohort[node] for node in survivors}
                     mean = mended(mean, begin, self._aggregator, self._grid, cohort)
-                self._note(mean, len(survivors))
+                self._note(mean, int(mean.weight) if isinstance(attempt, Deal) else len(survivors))
             except Error as refusal:
                 self._fail(str(refusal))
                 return self._all_failed()
-        contents = stand_ins(mean, len(survivors), self._form, self._needs, self._aggregator.warn)
+            about = self._form, self._needs, self._aggregator.warn
+            if isinstance(attempt, Deal):
+                contents = group_stand_ins(attempt, mean, *about)
+            else:
+                contents = dict(
+                    zip(survivors, stand_ins(mean, len(survivors), *about), strict=False)
+                )
         if not self._form.evaluate:
             skipped = {*mean.thawed, *mean.wrapped, *mean.drowned}
             self._aggregator.momentum.pause(self._needs.optimizers, mean.tensors, skipped)
             self._aggregator.buffers.exempt(self._needs.optimizers, mean.tensors)
             self.model = mean.tensors
-        requests = (self._cohort[node] for node in survivors)
-        return [
-            *(Message(c, reply_to=r) for c, r in zip(contents, requests, strict=False)),
-            *errors,
-        ]
+        return [*(Message(c, reply_to=self._cohort[node]) for node, c in contents.items()), *errors]
+
+    def _unmask(self, attempt: _native.Attempt, uploads: Outcome, failures: int) -> _native.Mean:
+        try:
+            self._check_survivors(len(uploads.taken), failures)
+            mean = self._nodes.unmask(attempt, uploads.silent, self._patience)
+        finally:  # to leave a failed deal out would be to pick the evidence
+            if isinstance(attempt, Deal) and (grouping := self._aggregator.grouping):
+                grouping.record(attempt, self._number, self._form.evaluate)
+        if isinstance(attempt, Deal) and not self._form.evaluate:
+            passed = sum(group.verdict == PASSED for group in attempt.groups())
+            if passed < (least := self._needs.least_groups):
+                raise Error(f"{passed} groups have passed, and the strategy needs {least}")
+        return mean
 
     def _check_survivors(self, survivors: int, failures: int) -> None:
         least = self._settings.min_survivors

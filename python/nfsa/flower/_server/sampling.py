@@ -1,4 +1,4 @@
-"""Keeping busy nodes out of a strategy's sample, while they still count as available to it."""
+"""Keeping busy or named nodes out of a strategy's sample, while they still count as available."""
 
 import inspect
 import math
@@ -51,7 +51,7 @@ def configure_free(
     grid = next(value for value in (*args, *kwargs.values()) if hasattr(value, "get_node_ids"))
     idle = not needs.evaluates and getattr(configure, "__name__", "") == "configure_evaluate"
     nodes = set() if idle else set(grid.get_node_ids())
-    busy = _await_free(aggregator, grid, nodes, timeout)
+    busy = _unwanted(aggregator, grid, nodes, timeout)
     free = _Hiding(grid, busy) if busy else grid
     with ExitStack() as stack:
         for layer in needs.layers if busy else ():
@@ -65,7 +65,7 @@ def free_clients(
     aggregator: Aggregator, manager: ClientManager, grid: Grid, timeout: float
 ) -> AbstractContextManager[None]:
     """Make a legacy client manager sample free nodes. They stay registered, so it never waits."""
-    if aggregator.enough is None:
+    if aggregator.enough is None and not aggregator.named:
         return nullcontext()
     signature = inspect.signature(type(manager).sample)
     if {"num_clients", "criterion"} - signature.parameters.keys():
@@ -75,17 +75,24 @@ def free_clients(
         call = signature.bind(manager, *args, **kwargs)
         call.apply_defaults()
         given = call.arguments
-        if aggregator.post.busy(grid):
+        if aggregator.named or aggregator.post.busy(grid):
             theirs = _Without(set(), given["criterion"])
             nodes = {p.node_id for p in list(manager.all().values()) if theirs.select(p)}
-            busy = _await_free(aggregator, grid, nodes, timeout)
+            busy = _unwanted(aggregator, grid, nodes, timeout)
             if given["num_clients"] < len(nodes - busy):
                 given["criterion"] = _Without(busy, given["criterion"])
-            else:  # all are sampled, and `free_messages` leaves the free ones
+            else:  # all are sampled, and `free_messages` or the round leaves the others out
                 given["num_clients"] = max(given["num_clients"], len(nodes))
         return method(*call.args[1:], **call.kwargs)
 
     return around(manager, "sample", sample)
+
+
+def _unwanted(aggregator: Aggregator, grid: Grid, nodes: set[int], timeout: float) -> set[int]:
+    """Return the nodes to leave out: named ones with groups, and busy ones with `enough`."""
+    if aggregator.grouping:
+        return nodes & aggregator.named.keys()
+    return _await_free(aggregator, grid, nodes, timeout)
 
 
 def _await_free(aggregator: Aggregator, grid: Grid, nodes: set[int], timeout: float) -> set[int]:

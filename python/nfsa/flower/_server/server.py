@@ -22,7 +22,7 @@ def run_server(
 ) -> None:
     """Run a server as Flower would. `masked` asks for masked evaluation."""
     run.needs(server.strategy)  # which refuses a strategy before any node is asked for anything
-    masked = masked or run.aggregator.study is not None or run.aggregator.budget is not None
+    masked = masked or run.aggregator.masks_evaluation
     rounds, kind = _Rounds(server, config, run, masked, grid, context), type(server)
 
     class Secure(Server):

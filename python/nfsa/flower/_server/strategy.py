@@ -44,7 +44,7 @@ class SecureStrategy(Strategy):
         needs_only_mean: Accept a subclass with its own aggregation, on your word that it works
             on one reply that holds the weighted mean and the total weight.
         mask_evaluation: Mask evaluation too, at the cost of one more exchange a round. Under a
-            charter or a privacy budget it is always masked.
+            charter or a privacy budget, and with `groups`, it is always masked.
 
     Keyword Args:
         charter: The file from `nfsa charter`, which every node's operator has too. It fixes
@@ -71,10 +71,15 @@ class SecureStrategy(Strategy):
         committee_timeout: Seconds to wait for nodes to connect, for keys or for answers: 300.
         enough: Close each round, and each evaluation, with the first so many results. A node that
             is late is no failure, and is not sampled while it is busy. By default, wait for all.
+        groups: Deal each round's nodes into so many groups of at least `min_survivors`, and unmask
+            each group's mean. FedMedian, FedTrimmedAvg, Krum, MultiKrum, Bulyan, and a strategy
+            with its own aggregation, get a reply for each. All nodes then weigh the same.
+        max_attackers: With groups, the most nodes in a round that may spoil theirs: 2. Those that
+            keep doing so are listed in `named_nodes`, and sampled no more.
 
     Raises:
         ValueError: A setting is out of range or contradicts the charter, or the strategy may
-            need single updates.
+            need single updates and there are no groups.
     """
 
     def __init__(
@@ -94,12 +99,17 @@ class SecureStrategy(Strategy):
         self.strategy = strategy
         self._options = options
         self._aggregator = Aggregator.of(options)
-        study, budget = self._aggregator.study, self._aggregator.budget
+        private, groups = self._aggregator.budget is not None, self._aggregator.groups
         enough, compact = self._aggregator.enough, self._aggregator.settings.compact
-        self._needs = needs_of(strategy, needs_only_mean, budget is not None, enough, compact)
-        self._mask_evaluation = mask_evaluation or study is not None or budget is not None
+        self._needs = needs_of(strategy, needs_only_mean, private, enough, compact, groups)
+        self._mask_evaluation = mask_evaluation or self._aggregator.masks_evaluation
         self._train: Round | None = None
         self._evaluate: Round | None = None
+
+    @property
+    def named_nodes(self) -> dict[int, int]:
+        """With `groups`, the round in which each node was named for spoiling them, by its id."""
+        return self._aggregator.named
 
     def start(
         self,
@@ -192,6 +202,8 @@ class SecureStrategy(Strategy):
         log(INFO, text, committee.size, committee.threshold)
         if enough := self._aggregator.enough:
             log(INFO, "\t│\t├── Enough: the first %d results", enough)
+        if groups := self._aggregator.groups:
+            log(INFO, "\t│\t├── Groups: %d, in which all nodes weigh the same", groups)
         if self._aggregator.settings.compact:
             log(INFO, "\t│\t├── Uploads: compact")
         log(INFO, "\t│\t├── Minimum survivors: %s", least)
@@ -209,7 +221,7 @@ class SecureStrategy(Strategy):
             "aggregate_train": lambda f, /, *a, **k: self._trained(f(*a, **k), masking.model),
             "aggregate_evaluate": lambda f, /, *a, **k: self._evaluated(f(*a, **k)),
         }
-        if self._aggregator.enough:
+        if self._aggregator.enough or self._aggregator.grouping:
             hooks["configure_train"] = hooks["configure_evaluate"] = self._free(timeout)
         with ExitStack() as stack:
             for name, hook in hooks.items():
@@ -225,6 +237,8 @@ class SecureStrategy(Strategy):
         grid: Grid,
     ) -> Iterable[Message]:
         """Return the wrapped strategy's messages, for the nodes that can take them."""
+        if self._aggregator.named:
+            return self._free(0)(configure, number, arrays, config, self._sites(grid))
         if self._aggregator.enough is None:
             return configure(number, arrays, config, self._sites(grid))
         if not isinstance(grid, _Closing):

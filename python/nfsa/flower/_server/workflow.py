@@ -24,7 +24,7 @@ class NFSAWorkflow:
 
         DefaultWorkflow(fit_workflow=NFSAWorkflow())(grid, context)
 
-    Under a charter or a privacy budget evaluation must be masked too, as in
+    Under a charter or a privacy budget, and with groups, evaluation must be masked too, as in
     `DefaultWorkflow(workflow, workflow.evaluate)`. A budget is spread over the ServerConfig's
     `num_rounds`.
 
@@ -47,6 +47,11 @@ class NFSAWorkflow:
         self._vouched = needs_only_mean
         self._options = options
         self._run = LegacyRun(options, self._timeout, needs_only_mean)
+
+    @property
+    def named_nodes(self) -> dict[int, int]:
+        """As for `SecureStrategy`."""
+        return self._run.aggregator.named
 
     def __call__(self, grid: Grid, context: Context) -> None:
         """Run one round of training."""
@@ -83,10 +88,11 @@ class NFSAWorkflow:
             budget.check_unspent()
         self._run = run = LegacyRun(self._options, self._timeout, self._vouched)
         needs, study = run.needs(context.strategy), run.aggregator.study
-        if (study or budget) and needs.evaluates and _loop_in_clear():
-            why = "a charter nodes refuse to" if study else "a privacy budget no node may"
+        if run.aggregator.masks_evaluation and needs.evaluates and _loop_in_clear():
+            why = "under a privacy budget no node may" if budget else "in groups no node may"
+            why = "under a charter nodes refuse to" if study else why
             raise ValueError(
-                f"under {why} evaluate without a mask: write "
+                f"{why} evaluate without a mask: write "
                 "DefaultWorkflow(workflow, workflow.evaluate), where workflow = NFSAWorkflow(...), "
                 "or give the strategy fraction_evaluate=0"
             )
