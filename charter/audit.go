@@ -41,7 +41,7 @@ func (c *Chain) Add(round int, certificate []byte) error {
 		return breach("verify", "its step has no certificate")
 	}
 	v, err := c.charter.readCertificate(certificate)
-	if errors.Is(err, errUnsigned) && c.awaited != "" { // each verdict has the hash of the one before
+	if errors.Is(err, errOtherCommittee) && c.awaited != "" { // each verdict has the hash of the one before
 		err = nil
 	}
 	switch {

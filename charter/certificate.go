@@ -29,6 +29,7 @@ type verdict struct {
 // verdictHeader's fields are in the order of the format.
 type verdictHeader struct {
 	Charter      Digest // that the members held
+	Committee    hash   // see committeeHash
 	Previous     hash   // the id of the last step's verdict
 	Round, Steps uint32
 	Survivors    uint16
@@ -92,14 +93,28 @@ func cutCertificate(certificate []byte) (v verdict, signatures []signed, err err
 	return v, signatures, err
 }
 
-var errUnsigned = errors.New("if an amendment has replaced members, it must name the last certificate as verify.from, which fl-client audit prints under the earlier charter")
+// committeeHash ties a certificate to the members and the threshold of its time. Otherwise an amendment
+// would leave some certificates of a chain valid, and others not.
+func (c *Charter) committeeHash() hash {
+	b := []byte{byte(c.terms.Committee.Threshold)}
+	for _, name := range c.terms.Committee.Members {
+		key, _ := c.terms.keyOf(name)
+		b = append(b, key[:]...)
+	}
+	return sha256.Sum256(b)
+}
+
+var errOtherCommittee = errors.New("if an amendment has changed the committee, it must name the last certificate as verify.from, which fl-client audit prints under the earlier charter")
 
 // readCertificate returns the verdict of a certificate that a threshold of members have signed, or that
-// the charter itself names. A signer that has since left the committee does not count.
+// the charter itself names.
 func (c *Charter) readCertificate(certificate []byte) (verdict, error) {
 	v, signatures, err := cutCertificate(certificate)
 	if err != nil || v.Steps == 0 || hashText(v.id()) == c.terms.Verify.From {
 		return v, err
+	}
+	if v.Committee != c.committeeHash() {
+		return v, fmt.Errorf("%w: %w", breach("verify", "the certificate of step %d is of another committee", v.Steps), errOtherCommittee)
 	}
 	statement, signers := c.attests(v), map[Key]bool{}
 	for _, s := range signatures {
@@ -111,7 +126,7 @@ func (c *Charter) readCertificate(certificate []byte) (verdict, error) {
 		}
 	}
 	if needed := c.terms.Committee.Threshold; len(signers) < needed {
-		return v, fmt.Errorf("%w: %w", breach("verify", "the certificate of step %d is signed by %s, and needs %d", v.Steps, count(len(signers), "member"), needed), errUnsigned)
+		return v, breach("verify", "the certificate of step %d is signed by %s, and needs %d", v.Steps, count(len(signers), "member"), needed)
 	}
 	return v, nil
 }

@@ -144,7 +144,7 @@ func (c *Charter) after(f footing, q verifiedRequest, sum stage.Result, next Sta
 	}
 	encoded, err := json.Marshal(b)
 	return verdict{verdictHeader{
-		Charter: c.digest, Previous: f.id(), Round: uint32(q.turn.round), Steps: f.Steps + 1, Survivors: uint16(len(q.pledges)), Request: q.digest,
+		Charter: c.digest, Committee: c.committeeHash(), Previous: f.id(), Round: uint32(q.turn.round), Steps: f.Steps + 1, Survivors: uint16(len(q.pledges)), Request: q.digest,
 		Model: stage.QuickHash(next.Model), Memory: stage.QuickHash(next.Memory), Bounds: sha256.Sum256(encoded),
 	}, skipped}, encoded, err
 }

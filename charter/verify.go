@@ -17,7 +17,7 @@ type Verify struct {
 	// wrapped. After that it is no longer sent compactly. It has the same default, and no place in a
 	// study that is not compact or has a privacy budget.
 	Skips *int `toml:"skips"`
-	// From is for an amendment that replaces members. It is the [Chain.Last] under the earlier terms, and
+	// From is for an amendment that changes the committee. It is the [Chain.Last] under the earlier terms, and
 	// that certificate then holds whoever signed it.
 	From string `toml:"from,omitempty"`
 }
@@ -87,7 +87,8 @@ func (t Terms) explainVerify() []string {
 			"once for each of the %s that may fail. A site on its side can steer the model through its own upload.", count(*t.Verify.Failures, "round")),
 	}
 	if skips := t.Verify.Skips; skips != nil {
-		lines = append(lines, fmt.Sprintf("It can have each tensor miss up to %s, on its word that the compact sum has wrapped.", count(*skips, "step")))
+		lines = append(lines, fmt.Sprintf("It can have each tensor miss up to %s, on its word that the compact sum has wrapped. "+
+			"It has then seen that sum all the same, so for that tensor each skip is worth a failed round to it.", count(*skips, "step")))
 	}
 	if from := t.Verify.From; from != "" {
 		lines = append(lines, "The study goes on from the certificate "+from+", WHOEVER SIGNED IT. Agree only if fl-client audit prints that under the earlier charter.")

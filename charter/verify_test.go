@@ -32,6 +32,7 @@ type course struct {
 	standing  Standing
 	state     State
 	uploaders []string
+	tied      bool // sites change all tensors alike
 }
 
 func newCourse(amend func(*Terms)) *course {
@@ -71,7 +72,9 @@ func (c *course) updateOf(name string, round int) quantize.Update {
 		for i := range values {
 			values[i] += float32(random.NormFloat64() / 100)
 		}
-		u.Tensors = append(u.Tensors, tensor.New(t.Name, t.Shape, values))
+		if u.Tensors = append(u.Tensors, tensor.New(t.Name, t.Shape, values)); c.tied {
+			u.Tensors[len(u.Tensors)-1].Data = u.Tensors[0].Data
+		}
 	}
 	return u
 }
@@ -241,6 +244,18 @@ func TestSkipOnTheServersWordIsRecordedAndCapped(t *testing.T) {
 	}
 	wantText(t, c.accept(c.beginUnder(3, func(a *stage.Attempt) { a.Precise = nil })), "bounds do not follow", `tensor "v"`)
 	c.play(3)
+}
+
+// Tied weights take one step if their sums are near, and the server may say anything of one that is not opened.
+func TestUnopenedSumCannotLendATensorItsTwinsStep(t *testing.T) {
+	tied := []tensor.Tensor{twins()[0], tensor.Zeros("v", tensor.Float32, []int{32, 32})}
+	c := newCourse(func(t *Terms) { t.Aggregation.Compact, t.Model = true, ModelOf(tied) })
+	c.state.Model, c.tied = tied, true
+	before := c.play(1, 2).state.Model
+	must(0, c.certify(c.feignWrap(3)))
+	if v := must(c.readCertificate(c.standing.Certificate)); !slices.Equal(before[0].Data, before[1].Data) || !slices.EqualFunc(before, c.state.Model, tensor.Tensor.Equal) || len(v.skipped) != 2 {
+		t.Errorf("the certificate has the skips %q, or a tensor has moved", v.skipped)
+	}
 }
 
 func TestVerifyTerms(t *testing.T) {

@@ -12,10 +12,10 @@ import (
 	"github.com/nfsa-fl/nfsa/stage"
 )
 
-// A counting strategy is an [UpdateStrategy] that takes a least number of updates, as Krum does.
+// A counting strategy is an [UpdateStrategy] that takes a least number of updates, as those of package robust do.
 type counting interface {
 	Needs() int
-	Fit(updates, excluded int) UpdateStrategy
+	Fit(groups, updates, excluded int) UpdateStrategy
 }
 
 func (a NFSA) updateStrategy() UpdateStrategy { return a.Strategy }
@@ -48,7 +48,7 @@ func (c ServerConfig) checkGroups() error {
 		return err
 	}
 	if s, ok := a.Strategy.(counting); ok && s.Needs() > a.Groups {
-		return fmt.Errorf("strategy %q needs the means of %d groups, and there are %d: use more groups, or have it withstand fewer bad ones", a.Strategy.Name(), s.Needs(), a.Groups)
+		return fmt.Errorf("strategy %q needs the means of %d groups, and there are %d: use more groups, or change its settings", a.Strategy.Name(), s.Needs(), a.Groups)
 	}
 	return nil
 }
@@ -96,6 +96,9 @@ func (a NFSA) sumGroups(ctx context.Context, r *run, t *tally) (Parameters, erro
 // combine gives the strategy whole models, in which a tensor that a group does not share is as it
 // was. If such a group were left out of a tensor, one client could leave the strategy too few.
 func (a NFSA) combine(groups []stage.Outcome, global Parameters, excluded int) (Parameters, error) {
+	if err := stage.CheckQuorum(groups, a.Groups, excluded); err != nil {
+		return nil, err
+	}
 	var means []Update
 	for _, g := range groups {
 		switch g.Verdict {
@@ -107,7 +110,7 @@ func (a NFSA) combine(groups []stage.Outcome, global Parameters, excluded int) (
 	}
 	strategy := a.Strategy
 	if s, ok := strategy.(counting); ok {
-		strategy = s.Fit(len(means), excluded)
+		strategy = s.Fit(a.Groups, len(means), excluded)
 	}
 	next, err := Plain{Strategy: strategy}.combineGroup(means, global)
 	if err != nil {

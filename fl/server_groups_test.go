@@ -113,6 +113,35 @@ func TestRobustStrategiesTakeTheMeansOfGroups(t *testing.T) {
 	}
 }
 
+// Lost groups must not leave an attacker's to decide, nor a trimmed mean with nothing to cut.
+func TestRobustStrategiesWithLostGroups(t *testing.T) {
+	t.Parallel()
+	liar, absent := stepper(1_000_000), stepper(1)
+	absent.fit = func(context.Context, fl.Task) (fl.Update, error) { return fl.Update{}, fl.Decline("it is away") }
+	for name, c := range map[string]struct {
+		strategy fl.UpdateStrategy
+		absent   int
+		words    string
+	}{
+		"trimmed-mean": {must(robust.TrimmedMean(0.2)), 1, "<nil>"},
+		"median":       {robust.Median(), 5, "of 5 groups have passed, and a robust strategy needs 3"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			for { // until a deal has left some group whole
+				others := append(slices.Repeat([]fl.Trainer{absent}, c.absent), liar)
+				f := playGroups(t, grouped(1, 10, fl.NFSA{Groups: 5, MinSurvivors: 2, Strategy: c.strategy}), others...)
+				if err := f.end(); f.reports[0].Groups.Passed > 0 {
+					if wantText(t, err, c.words); floats(f.model[0])[0] > 1.001 {
+						t.Errorf("the model is %v", floats(f.model[0]))
+					}
+					return
+				}
+			}
+		})
+	}
+}
+
 func TestGroupsWithOtherSettings(t *testing.T) {
 	t.Parallel()
 	for name, a := range map[string]fl.NFSA{"bits": {Bits: 20}, "fixed range": {FixedRange: 8}} {
@@ -207,6 +236,8 @@ func TestSettingsThatRuleOutGroups(t *testing.T) {
 		"readmit clients when you resume":         {Aggregation: two, Readmit: []string{"c1"}},
 		"cannot be compact":                       {Aggregation: fl.NFSA{Groups: 2, Compact: true}},
 		"needs the means of 5 groups":             {Aggregation: fl.NFSA{Groups: 4, Strategy: must(robust.Krum(1))}},
+		`"median" needs the means of 3`:           {Aggregation: fl.NFSA{Groups: 2, Strategy: robust.Median()}},
+		`"trimmed-mean" needs the means of 5`:     {Aggregation: fl.NFSA{Groups: 4, Strategy: must(robust.TrimmedMean(0.2))}},
 		"give it the means of groups":             {Aggregation: fl.NFSA{Strategy: robust.Median()}},
 		"without groups no client is named":       {Aggregation: fl.NFSA{MaxAttackers: 1}},
 	} {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/nfsa-fl/nfsa/fl/internal/optimizer"
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -67,6 +68,10 @@ func (s *stepper) restore(model, memory Parameters, compact bool) (err error) {
 			return fmt.Errorf("the state of strategy %q: %w", s.strategy.Name(), err)
 		}
 	}
+	if builtin, ok := s.strategy.(*optimizer.Optimizer); ok && len(memory) > 0 { // or a round would be spent to find out
+		trainable := s.trainable(model)
+		return builtin.Prepare(slices.DeleteFunc(slices.Clone(model), func(t tensor.Tensor) bool { return !trainable(t) }))
+	}
 	return nil
 }
 
@@ -76,16 +81,12 @@ func (s *stepper) step(round int, global, mean Parameters) (Parameters, error) {
 	if s.strategy == nil {
 		return mean, nil
 	}
-	buffers := slices.Concat(batchNormBuffers, s.buffers)
-	if s.private {
-		buffers = append(buffers, privacy.Variances(global)...)
-	}
-	isBuffer := matcher(buffers)
+	trainable := s.trainable(global)
 	var places []int
 	var from, towards Parameters
 	variances := map[string]tensor.Tensor{}
 	for i, t := range global {
-		if t.DType.IsFloat() && !isBuffer(t.Name) {
+		if trainable(t) {
 			places, from, towards = append(places, i), append(from, t), append(towards, mean[i])
 		}
 		if numbered.MatchString(t.Name) && len(t.Shape) == 1 && t.Len() <= maxChannels && positive(t) && positive(mean[i]) {
@@ -109,6 +110,16 @@ func (s *stepper) step(round int, global, mean Parameters) (Parameters, error) {
 		mean[places[i]] = t
 	}
 	return mean, nil
+}
+
+// trainable returns the test for the tensors of a model that a strategy steps.
+func (s *stepper) trainable(model Parameters) func(tensor.Tensor) bool {
+	buffers := slices.Concat(batchNormBuffers, s.buffers)
+	if s.private {
+		buffers = append(buffers, privacy.Variances(model)...)
+	}
+	isBuffer := matcher(buffers)
+	return func(t tensor.Tensor) bool { return t.DType.IsFloat() && !isBuffer(t.Name) }
 }
 
 const maxChannels = 1 << 16 // of a normalization layer: a longer vector is a flattened model

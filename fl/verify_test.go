@@ -179,10 +179,10 @@ func TestAmendmentThatReplacesAMemberNamesTheLastCertificate(t *testing.T) {
 	last := must(fl.AuditRun(dir, s.charter)).Last
 
 	s.terms.Rounds, s.terms.Committee.Members = 3, []string{"c1", "c2", "c4"}
-	for from, words := range map[string]string{"": "signed by 2 members", "sha256:" + strings.Repeat("0", 64): "the run lacks the certificate"} {
+	for from, words := range map[string]string{"": "of another committee", "sha256:" + strings.Repeat("0", 64): "the run lacks the certificate"} {
 		s.terms.Verify.From = from
 		s.charter = must(charter.New(s.terms))
-		wantText(t, s.perform(t, fl.ServerConfig{Dir: dir, Resume: true}, steady, nil).err, "signed by 2 members, and needs 3", "as verify.from")
+		wantText(t, s.perform(t, fl.ServerConfig{Dir: dir, Resume: true}, steady, nil).err, "of another committee", "as verify.from")
 		_, err := fl.AuditRun(dir, s.charter)
 		wantText(t, err, words)
 	}
@@ -220,6 +220,15 @@ func TestRunThatWasNotVerifiedCannotBecomeSo(t *testing.T) {
 	s.perform(t, fl.ServerConfig{Dir: dir}, steady, nil).finish()
 	s.terms.Rounds, s.terms.Verify = 2, new(charter.Verify)
 	wantText(t, serve(t, fl.ServerConfig{Charter: must(charter.New(s.terms)), Dir: dir, Resume: true}).end(), "rounds that were not verified")
+}
+
+func TestAmendedBuffersAreRefusedBeforeARoundIsSpent(t *testing.T) {
+	t.Parallel()
+	s := fixtureStudy(t)
+	terms := s.charter.Terms()
+	terms.Plan.Buffers = []string{"bias"}
+	config := fl.ServerConfig{Charter: must(charter.New(terms)), Strategy: must(fedavg.FedAdam()), Dir: filepath.Join(s.dir, "run"), Resume: true}
+	wantText(t, serve(t, config).end(), "cannot resume", "other buffers")
 }
 
 const verifiedFixture = "testdata/verified-v1"
@@ -344,7 +353,7 @@ func TestAuditCatchesAChangedRun(t *testing.T) {
 		wantText(t, err, words)
 	}
 	_, err := fl.AuditRun(verifiedFixture+"/run", newStudy(t, 3, 3, verified(4)).charter)
-	wantText(t, err, "signed by 0 members")
+	wantText(t, err, "of another committee")
 	_, err = fl.AuditRun(verifiedFixture+"/run", newStudy(t, 3, 3).charter)
 	wantText(t, err, "made without --verify")
 }

@@ -34,19 +34,26 @@ func (l *Layout) findTwins() {
 }
 
 // tie gives a rotated tensor the result of an earlier one that was alike, and that all clients changed alike.
+// A sum that has wrapped cannot show that, and no commitment covers it. So all that may be tied to it wait with it.
 func (u unpacker) tie(m *Mean, outcomes []outcome, cohorts []cohort) {
 	type change struct {
 		cohort
 		twin  int
 		bound float64
 	}
-	first := map[change]int{}
+	changeOf := func(i int) change { return change{cohorts[i], u.entries[i].twin, u.entries[i].bound} }
+	first := map[change]int{} // or one that has wrapped
 	for _, s := range u.rotated {
-		i, e := s.tensor, &u.entries[s.tensor]
-		key := change{cohorts[i], e.twin, e.bound}
-		if j, seen := first[key]; !seen {
-			first[key] = i
-		} else if bytes.Equal(e.global.Data, u.entries[j].global.Data) && u.differByRounding(i, j, key.clients) {
+		if _, seen := first[changeOf(s.tensor)]; !seen || outcomes[s.tensor].wrapped {
+			first[changeOf(s.tensor)] = s.tensor
+		}
+	}
+	for _, s := range u.rotated {
+		i, j := s.tensor, first[changeOf(s.tensor)]
+		if i == j || !bytes.Equal(u.entries[i].global.Data, u.entries[j].global.Data) {
+			continue
+		}
+		if outcomes[j].wrapped || u.differByRounding(i, j, cohorts[i].clients) {
 			copy(m.Tensors[i].Data, m.Tensors[j].Data)
 			outcomes[i] = outcomes[j]
 		}

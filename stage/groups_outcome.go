@@ -75,6 +75,28 @@ func (g *Groups) Finish() (GroupResult, error) {
 	return result, err
 }
 
+// CheckQuorum refuses the outcomes of an attempt as too few for a robust strategy. groups is the number
+// that the run asks for, and named that of the clients which it has named.
+//
+// Dropouts, or a member's crafted answers, could otherwise leave only an attacker's group. So most
+// must have passed, and three at least. A failed group or a named client is one attacker fewer to outvote.
+func CheckQuorum(outcomes []Outcome, groups, named int) error {
+	passed, expected := 0, groups-named
+	for _, o := range outcomes {
+		switch o.Verdict {
+		case GroupPassed:
+			passed++
+		case GroupFailed:
+			expected--
+		}
+	}
+	if needed := max(expected/2+1, min(expected, 3)); passed < needed {
+		return fmt.Errorf("only %d of %d groups have passed, and a robust strategy needs %d to outvote a bad one: where clients drop out, make the groups larger than the least survivors",
+			passed, groups, needed)
+	}
+	return nil
+}
+
 func (g *group) unmask() (mean quantize.GroupMean, wrong []secagg.PublicKey, err error) {
 	s := g.sum.base()
 	sum, wrong, err := s.sum.Sum()

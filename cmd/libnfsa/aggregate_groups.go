@@ -17,6 +17,7 @@ func init() {
 	register("groups.offer", groupOffer)
 	register("groups.add", addGroupUpload)
 	register("groups.outcomes", groupOutcomes)
+	register("groups.quorum", checkQuorum)
 	register("groups.mean", groupMean)
 	register("groups.trace", traceGroups)
 }
@@ -133,6 +134,20 @@ func groupOutcomes(in attemptIn) (out groupOutcomesOut, err error) {
 		out.Groups = append(out.Groups, each)
 	}
 	return out, nil
+}
+
+type checkQuorumIn struct {
+	attemptIn
+	Groups int `json:"groups"`
+	Named  int `json:"named"`
+}
+
+func checkQuorum(in checkQuorumIn) (struct{}, error) {
+	g, err := in.judged()
+	if err != nil {
+		return struct{}{}, err
+	}
+	return struct{}{}, stage.CheckQuorum(g.outcomes, in.Groups, in.Named)
 }
 
 type groupMeanIn struct {

@@ -18,10 +18,11 @@ func init() {
 // A relay is the Trainer that passes each task to Python. A task that ends before Python is free
 // never reaches it, and a result that comes too late is dropped.
 type relay struct {
-	tasks  chan *task
-	gone   <-chan struct{} // closed once nobody will wait for Python
-	client int             // in a simulation
-	log    *slog.Logger    // there too, for the failures that only a node's own log would show
+	tasks    chan *task
+	gone     <-chan struct{} // closed once nobody will wait for Python
+	client   int             // in a simulation
+	log      *slog.Logger    // there too, for the failures that only a node's own log would show
+	verified bool            // the node's charter is
 }
 
 // trainer returns r with the methods that Python's client has.
@@ -34,11 +35,12 @@ func (r relay) trainer(clipsExamples bool) fl.Trainer {
 
 type task struct {
 	fl.Task
-	ctx     context.Context
-	client  int
-	kind    string
-	step    *stepOut     // only by example
-	outcome chan outcome // has room for one, so that Python never waits
+	ctx      context.Context
+	client   int
+	verified bool
+	kind     string
+	step     *stepOut     // only by example
+	outcome  chan outcome // has room for one, so that Python never waits
 }
 
 type outcome struct {
@@ -72,7 +74,7 @@ func (r clippingRelay) ClipExamples(ctx context.Context, t fl.Task, step privacy
 }
 
 func (r relay) ask(ctx context.Context, t task) outcome {
-	t.ctx, t.client, t.outcome = ctx, r.client, make(chan outcome, 1)
+	t.ctx, t.client, t.verified, t.outcome = ctx, r.client, r.verified, make(chan outcome, 1)
 	select {
 	case r.tasks <- &t:
 	case <-ctx.Done():
@@ -103,12 +105,13 @@ type taskOut struct {
 	Config     fl.Config       `json:"config"`
 	Parameters []tensor.Tensor `json:"parameters"`
 	Private    bool            `json:"private"`
+	Verified   bool            `json:"verified"`
 	Step       *stepOut        `json:"step"`
 }
 
 // handOver gives Python the task's own copy of the model.
 func (t *task) handOver() taskOut {
-	return taskOut{hold(ticket{t.ctx, t.outcome}), t.client, t.kind, t.Round, t.Seed, t.Config, t.Parameters, t.Private, t.step}
+	return taskOut{hold(ticket{t.ctx, t.outcome}), t.client, t.kind, t.Round, t.Seed, t.Config, t.Parameters, t.Private, t.verified, t.step}
 }
 
 // A ticket is what Python holds of a task.

@@ -27,17 +27,12 @@ type krum struct{ malicious int }
 
 func (krum) Name() string { return "krum" }
 
-// Needs returns the fewest updates that it takes.
-func (k krum) Needs() int {
-	if k.malicious == 0 {
-		return 1
-	}
-	return 2*k.malicious + 3
-}
+// Needs returns the fewest groups with which it withstands anything.
+func (k krum) Needs() int { return 2*k.malicious + 3 }
 
 // Fit returns the strategy for so many updates. Where they are too few, it leaves out of its count
 // the bad clients that are known to be in none of them.
-func (k krum) Fit(updates, excluded int) fl.UpdateStrategy {
+func (k krum) Fit(_, updates, excluded int) fl.UpdateStrategy {
 	return krum{min(k.malicious, max(k.malicious-excluded, (updates-3)/2, 0))}
 }
 

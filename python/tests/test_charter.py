@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from loopback import Adder, free_address, in_thread
+from flwr.client import NumPyClient
+from loopback import DEADLINE, Adder, free_address, in_thread
 
 import nfsa
 
@@ -31,6 +32,26 @@ def test_functions_and_the_command_find_the_charters_server(net, notary):
     for folder, count in {ledgers: 3, net.folder: 2}.items():
         assert ["last-round 2" in f.read_text() for f in folder.glob("*.ledger")] == [True] * count
     assert net.nfsa("charter", charter).wait() == notary.run("fl-client", "charter", charter)
+
+
+def test_a_verified_study_lets_the_server_choose_no_order_of_arrays(net, notary):
+    class Listing(NumPyClient):
+        def fit(self, parameters, config):
+            return parameters, 1, {}
+
+    address, model = free_address(), {"w2": np.zeros(4), "w1": np.ones(4)}
+    charter = notary.charter(model, "--verify")
+    net.server = net.start(
+        *(net.binaries / "fl-server", "serve", "--charter", charter, "--init", "first.npz"),
+        *("--listen", address, "--out", net.out, "--status", "off"),
+    )
+    node = {"server": f"ws://{address}", "charter": charter}
+    nodes = [
+        in_thread(nfsa.join, Listing(), identity=net.folder / f"{n}.key", **node) for n in "abc"
+    ]
+    for each in nodes:
+        with pytest.raises(nfsa.Error, match="the server must not choose their order"):
+            each.result(DEADLINE)
 
 
 def test_settings_that_would_leave_a_node_without_its_charter(notary, nowhere):

@@ -269,6 +269,9 @@ func advise(screen *display.Console, study *charter.Charter, warnings []string) 
 	if len(t.Decryptors) == 0 {
 		screen.Field("", "Its members are sites. If those come and go, put separate, steady decryptors on the roster.")
 	}
+	if warning := sparesWarning(t); warning != "" {
+		screen.Paragraph("Warning", warning)
+	}
 	if t.Server.URL == "" {
 		screen.Field("Server", "not named, so nodes join only one on their own machine, or through Flower: see --server")
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/cmd/internal/host"
 	"github.com/nfsa-fl/nfsa/fl"
@@ -50,6 +51,18 @@ func plannedStrategy(c *cli.Context, config fl.ServerConfig, options map[string]
 		}
 	}
 	return secure.Strategy.Name()
+}
+
+// sparesWarning says what a committee that is too small for groups leaves open.
+func sparesWarning(t charter.Terms) string {
+	const remedy = "seat 7 members, or lower --threshold"
+	switch spares := t.Committee.MayBeAbsent; {
+	case t.Aggregation.Groups == 0 || spares >= 2:
+		return ""
+	case spares == 1:
+		return "with one member to spare, a dishonest one can lose whichever groups it likes, and while one is absent no client can be named: " + remedy
+	}
+	return "with no member to spare, a dishonest one can spoil any group, and no client can be named: " + remedy
 }
 
 // corrupt makes attackers of a simulation's clients, if the flags ask for any.

@@ -50,8 +50,8 @@ func (o *Optimizer) Step(round int, global, mean []tensor.Tensor) ([]tensor.Tens
 	if err != nil {
 		return nil, fmt.Errorf("the mean does not fit the model: %w", err)
 	}
-	if err := o.prepare(global); err != nil {
-		return nil, fmt.Errorf("the state of %s is from another model, or other buffers: %w", o.name, err)
+	if err := o.Prepare(global); err != nil {
+		return nil, err
 	}
 	rule := o.rule(o.settings, round)
 	var before, after [chunk]float64
@@ -81,8 +81,8 @@ func (o *Optimizer) Step(round int, global, mean []tensor.Tensor) ([]tensor.Tens
 	return mean, nil
 }
 
-// prepare starts the moments at zero, or checks that those it has belong to model.
-func (o *Optimizer) prepare(model []tensor.Tensor) error {
+// Prepare starts the moments at zero, or checks that those it has belong to model.
+func (o *Optimizer) Prepare(model []tensor.Tensor) error {
 	var layout []tensor.Tensor
 	for _, t := range model {
 		dtype := tensor.Float32 // 16 bits cannot hold the square of a small delta
@@ -99,8 +99,9 @@ func (o *Optimizer) prepare(model []tensor.Tensor) error {
 		}
 	}
 	state, err := tensor.Match(o.state, layout)
-	if err == nil {
-		o.state = state
+	if err != nil {
+		return fmt.Errorf("the state of %s is from another model, or other buffers: %w", o.name, err)
 	}
-	return err
+	o.state = state
+	return nil
 }

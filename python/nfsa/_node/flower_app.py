@@ -160,7 +160,7 @@ class _MessageAdapter:
         if order.numbered(names) == names and set(names) != {t.name for t in task.parameters}:
             # ArrayRecord(list) numbers its arrays: this app goes by position, after all.
             if known is None and self._inferred is None:
-                self._inferred = order.infer(task.parameters, None)
+                self._inferred = order.infer(task, None)
             names = known or self._inferred or names
         return _result(name_arrays(names, _arrays(record)), reply)
 

@@ -104,7 +104,7 @@ class LegacyAdapter:
             on_server = served_as(state, wanted)
             names = [on_server[name] for name in order.of_state(state, own)]
         else:
-            names = order.infer(task.parameters, own)
+            names = order.infer(task, own)
         if own is not None:
             order.check_shapes(names, task.parameters, [t.shape for t in own])
         return names

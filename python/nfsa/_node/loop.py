@@ -39,7 +39,8 @@ class Worker:
         """Do the event's task, if it has one."""
         if not event["task"]:
             return
-        task = Task(event["round"], event["parameters"], event["config"] or {}, event["seed"])
+        config = event["config"] or {}
+        task = Task(event["round"], event["parameters"], config, event["seed"], event["verified"])
         step = step_of(event["step"]) if event["step"] else None
         before = job.current_task.set(event["task"])
         try:

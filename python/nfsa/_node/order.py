@@ -14,7 +14,7 @@ from collections.abc import Hashable, Sequence
 from nfsa._core.logs import log
 from nfsa._core.tensor import Tensor
 from nfsa._node.state import State, served_as, shape_of, tensors_of
-from nfsa._node.task import Unfit
+from nfsa._node.task import Task, Unfit
 
 Shape = tuple[int, ...]
 
@@ -125,8 +125,9 @@ def check_shapes(names: Sequence[str], model: Sequence[Tensor], own: Sequence[Sh
             )
 
 
-def infer(model: Sequence[Tensor], own: Sequence[Tensor] | None) -> list[str]:
+def infer(task: Task, own: Sequence[Tensor] | None) -> list[str]:
     """Return the order for a client that reveals no names, and at most its arrays."""
+    model = task.parameters
     names = [t.name for t in model]
     if len(model) == 1:
         return names
@@ -139,6 +140,11 @@ def infer(model: Sequence[Tensor], own: Sequence[Tensor] | None) -> list[str]:
         raise Unfit(
             "the client takes a list of arrays, but the server's model is sorted by name "
             f"({_preview(names)}), as safetensors files are, so their order is unknown: {_ADVICE}"
+        )
+    if task.verified:
+        raise Unfit(
+            "the client takes a list of arrays, and in a verified study the server must not "
+            f"choose their order, by which it could swap layers of one shape: {_ADVICE}"
         )
     log.warning(
         "the client takes a list of arrays, and gets them in the server's order (%s). "

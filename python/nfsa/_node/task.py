@@ -19,6 +19,8 @@ class Task:
     config: Config
     """The server's own values."""
     seed: int
+    verified: bool = False
+    """Under its charter, nothing that the server chooses may decide the model."""
 
     def full_config(self) -> Config:
         return {**self.config, "server-round": self.round, "task-seed": self.seed}

@@ -49,6 +49,10 @@ class Deal(Attempt):
             for g in _core.call("groups.outcomes", attempt=self._handle)["groups"]
         ]
 
+    def check_quorum(self, groups: int, named: int) -> None:
+        """Raise Error if too few of a run's groups have passed for a robust strategy."""
+        _core.call("groups.quorum", attempt=self._handle, groups=groups, named=named)
+
     def take_mean(self, group: int) -> list[Tensor]:
         """Return the whole model of a group that has passed, once."""
         return list(_core.call("groups.mean", attempt=self._handle, group=group)["tensors"])

@@ -261,6 +261,12 @@ def test_too_few_nodes_for_the_groups_stop_the_run():
         api.run(api.grid(8), groups=3, committee_timeout=0.01)
 
 
+def test_a_median_skips_a_round_that_a_dropout_has_left_too_few_groups(api, caplog):
+    grid = api.grid(9, [damaging("upload", lambda data: b""), nfsa_mod])
+    assert not api.run(grid, api.strategy("FedMedian"), groups=3).train
+    assert "only 2 of 3 groups have passed, and a robust strategy needs 3" in caplog.text
+
+
 def test_bulyan_skips_a_round_with_too_few_groups(api, caplog):
     grid = api.grid(9, [NOISE, nfsa_mod])
     assert not api.run(grid, api.strategy("Bulyan"), groups=3).train
@@ -292,6 +298,8 @@ def test_strategies_that_are_refused():
         (kinds.FedMedian(), None, "use groups=5"),
         (kinds.Krum(num_malicious_nodes=1), 4, "needs the means of 5 groups, and there are 4"),
         (kinds.Bulyan(num_malicious_nodes=1), 6, "needs the means of 7 groups, and there are 6"),
+        (kinds.FedMedian(), 2, "needs the means of 3 groups, and there are 2"),
+        (kinds.FedTrimmedAvg(), 4, "needs the means of 5 groups, and there are 4"),
         (kinds.QFedAvg(0.1), 3, "needs each client's update"),
         (clipping, 3, "leave out the groups, or the wrapper"),
     ]:

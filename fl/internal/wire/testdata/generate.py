@@ -71,5 +71,8 @@ messages = {
 Path(__file__).with_name("v1-changes.json").write_text(json.dumps(messages, indent=1) + "\n")
 
 certify = {"round": 3, "timeout_ms": 1000, "model_bytes": 1, "memory_bytes": 2}
-messages = {"certify": message(15, 258, certify, b"body"), "signature": message(16, 258, None, b"body")}
+messages = {
+    "certify": message(15, 258, certify, b"body"),
+    "signature": message(16, 258, None, b"body"),
+}
 Path(__file__).with_name("v1-verify.json").write_text(json.dumps(messages, indent=1) + "\n")

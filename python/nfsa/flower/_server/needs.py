@@ -1,5 +1,6 @@
 """What a strategy needs of a round, and whether secure aggregation can give it that."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ _OPTIMIZERS = {"FedAvgM", "FedAdagrad", "FedAdam", "FedYogi"}
 _MEAN_ONLY = {"Strategy", "FedAvg", *_OPTIMIZERS, *_COUNTING}
 # Those that withstand bad updates, and so bad means of groups.
 _ROBUST = {"FedMedian", "FedTrimmedAvg", "Krum", "MultiKrum", "Bulyan"}
+# Those of them that would cut nothing from too few.
+_TRIMMING = {"FedTrimmedAvg", "Bulyan"}
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ def needs_of(
         evaluates=getattr(layers[-1], "fraction_evaluate", 1) != 0,
         layers=tuple(layers),
         each_group=each_group,
-        least_groups=max(_least_replies(layer) if "Bulyan" in names else 0 for layer in layers),
+        least_groups=max(map(_least_replies, layers)) if names & _TRIMMING else 0,
     )
 
 
@@ -144,21 +147,20 @@ def _check_groups(layer: object, groups: int) -> None:
     if (least := _least_replies(layer)) > groups:
         raise ValueError(
             f"strategy {name} needs the means of {least} groups, and there are {groups}: use more "
-            "groups, or have it withstand fewer malicious nodes"
+            "groups, or change its settings"
         )
 
 
 def _least_replies(layer: object) -> int:
-    """Return the fewest for which Bulyan's or Krum's guarantee holds, and 0 for any other."""
+    """Return the fewest with which a robust strategy withstands anything, and 0 for any other."""
     names = _flower_names(layer)
-    bad = (
-        int(getattr(layer, "num_malicious_nodes", getattr(layer, "num_malicious_clients", 0)))
-        if names & _ROBUST
-        else 0
-    )
-    if "Bulyan" in names:
-        return 4 * bad + 3
-    return 2 * bad + 3 if bad else 0
+    if not names & _ROBUST:
+        return 0
+    if "FedTrimmedAvg" in names:
+        beta = getattr(layer, "beta", 0)
+        return math.ceil(1 / beta) if beta else 0
+    bad = int(getattr(layer, "num_malicious_nodes", getattr(layer, "num_malicious_clients", 0)))
+    return (4 if "Bulyan" in names else 2) * bad + 3
 
 
 def _check_noise(wrapper: object, enough: int) -> None:

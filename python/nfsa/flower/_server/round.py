@@ -204,7 +204,8 @@ class Round:
         finally:  # to leave a failed deal out would be to pick the evidence
             if isinstance(attempt, Deal) and (grouping := self._aggregator.grouping):
                 grouping.record(attempt, self._number, self._form.evaluate)
-        if isinstance(attempt, Deal) and not self._form.evaluate:
+        if isinstance(attempt, Deal) and self._needs.each_group and not self._form.evaluate:
+            attempt.check_quorum(self._aggregator.groups, len(self._aggregator.named))
             passed = sum(group.verdict == PASSED for group in attempt.groups())
             if passed < (least := self._needs.least_groups):
                 raise Error(f"{passed} groups have passed, and the strategy needs {least}")
