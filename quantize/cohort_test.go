@@ -121,11 +121,16 @@ func near(got tensor.Tensor, want []float64, tolerance float64) error {
 // checkMean requires the exact mean of each tensor to within precision * sizes[i], at full weights.
 func checkMean(t *testing.T, mean Mean, updates []Update, sizes []float64, precision float64) {
 	t.Helper()
+	checkMeanBy(t, exactMean, mean, updates, sizes, precision)
+}
+
+func checkMeanBy(t *testing.T, reference func([]Update, int) []float64, mean Mean, updates []Update, sizes []float64, precision float64) {
+	t.Helper()
 	if mean.Limited != 0 || len(mean.Coarse) != 0 {
 		t.Fatalf("%d clients were limited, and tensors %q coarse", mean.Limited, mean.Coarse)
 	}
 	for i, got := range mean.Tensors {
-		if err := near(got, exactMean(updates, i), precision*sizes[i]); err != nil {
+		if err := near(got, reference(updates, i), precision*sizes[i]); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -34,8 +34,22 @@ func (s *season) round(jump float64, sizes ...float64) {
 	weights[0] *= jump
 	updates := train(s.rng, s.model, sizes, weights...)
 	mean := aggregate(s.T, s.model, s.config, updates...)
-	checkMean(s.T, mean, updates, slices.Repeat([]float64{slices.Max(sizes)}, len(sizes)), 1e-4)
+	checkMeanBy(s.T, floatMean, mean, updates, slices.Repeat([]float64{slices.Max(sizes)}, len(sizes)), 1e-4)
 	s.config.Ranges = mean.Ranges
+}
+
+// floatMean is exactMean in float64, which is ten digits finer than a season asks, and ten times as quick.
+func floatMean(updates []Update, i int) []float64 {
+	mean, total := make([]float64, updates[0].Tensors[i].Len()), 0.0
+	for _, u := range updates {
+		total += u.Weight
+	}
+	for _, u := range updates {
+		for j, x := range floats(u.Tensors[i]) {
+			mean[j] += x * u.Weight / total
+		}
+	}
+	return mean
 }
 
 func TestLargeClientIsNotLimited(t *testing.T) {

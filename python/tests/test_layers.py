@@ -26,7 +26,7 @@ ORDER = {
         ["_server", "_node"],
         ["_messages"],
         ["_charter"],
-        ["_plan"],
+        ["_groups", "_plan"],
         ["_native"],
     ],
     "nfsa.torch": [

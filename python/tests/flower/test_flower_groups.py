@@ -315,6 +315,7 @@ def test_the_legacy_loop_must_mask_evaluation():
     assert not grid.exchanges
 
 
+@pytest.mark.processes
 @pytest.mark.slow
 def test_fedmedian_withstands_a_huge_update_in_the_simulation_engine(tmp_path):
     example = Path(__file__).parents[3] / "examples" / "flower-message"
