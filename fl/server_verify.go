@@ -127,7 +127,7 @@ func (r *run) certify(ctx context.Context, t *tally, claim *charter.Claim, from 
 			if slices.Contains(current, p) {
 				return header, [][]byte{claim.Bytes()}
 			}
-			header.Model, header.Memory = sizeOf(model), sizeOf(memory)
+			header.Model, header.Memory = wire.BodySize(model), wire.BodySize(memory)
 			return header, slices.Concat(model, memory, [][]byte{claim.Bytes()})
 		},
 		Timeout: r.config.RoundTimeout,
@@ -160,11 +160,4 @@ func (r *run) certify(ctx context.Context, t *tally, claim *charter.Claim, from 
 		return standing, fmt.Errorf("%w%s", err, firstReason(refusals))
 	}
 	return standing, nil
-}
-
-func sizeOf(pieces [][]byte) (size int64) {
-	for _, piece := range pieces {
-		size += int64(len(piece))
-	}
-	return size
 }

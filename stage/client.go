@@ -37,7 +37,8 @@ func ParseOffer(offer []byte, model []tensor.Tensor) (*Offer, error) {
 // ParseHashedOffer is [ParseOffer] for a caller that has computed [Attempt.ModelHash] itself.
 func ParseHashedOffer(offer []byte, model []tensor.Tensor, hash [32]byte) (*Offer, error) {
 	return parseOffer(offer, hash, func(o *Offer, t terms) (err error) {
-		switch o.model = model; {
+		o.model = model
+		switch {
 		case isQuery(t.layout):
 			err = errQuery
 		case privacy.IsLayout(t.layout):

@@ -122,15 +122,3 @@ func (o *Offer) uploadResidues(dst []byte, c *secagg.Client, u quantize.Update) 
 	}
 	return o.mask(dst, c, u.MetricNames(), vector{residues: values})
 }
-
-func (s *Server) finishResidues() (Result, error) {
-	sum, wrong, err := s.sum.SumResidues()
-	if err != nil {
-		return Result{}, err
-	}
-	mean, err := s.layout.DecodeResidues(sum, &s.names, s.params.Modulus)
-	if err != nil {
-		return Result{}, err
-	}
-	return Result{Mean: mean, Wrong: wrong}, nil
-}

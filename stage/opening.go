@@ -37,18 +37,8 @@ func (s *Server) keepNames(upload []byte) {
 	}
 }
 
-// finishCommitted is [Server.Finish] for a sum with commitments.
-func (s *Server) finishCommitted() (result Result, err error) {
-	var sum vector
-	var wrong []secagg.PublicKey
-	if s.packed() {
-		sum.residues, wrong, err = s.sum.SumResidues()
-	} else {
-		sum.integers, wrong, err = s.sum.Sum()
-	}
-	if err != nil {
-		return Result{}, err
-	}
+// open returns the mean of a sum with commitments, and its opening.
+func (s *Server) open(sum vector) (result Result, err error) {
 	parts, unopened, err := s.cut(sum)
 	if err != nil {
 		return Result{}, err
@@ -65,20 +55,8 @@ func (s *Server) finishCommitted() (result Result, err error) {
 	for i, commitments := range s.sum.Commitments() {
 		opening = append(append(opening, s.named[survivors[i]]...), commitments...)
 	}
-	result.Wrong, result.Unopened, result.Opening = wrong, unopened, sum.appendTo(append(opening, blindings...))
+	result.Unopened, result.Opening = unopened, sum.appendTo(append(opening, blindings...))
 	return result, nil
-}
-
-func (p plan) mean(sum vector, names *quantize.MetricNames, survivors int) (result Result, err error) {
-	switch {
-	case p.private != nil:
-		return privateResult(p.private, sum.integers, survivors)
-	case p.packed():
-		result.Mean, err = p.layout.DecodeResidues(sum.residues, names, p.params.Modulus)
-	default:
-		result.Mean, err = p.layout.Decode(sum.integers, names)
-	}
-	return result, err
 }
 
 func (v vector) appendTo(dst []byte) []byte {

@@ -101,10 +101,6 @@ func (o *Offer) UploadPrivate(dst []byte, c *secagg.Client, contribution privacy
 	return o.mask(dst, c, nil, vector{integers: values})
 }
 
-func (s *Server) decodePrivate(sum []int32) (Result, error) {
-	return privateResult(s.private, sum, len(s.Survivors()))
-}
-
 func privateResult(layout *privacy.Layout, sum []int32, survivors int) (Result, error) {
 	mean, err := layout.Decode(sum, survivors)
 	if err != nil {

@@ -152,24 +152,22 @@ func (s *Server) Sum() ([]int32, error) {
 func (s *Server) Finish() (Result, error) {
 	s.adding.Lock()
 	defer s.adding.Unlock()
-	if s.committed > 0 {
-		return s.finishCommitted()
-	}
-	if s.packed() {
-		return s.finishResidues()
-	}
-	sum, wrong, err := s.sum.Sum()
+	sum, wrong, err := s.unmask()
 	if err != nil {
 		return Result{}, err
 	}
-	decode := s.decode
+	var result Result
 	switch {
+	case s.committed > 0:
+		result, err = s.open(sum)
 	case s.query != nil:
-		decode = s.decodeQuery
-	case s.private != nil:
-		decode = s.decodePrivate
+		result, err = s.decodeQuery(sum.integers)
+	default:
+		result, err = s.mean(sum, &s.names, len(s.Survivors()))
+		if s.kept != nil && s.private == nil {
+			result.Ranges = s.kept
+		}
 	}
-	result, err := decode(sum)
 	if err != nil {
 		return Result{}, err
 	}
@@ -177,10 +175,23 @@ func (s *Server) Finish() (Result, error) {
 	return result, nil
 }
 
-func (s *Server) decode(sum []int32) (Result, error) {
-	mean, err := s.layout.Decode(sum, &s.names)
-	if s.kept != nil {
-		mean.Ranges = s.kept
+func (s *Server) unmask() (sum vector, wrong []secagg.PublicKey, err error) {
+	if s.packed() {
+		sum.residues, wrong, err = s.sum.SumResidues()
+	} else {
+		sum.integers, wrong, err = s.sum.Sum()
 	}
-	return Result{Mean: mean}, err
+	return sum, wrong, err
+}
+
+func (p plan) mean(sum vector, names *quantize.MetricNames, survivors int) (result Result, err error) {
+	switch {
+	case p.private != nil:
+		return privateResult(p.private, sum.integers, survivors)
+	case p.packed():
+		result.Mean, err = p.layout.DecodeResidues(sum.residues, names, p.params.Modulus)
+	default:
+		result.Mean, err = p.layout.Decode(sum.integers, names)
+	}
+	return result, err
 }

@@ -167,6 +167,14 @@ func (c *Conn) explain(err error) error {
 	return err
 }
 
+// BodySize returns the length of a body that is in pieces.
+func BodySize(pieces [][]byte) (size int64) {
+	for _, piece := range pieces {
+		size += int64(len(piece))
+	}
+	return size
+}
+
 // Send writes a message whose body is the given pieces, and returns its length. ctx must have a
 // deadline. A message that fails or is cancelled part of the way through closes the connection.
 func (c *Conn) Send(ctx context.Context, kind Kind, id uint32, header any, body ...[]byte) (int64, error) {
@@ -177,10 +185,7 @@ func (c *Conn) Send(ctx context.Context, kind Kind, id uint32, header any, body 
 			return 0, err
 		}
 	}
-	var size int64
-	for _, piece := range body {
-		size += int64(len(piece))
-	}
+	size := BodySize(body)
 	pieces := append([][]byte{head(kind, id, encoded, size)}, body...)
 	size += int64(len(pieces[0]))
 
