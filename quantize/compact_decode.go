@@ -16,7 +16,7 @@ func (l *Layout) DecodeResidues(sum []int64, names *MetricNames, modulus func(i 
 	if err != nil {
 		return Mean{}, err
 	}
-	return l.decode(head, names, unpacker{l, sum, modulus, l.compact.factors()}.unpackAll)
+	return l.decode(whole(head), names, unpacker{l, sum, modulus, l.compact.factors()}.unpackAll)
 }
 
 // An unpacker reads the rotated tensors of one sum.

@@ -19,10 +19,12 @@ func (l *Layout) EncodeResidues(dst []int64, u Update, modulus func(i int) uint6
 	if p.key == nil {
 		p.key = keyFrom("dither", u.Seed)
 	}
-	head := make([]int32, l.head)
-	if err := l.encode(head, u, p.pack); err != nil {
+	v, err := l.newVector(u, p.pack)
+	if err != nil {
 		return dst, err
 	}
+	head := make([]int32, l.head)
+	v.fill(head, 0)
 	for i, x := range head {
 		p.vector[i] = int64(x)
 	}

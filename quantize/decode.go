@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
+	"sync/atomic"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -59,73 +61,144 @@ func (l *Layout) Decode(sum []int32, names *MetricNames) (Mean, error) {
 	case len(sum) != l.length:
 		return Mean{}, fmt.Errorf("the sum has %d integers, the layout has %d", len(sum), l.length)
 	}
-	return l.decode(sum, names, nil)
+	return l.decode(whole(sum), names, nil)
+}
+
+// DecodeFrom is [Layout.Decode] for a sum that is too long to hold. It calls read for one piece after
+// another, which must set dst to the integers from the given index on.
+func (l *Layout) DecodeFrom(read func(dst []int32, from int) error, names *MetricNames) (Mean, error) {
+	if l.Width() != 0 {
+		return Mean{}, errResidues
+	}
+	var piece []int32
+	return l.decode(func(from, to int) ([]int32, error) {
+		piece = slices.Grow(piece[:0], to-from)[:to-from]
+		return piece, read(piece, from)
+	}, names, nil)
+}
+
+// A source returns the slots [from, to) of a sum, which last until its next call.
+type source func(from, to int) ([]int32, error)
+
+func whole(sum []int32) source {
+	return func(from, to int) ([]int32, error) { return sum[from:to], nil }
+}
+
+// A decoder reads one sum, in order.
+type decoder struct {
+	*Layout
+	mean    Mean
+	names   *MetricNames
+	clients float64
+
+	summary        []int32
+	weights, peaks []float64     // for each tensor
+	changed        []atomic.Bool // for each exact one
 }
 
 // decode leaves the values of rotated tensors to unpack, which is nil if there are none.
-func (l *Layout) decode(sum []int32, names *MetricNames, unpack func(*Mean, []cohort) []outcome) (Mean, error) {
-	m := Mean{Weight: l.weight.get(sum), Limited: int(sum[l.limited])}
-	if m.Weight < minWeight || m.Limited < 0 {
-		return Mean{}, errImpossible
+func (l *Layout) decode(sum source, names *MetricNames, unpack func(*Mean, []cohort) []outcome) (Mean, error) {
+	n := len(l.entries)
+	d := &decoder{
+		Layout: l, names: names, clients: math.MaxInt32 / float64(l.limit),
+		summary: make([]int32, l.summarySize), weights: make([]float64, n), peaks: make([]float64, n), changed: make([]atomic.Bool, n),
 	}
-	clients := math.MaxInt32 / float64(l.limit)
 	if names != nil {
-		clients = float64(names.clients)
+		d.clients = float64(names.clients)
 	}
-	weights, peaks := make([]float64, len(l.entries)), make([]float64, len(l.entries))
+	for s := range l.stretches() {
+		slots, err := sum(s.from, s.to)
+		if err == nil {
+			err = d.take(slots, s)
+		}
+		if err != nil {
+			return Mean{}, err
+		}
+	}
+
+	m, cohorts := &d.mean, make([]cohort, n)
 	for i := range l.entries {
 		e := &l.entries[i]
-		weights[i] = m.Weight
-		if e.weighted() {
-			weights[i] = l.weight.get(sum[e.weightAt:])
-		}
-		if peaks[i] = e.readPeak(sum); weights[i] < 0 || weights[i] > m.Weight*(1+0x1p-40) || math.IsNaN(peaks[i]) {
-			return Mean{}, errImpossible
-		}
-		e.decodeRange(&m, peaks[i], clients)
-		m.Tensors = append(m.Tensors, tensor.Zeros(e.global.Name, e.global.DType, e.global.Shape))
-	}
-	if names != nil {
-		totals := names.totals(l.metrics, sum)
-		m.setMetrics(names, totals, l.metrics.most)
-		l.discount(weights, names, totals)
-		if l.compact != nil {
-			m.Expected = names.expected(l.expected)
-		}
-	}
-	for i, e := range l.entries {
-		if weights[i] < m.Weight && (m.Limited == 0 || weights[i] == 0 || e.kind == exact) {
+		e.decodeRange(m, d.peaks[i], d.clients)
+		if d.weights[i] < m.Weight && (m.Limited == 0 || d.weights[i] == 0 || e.kind == exact) {
 			m.PartialTensors = append(m.PartialTensors, e.global.Name)
 		}
+		cohorts[i] = cohort{d.clients, float64(m.Limited), m.Weight, d.weights[i], d.peaks[i]}
 	}
-	eachSpan(l.spans, forwards, func(_ int, s span) {
-		e := &l.entries[s.tensor]
-		e.decodeValues(s.of(m.Tensors[s.tensor]), s.of(e.global), e.slots(sum, s), weights[s.tensor])
-	})
-	outcomes := make([]outcome, len(l.entries))
+	outcomes := make([]outcome, n)
 	if unpack != nil {
-		cohorts := make([]cohort, len(l.entries))
-		for i := range cohorts {
-			cohorts[i] = cohort{clients, float64(m.Limited), m.Weight, weights[i], peaks[i]}
-		}
-		outcomes = unpack(&m, cohorts)
+		outcomes = unpack(m, cohorts)
 	}
-	l.noteRotated(&m, outcomes)
+	l.noteRotated(m, outcomes)
 	m.Ranges.guess(m.Weight, l.limit)
-	l.noteQuiet(&m, sum, peaks)
-	return m, nil
+	l.noteQuiet(m, func(i int) bool { return d.peaks[i] > 0 || d.changed[i].Load() })
+	return *m, nil
+}
+
+// take reads the slots of a stretch. A tensor's weight comes before its values.
+func (d *decoder) take(slots []int32, within stretch) error {
+	for p := range d.summaryIn(within.from, within.to) {
+		copy(d.summary[p.from:p.to], slots[p.at-within.from:])
+		if err := d.takeSummary(p.tensor); err != nil {
+			return err
+		}
+	}
+	eachSpan(within.spans, forwards, func(_ int, s span) {
+		e := &d.entries[s.tensor]
+		start, end := d.slotsOf(s)
+		sum := slots[start-within.from : end-within.from]
+		e.decodeValues(s.of(d.mean.Tensors[s.tensor]), s.of(e.global), sum, d.weights[s.tensor], d.round, s)
+		if e.kind == exact && slices.ContainsFunc(sum, func(x int32) bool { return x != 0 }) {
+			d.changed[s.tensor].Store(true)
+		}
+	})
+	return nil
+}
+
+// takeSummary reads the weight and the peak of tensor i, or the vector's front.
+func (d *decoder) takeSummary(i int) error {
+	if i == front {
+		return d.takeFront()
+	}
+	e := &d.entries[i]
+	if e.weighted() {
+		d.weights[i] = d.weight.get(d.summary[e.weightAt:])
+	}
+	if d.peaks[i] = e.readPeak(d.summary); d.weights[i] < 0 || d.weights[i] > d.mean.Weight*(1+0x1p-40) || math.IsNaN(d.peaks[i]) {
+		return errImpossible
+	}
+	return nil
+}
+
+func (d *decoder) takeFront() error {
+	m := &d.mean
+	if m.Weight, m.Limited = d.weight.get(d.summary), int(d.summary[d.limited]); m.Weight < minWeight || m.Limited < 0 {
+		return errImpossible
+	}
+	for i, e := range d.entries {
+		d.weights[i], m.Tensors = m.Weight, append(m.Tensors, tensor.Zeros(e.global.Name, e.global.DType, e.global.Shape))
+	}
+	if d.names != nil {
+		totals := d.names.totals(d.metrics, d.summary)
+		m.setMetrics(d.names, totals, d.metrics.most)
+		d.discount(d.weights, d.names, totals)
+		if d.compact != nil {
+			m.Expected = d.names.expected(d.expected)
+		}
+	}
+	return nil
 }
 
 var errImpossible = errors.New("the summed weights or peaks are impossible: some client did not follow the round's layout")
 
 // readPeak returns the root of the sum of the clients' squared peaks: 0 if the kind has none, and
 // NaN if that sum is negative.
-func (e *entry) readPeak(sum []int32) float64 {
+func (e *entry) readPeak(summary []int32) float64 {
 	if e.peak.digits == 0 {
 		return 0
 	}
 	unit, _ := e.peakUnit()
-	return math.Sqrt(e.peak.get(sum[e.peakAt:])) * unit
+	return math.Sqrt(e.peak.get(summary[e.peakAt:])) * unit
 }
 
 // decodeRange adds to m what the clients' peaks say of the tensor.
@@ -153,26 +226,4 @@ func (m *Mean) setRange(name string, r Range) {
 		m.Ranges = Ranges{}
 	}
 	m.Ranges[name] = r
-}
-
-func (e *entry) decodeValues(dst, global tensor.Tensor, sum []int32, weight float64) {
-	// There is no weight if nobody shares it, or every change was so wild that none was small enough.
-	if weight == 0 || e.value.digits == 0 {
-		copy(dst.Data, global.Data)
-		return
-	}
-	step := e.value.step()
-	if e.single() {
-		decode32(dst.Data, global.Data, sum, step/weight)
-		return
-	}
-	var buf [batch]float64
-	digits, radix := e.value.digits, e.value.radix()
-	for from := 0; from < global.Len(); from += batch {
-		changes := buf[:min(batch, global.Len()-from)]
-		for i := range changes {
-			changes[i] = join(sum[(from+i)*digits:][:digits], radix) * step / weight
-		}
-		writeChanged(dst, global, changes, from)
-	}
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/internal/keystream"
+	"github.com/nfsa-fl/nfsa/internal/pool"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -22,91 +23,134 @@ const leastWeight = 0x1p-110
 // leaves an integer tensor out without [Layout.Prepare]. Apart from that, it takes no branch on
 // the update's values.
 func (l *Layout) Encode(dst []int32, u Update) ([]int32, error) {
-	if l.Width() != 0 {
-		return dst, errResidues
-	}
-	out := slices.Grow(dst, l.length)[:len(dst)+l.length]
-	if err := l.encode(out[len(dst):], u, nil); err != nil {
+	fill, err := l.Encoder(u)
+	if err != nil {
 		return dst, err
 	}
+	out := slices.Grow(dst, l.length)[:len(dst)+l.length]
+	fill(out[len(dst):], 0)
 	return out, nil
 }
 
-// encode fills in all but the values of rotated tensors. It leaves each of those to pack, which
-// returns its peak.
-func (l *Layout) encode(vector []int32, u Update, pack func(i int, local tensor.Tensor) float64) error {
+// Encoder is [Layout.Encode] for a vector that is too long to hold. It checks all of u, and returns a
+// function that sets dst to the integers from the given index on. u's tensors must not change while
+// that is in use.
+func (l *Layout) Encoder(u Update) (fill func(dst []int32, from int), err error) {
+	if l.Width() != 0 {
+		return nil, errResidues
+	}
+	v, err := l.newVector(u, nil)
+	if err != nil {
+		return nil, err
+	}
+	return v.fill, nil
+}
+
+// A vector is an update that has been checked and weighed, and whose values are yet to be rounded.
+type vector struct {
+	*Layout
+	Update
+	local   []tensor.Tensor
+	weights []float64
+	summary []int32
+}
+
+// newVector leaves the values of each rotated tensor to pack, which returns its peak.
+func (l *Layout) newVector(u Update, pack func(i int, local tensor.Tensor) float64) (*vector, error) {
 	model := l.model()
 	local, err := u.match(model, l.metrics.most)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	noted := u.Metrics[l.unshared(local)] == 1
 	for _, i := range l.exact() {
 		if local[i].Absent() && !noted {
-			return fmt.Errorf("the model's tensor %q is missing, and this server needs every client's integer tensors", model[i].Name)
+			return nil, fmt.Errorf("the model's tensor %q is missing, and this server needs every client's integer tensors", model[i].Name)
 		}
 	}
-	peak, err := peaks(local, model, l.spans, func(i int) bool { return l.entries[i].single() })
+	peak, err := peaks(local, model, l.spans, func(i int) bool { return l.entries[i].value.digits <= 1 })
 	if err != nil {
-		return err
+		return nil, err
 	}
 	eachSpan(l.rotated, forwards, func(_ int, s span) { peak[s.tensor] = pack(s.tensor, local[s.tensor]) })
 	if i := slices.IndexFunc(peak, func(p float64) bool { return !finite(p) }); i >= 0 {
-		return diverged(model[i])
+		return nil, diverged(model[i])
 	}
 
-	weights := l.encodeWeights(vector, u.Weight, local, peak)
-	for i, weight := range weights {
+	v := &vector{Layout: l, Update: u, local: local, summary: make([]int32, l.summarySize)}
+	v.weights = l.encodeWeights(v.summary, u.Weight, local, peak)
+	for i, weight := range v.weights {
 		if u.Guard != nil && weight < leastWeight && !local[i].Absent() {
-			return fmt.Errorf("the change to tensor %q is so far beyond its bound that it would not count in the sum", model[i].Name)
+			return nil, fmt.Errorf("the change to tensor %q is so far beyond its bound that it would not count in the sum", model[i].Name)
 		}
 	}
-	l.metrics.encode(vector, u)
+	l.metrics.encode(v.summary, u)
+	return v, nil
+}
+
+// fill sets dst to the slots from the given one on, but for the residues of rotated tensors.
+func (v *vector) fill(dst []int32, from int) {
+	to := from + len(dst)
+	for p := range v.summaryIn(from, to) {
+		copyOverlap(dst, from, v.summary[p.from:p.to], p.at)
+	}
+	first, spans := v.spansIn(from, to)
 	// Backwards: the search for peaks left the model's end in the cache, and whoever masks the
 	// vector will want its start there.
-	eachSpan(l.spans, backwards, func(i int, s span) {
-		e := &l.entries[s.tensor]
-		if local[s.tensor].Absent() || e.value.digits == 0 {
-			clear(e.slots(vector, s))
+	eachSpan(spans, backwards, func(i int, s span) {
+		start, end := v.slotsOf(s)
+		if start >= from && end <= to {
+			v.fillSpan(dst[start-from:end-from], first+i)
 			return
 		}
-		r := rounding{scale: weights[s.tensor] * e.value.scale}
-		if l.limit < stochasticBelow && e.value.digits == 1 {
-			if u.Guard != nil {
-				e.roundSecretly(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r.scale, keystream.New(u.Guard, i))
-				return
-			}
-			r.stochastic, r.counter = true, uint32(rand.NewPCG(u.Seed, uint64(i)).Uint64())
-		}
-		e.encodeValues(e.slots(vector, s), s.of(local[s.tensor]), s.of(e.global), r)
+		whole, release := straddlers.Borrow(end - start)
+		defer release()
+		v.fillSpan(whole, first+i)
+		copyOverlap(dst, from, whole, start)
 	})
-	return nil
+}
+
+var straddlers pool.Pool[int32]
+
+// fillSpan sets dst to the slots of the layout's i-th span.
+func (v *vector) fillSpan(dst []int32, i int) {
+	s := v.spans[i]
+	e, local := &v.entries[s.tensor], v.local[s.tensor]
+	if local.Absent() || e.value.digits == 0 {
+		clear(dst)
+		return
+	}
+	r := rounding{scale: v.weights[s.tensor] * e.value.scale}
+	if v.limit < stochasticBelow && e.value.digits == 1 {
+		if v.Guard != nil {
+			e.roundSecretly(dst, s.of(local), s.of(e.global), r.scale, keystream.New(v.Guard, i))
+			return
+		}
+		r.stochastic, r.counter = true, uint32(rand.NewPCG(v.Seed, uint64(i)).Uint64())
+	}
+	e.encodeValues(dst, s.of(local), s.of(e.global), r)
 }
 
 // encodeWeights writes the client's weight, whether it is limited, and each tensor's weight and
 // peak. It returns the weight at which each tensor's values are to be sent.
-func (l *Layout) encodeWeights(vector []int32, weight float64, local []tensor.Tensor, peak []float64) []float64 {
+func (l *Layout) encodeWeights(summary []int32, weight float64, local []tensor.Tensor, peak []float64) []float64 {
 	weights := make([]float64, len(l.entries))
 	var limited uint64
 	for i := range l.entries {
 		e := &l.entries[i]
 		weights[i] = weight
-		if !e.weighted() {
-			continue
-		}
-		if local[i].Absent() {
-			clear(vector[e.weightAt:e.valueAt])
+		if !e.weighted() || local[i].Absent() {
 			continue
 		}
 		weights[i] = l.weightIn(e, weight, peak[i])
 		limited |= math.Float64bits(weights[i]-weight) >> 63
-		l.weight.put(vector[e.weightAt:], weights[i])
+		l.weight.put(summary[e.weightAt:], weights[i])
 		if e.peak.digits > 0 {
-			e.putPeak(vector, weight*peak[i])
+			e.putPeak(summary, weight*peak[i])
 		}
 	}
-	l.weight.put(vector, weight)
-	vector[l.limited] = int32(limited)
+	l.weight.put(summary, weight)
+	summary[l.limited] = int32(limited)
 	return weights
 }
 
@@ -134,30 +178,8 @@ func lowered(weight, fits float64) float64 {
 
 // putPeak writes the square of peak. It rounds up, even where the square underflows, so that a sum
 // of zero means that nobody changed the tensor.
-func (e *entry) putPeak(vector []int32, peak float64) {
+func (e *entry) putPeak(summary []int32, peak float64) {
 	unit, most := e.peakUnit()
 	p, step := min(peak/unit, most), e.peak.step()
-	e.peak.put(vector[e.peakAt:], math.Ceil(max(p*p, min(p, step))/step)*step)
-}
-
-// single reports whether the tensor takes the float32 kernels.
-func (e *entry) single() bool { return e.global.DType == tensor.Float32 && e.value.digits <= 1 }
-
-func (e *entry) encodeValues(dst []int32, local, global tensor.Tensor, r rounding) {
-	if e.single() {
-		encode32(dst, local.Data, global.Data, r)
-		return
-	}
-	var buf [batch]float64
-	digits, radix := e.value.digits, e.value.radix()
-	for from := 0; from < global.Len(); from += batch {
-		changes := readChanges(buf[:], local, global, from)
-		if !r.stochastic {
-			splitAll(dst[from*digits:], changes, digits, r.scale, radix)
-			continue
-		}
-		for i, d := range changes {
-			dst[from+i] = r.round(d, from+i)
-		}
-	}
+	e.peak.put(summary[e.peakAt:], math.Ceil(max(p*p, min(p, step))/step)*step)
 }

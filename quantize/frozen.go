@@ -1,10 +1,6 @@
 package quantize
 
-import (
-	"slices"
-
-	"github.com/nfsa-fl/nfsa/tensor"
-)
+import "github.com/nfsa-fl/nfsa/tensor"
 
 const (
 	// A smaller tensor than this saves too little to risk a thaw.
@@ -47,7 +43,7 @@ func (l *Layout) named(picked func(kind) bool) (names []string) {
 
 // noteQuiet counts the quiet rounds and the thaws in m's ranges. It goes on counting through a round
 // that may not freeze anything.
-func (l *Layout) noteQuiet(m *Mean, sum []int32, peaks []float64) {
+func (l *Layout) noteQuiet(m *Mean, hasChanged func(tensor int) bool) {
 	for i := range l.entries {
 		e := &l.entries[i]
 		name, before := e.global.Name, e.known
@@ -57,11 +53,7 @@ func (l *Layout) noteQuiet(m *Mean, sum []int32, peaks []float64) {
 		if e.kind == idle || e.kind == fixed || !mayFreeze(e.global) || !l.freeze && before.Quiet == 0 && before.Thaws == 0 {
 			continue
 		}
-		changed := peaks[i] > 0
-		if e.kind == exact {
-			changed = slices.ContainsFunc(e.slots(sum, span{to: e.global.Len()}), func(x int32) bool { return x != 0 })
-		}
-		r := m.Ranges[name]
+		changed, r := hasChanged(i), m.Ranges[name]
 		if !needsRange(e.global) { // it has a range only to be counted in
 			r = Range{Bound: 1, Provisional: !changed && (before.Provisional || before.Bound == 0)}
 		}

@@ -55,6 +55,8 @@ type Config struct {
 	FixedRange float64
 	// MaxMetrics is the most metrics that a client may report: 64 if it is 0, and at most 1024.
 	MaxMetrics int
+	// Round is the round's number, from which the rounding of a 16-bit mean follows.
+	Round int
 
 	// Freeze leaves out the values of tensors that nobody trains: see [Mean.Thawed]. It has no effect
 	// under a FixedRange.
@@ -97,6 +99,11 @@ type Layout struct {
 	spans   []span // of all tensors but the rotated ones
 	head    int    // the slots before the residues of those
 	length  int
+	round   int
+
+	// The summary is all slots but the tensors' values: the front, and each tensor's weight and peak.
+	summaryParts []part
+	summarySize  int
 
 	freeze   bool
 	compact  *Compact
@@ -112,10 +119,11 @@ type entry struct {
 	known   Range // what the bound came from
 	rotates bool  // now, or once its sum is known
 
-	value, peak               window // without digits if the kind has no such slots
-	valueAt, weightAt, peakAt int
-	residuesAt                int // of a rotated tensor
-	twin                      int // the first tensor that starts alike, whose rotation it shares
+	value, peak      window // without digits if the kind has no such slots
+	weightAt, peakAt int    // in the summary
+	valueAt          int    // in the vector
+	residuesAt       int    // of a rotated tensor
+	twin             int    // the first tensor that starts alike, whose rotation it shares
 }
 
 // NewLayout returns the layout of a round that starts from model. With no tensors, it carries
@@ -207,7 +215,7 @@ func (e *entry) chooseFirst(limit int32, spare int) (taken int) {
 // of the vector its place.
 func arrange(c Config, listed []uint64, entries []entry) (*Layout, error) {
 	limit := c.Limit
-	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), entries: entries, freeze: c.freezes(), expected: slices.Clone(c.Expected)}
+	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), entries: entries, round: c.Round, freeze: c.freezes(), expected: slices.Clone(c.Expected)}
 	if c.Compact != nil {
 		l.compact = new(*c.Compact)
 	}
@@ -219,6 +227,7 @@ func arrange(c Config, listed []uint64, entries []entry) (*Layout, error) {
 	l.limited = take(1)
 	l.metrics = newSketch(limit, cmp.Or(c.MaxMetrics, defaultMetrics), listed...)
 	l.metrics.at = take(l.metrics.slots())
+	l.summaryParts, l.summarySize = []part{{tensor: front, to: l.length}}, l.length
 
 	values := 0
 	for i := range entries {
@@ -227,7 +236,9 @@ func arrange(c Config, listed []uint64, entries []entry) (*Layout, error) {
 			return nil, err
 		}
 		if e.weighted() {
-			e.weightAt, e.peakAt = take(l.weight.digits), take(e.peak.digits)
+			e.weightAt, e.peakAt = l.summarySize, l.summarySize+l.weight.digits
+			l.summarySize = e.peakAt + e.peak.digits
+			l.summaryParts = append(l.summaryParts, part{i, take(l.summarySize - e.weightAt), e.weightAt, l.summarySize})
 		}
 		e.valueAt = take(e.global.Len() * e.value.digits)
 		values += e.global.Len()
@@ -306,11 +317,6 @@ func (e *entry) peakUnit() (unit, most float64) {
 
 // weighted reports whether the tensor has a bound, and a weight of its own.
 func (e *entry) weighted() bool { return e.kind != exact && e.kind != idle }
-
-// slots returns the part of vector that holds the values of s.
-func (e *entry) slots(vector []int32, s span) []int32 {
-	return vector[e.valueAt+s.from*e.value.digits : e.valueAt+s.to*e.value.digits]
-}
 
 func (l *Layout) model() []tensor.Tensor {
 	model := make([]tensor.Tensor, len(l.entries))

@@ -1,7 +1,6 @@
 package quantize
 
 import (
-	"crypto/subtle"
 	"errors"
 	"fmt"
 	"maps"
@@ -48,7 +47,7 @@ func (u Update) Check(model []tensor.Tensor) error {
 	for i, t := range model {
 		spans = appendSpans(spans, i, t.Len())
 	}
-	_, err = peaks(local, model, spans, func(i int) bool { return model[i].DType == tensor.Float32 })
+	_, err = peaks(local, model, spans, func(int) bool { return true })
 	return err
 }
 
@@ -91,21 +90,12 @@ func validName(name string) bool {
 	return name != "" && len(name) <= maxMetricName && utf8.ValidString(name)
 }
 
-// peaks returns the largest |local - global| of each floating-point tensor, and 1 for any other
-// that has changed. It takes the differences in float32 for those tensors that single picks.
-func peaks(local, model []tensor.Tensor, spans []span, single func(tensor int) bool) ([]float64, error) {
+// peaks returns the [peakOf] each tensor.
+func peaks(local, model []tensor.Tensor, spans []span, oneSlot func(tensor int) bool) ([]float64, error) {
 	ofSpan := make([]float64, len(spans))
 	eachSpan(spans, forwards, func(i int, s span) {
-		if local[s.tensor].Absent() {
-			return
-		}
-		l, g := s.of(local[s.tensor]), s.of(model[s.tensor])
-		if single(s.tensor) {
-			ofSpan[i] = float64(math.Float32frombits(peak32(l.Data, g.Data)))
-		} else if g.DType.IsFloat() {
-			ofSpan[i] = peak64(l, g)
-		} else {
-			ofSpan[i] = float64(1 - subtle.ConstantTimeCompare(l.Data, g.Data))
+		if !local[s.tensor].Absent() {
+			ofSpan[i] = peakOf(s.of(local[s.tensor]), s.of(model[s.tensor]), oneSlot(s.tensor))
 		}
 	})
 	ofTensor := make([]float64, len(model))

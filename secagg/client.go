@@ -60,27 +60,36 @@ func (c *Client) maskWithin(dst []byte, r *Round, values []int32, n nonce, limit
 		return nil, err
 	}
 	p := r.params
-	out, err := c.upload(dst, r, n, func(slot crt.Slot, row []uint64, from, to int) error {
-		return slot.Mask(row, values[from:to], limit(p))
-	})
-	if errors.Is(err, crt.ErrLimit) {
-		err = fmt.Errorf("secagg: a value's magnitude is above %d, the limit for %d clients at %d bits: scale the values down", limit(p), p.Clients, p.Bits)
+	return c.upload(dst, r, n, p.encoderOf(values, 0, limit(p)))
+}
+
+// encoderOf returns the encoder of a vector's values, the first of which has the given index.
+func (p *Params) encoderOf(values []int32, first int, limit int32) encoder {
+	return func(slot crt.Slot, row []uint64, from, to int) error {
+		err := slot.Mask(row, values[from-first:to-first], limit)
+		if errors.Is(err, crt.ErrLimit) {
+			err = fmt.Errorf("secagg: a value's magnitude is above %d, the limit for %d clients at %d bits: scale the values down", limit, p.Clients, p.Bits)
+		}
+		return err
 	}
-	return out, err
 }
 
 // check reports why c cannot mask a vector of this length in r.
 func (c *Client) check(r *Round, length int) error {
-	if c == nil || c.keys.private == nil {
-		return notFrom("NewClient")
-	}
-	if err := r.check(); err != nil {
+	if err := c.checkRound(r); err != nil {
 		return err
 	}
 	if length != r.params.Length {
 		return fmt.Errorf("secagg: got %d values, and the round sums %d", length, r.params.Length)
 	}
 	return nil
+}
+
+func (c *Client) checkRound(r *Round) error {
+	if c == nil || c.keys.private == nil {
+		return notFrom("NewClient")
+	}
+	return r.check()
 }
 
 // An encoder sets row to the residues of a vector's values [from, to), minus what row holds.
@@ -91,23 +100,24 @@ func (c *Client) upload(dst []byte, r *Round, n nonce, encode encoder) ([]byte, 
 	p := r.params
 	out := slices.Grow(dst, p.uploadSize())[:len(dst)+p.uploadSize()]
 	upload := out[len(dst):]
-	copy(upload, slices.Concat(kindUpload.start(nil), r.label[:], c.keys.public[:], n[:]))
+	copy(upload, c.header(r, n))
 	corrections, masked := p.splitUpload(upload)
 
 	key := rns.Borrow(p.sharing.SecretSize())
 	defer key.Release()
 	err := c.drawKey(key.Words, corrections, r, n)
 	if err == nil {
-		g := p.grid()
-		err = inParallel(g.blocks(), g.residuesPerBlock(), func(from, to int) error {
-			return r.maskBlocks(masked, encode, key.Words, from, to)
-		})
+		err = r.maskAll(masked, encode, key.Words, 0, p.grid().blocks())
 	}
 	if err != nil {
 		clear(upload)
 		return nil, err
 	}
 	return out, nil
+}
+
+func (c *Client) header(r *Round, n nonce) []byte {
+	return slices.Concat(kindUpload.start(nil), r.label[:], c.keys.public[:], n[:])
 }
 
 func (p *Params) splitUpload(upload []byte) (corrections, masked []byte) {
@@ -138,6 +148,14 @@ func (c *Client) drawKey(key []uint64, packed []byte, r *Round, n nonce) (err er
 	return nil
 }
 
+// maskAll writes the blocks [first, end) to the start of masked, on all cores.
+func (r *Round) maskAll(masked []byte, encode encoder, key []uint64, first, end int) error {
+	g := r.params.grid()
+	return inParallel(end-first, g.residuesPerBlock(), func(from, to int) error {
+		return r.maskBlocks(masked[g.offset(from):], encode, key, first+from, first+to)
+	})
+}
+
 // maskBlocks writes D*CRT(x) - F(key), as the residues x - hi and the low parts.
 // It does every block even after a value beyond the limit, so as not to tell where that is.
 func (r *Round) maskBlocks(masked []byte, encode encoder, key []uint64, from, to int) error {
@@ -150,7 +168,7 @@ func (r *Round) maskBlocks(masked []byte, encode encoder, key []uint64, from, to
 	var failure error
 	for block := from; block < to; block++ {
 		hi, lo := mask.Block(uint32(block))
-		columns := g.columns(block)
+		columns, data := g.columns(block), masked[g.offset(block-from):]
 		for i, slot := range p.encoding {
 			c := hi[i][:columns]
 			p.basis.Primes[i].Negate(c[:checkColumns])
@@ -158,9 +176,9 @@ func (r *Round) maskBlocks(masked []byte, encode encoder, key []uint64, from, to
 			if err := encode(slot, c[checkColumns:], first, end); err != nil {
 				failure = err
 			}
-			kernel.Pack(g.row(masked, block, i), c, g.width)
+			kernel.Pack(data[g.rowOffset(block, i):], c, g.width)
 		}
-		kernel.Pack(g.lowRow(masked, block), lo[:columns], g.lowWidth)
+		kernel.Pack(data[g.rowOffset(block, g.slots):], lo[:columns], g.lowWidth)
 	}
 	return failure
 }

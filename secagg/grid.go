@@ -42,12 +42,20 @@ func (g grid) size() int {
 		return 0
 	}
 	last := g.blocks() - 1
-	return last*g.blockSize(g.degree) + g.blockSize(g.columns(last))
+	return g.offset(last) + g.blockSize(g.columns(last))
+}
+
+// offset returns the bytes of so many whole blocks.
+func (g grid) offset(blocks int) int { return blocks * g.blockSize(g.degree) }
+
+// rowOffset returns where in a block one slot's row starts.
+func (g grid) rowOffset(block, slot int) int {
+	return slot * kernel.PackedSize(g.columns(block), g.width)
 }
 
 // row returns the bytes of data from one slot's row of a block onwards.
 func (g grid) row(data []byte, block, slot int) []byte {
-	return data[block*g.blockSize(g.degree)+slot*kernel.PackedSize(g.columns(block), g.width):]
+	return data[g.offset(block)+g.rowOffset(block, slot):]
 }
 
 // lowRow returns the bytes of data from a block's low parts onwards.

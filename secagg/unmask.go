@@ -85,6 +85,22 @@ func (s *Server) Disputed() bool {
 
 // sumOf unmasks the total, and has decode turn each row of residues into its values.
 func sumOf[T any](s *Server, decode func(slot crt.Slot, values []T, row []uint64) error) (sum []T, wrong []PublicKey, err error) {
+	u, err := s.Unmask()
+	if err != nil {
+		return nil, nil, err
+	}
+	sum = make([]T, s.round.params.Length)
+	if err := read(u, sum, 0, decode); err != nil {
+		return nil, nil, err
+	}
+	return sum, u.wrong, nil
+}
+
+// Unmask is [Server.Sum] for a vector that is too long to hold twice: its sum is read piece by piece.
+func (s *Server) Unmask() (*Unmasked, error) {
+	if err := s.check(); err != nil {
+		return nil, err
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r, p := s.round, s.round.params
@@ -95,12 +111,12 @@ func sumOf[T any](s *Server, decode func(slot crt.Slot, values []T, row []uint64
 		}
 	}
 	if answers < p.Threshold {
-		return nil, nil, fmt.Errorf("secagg: %w: %d of the %d decryptors, and the threshold is %d", ErrTooFewAnswers, answers, p.Decryptors, p.Threshold)
+		return nil, fmt.Errorf("secagg: %w: %d of the %d decryptors, and the threshold is %d", ErrTooFewAnswers, answers, p.Decryptors, p.Threshold)
 	}
 	pads, spoilers := s.unlock()
 	corrupt := fmt.Errorf("secagg: %w (%d answers, threshold %d)", ErrCorrupt, answers, p.Threshold)
 	if opened := slices.DeleteFunc(slices.Clone(pads), func(pad []uint64) bool { return pad == nil }); len(opened) < p.Threshold {
-		return nil, nil, corrupt
+		return nil, corrupt
 	}
 	cleared := false
 	key, seats, err := p.sharing.Reconstruct(pads, s.total.loadCorrections(), func(key []uint64) bool {
@@ -109,26 +125,19 @@ func sumOf[T any](s *Server, decode func(slot crt.Slot, values []T, row []uint64
 		return clears
 	})
 	s.disputed = cleared && err != nil
-	if err == nil {
-		sum = make([]T, p.Length)
-		err = inParallel(p.grid().blocks(), p.grid().residuesPerBlock(), func(from, to int) error {
-			return s.total.unmask(func(slot crt.Slot, row []uint64, first, end int) error {
-				return decode(slot, sum[first:end], row)
-			}, key, r.maskInput, from, to)
-		})
-	}
-	if errors.Is(err, tlss.ErrInconsistent) || errors.Is(err, ErrCorrupt) {
+	if errors.Is(err, tlss.ErrInconsistent) {
 		err = corrupt
 	}
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
+	u := &Unmasked{server: s, key: key, corrupt: corrupt}
 	for seat, key := range r.committee {
 		if slices.Contains(seats, seat) || slices.Contains(spoilers, seat) {
-			wrong = append(wrong, key)
+			u.wrong = append(u.wrong, key)
 		}
 	}
-	return sum, wrong, nil
+	return u, nil
 }
 
 // A decoder takes the row of residues that holds a sum's values [from, to).

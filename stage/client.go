@@ -106,6 +106,9 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 	if o.layout.Width() != 0 {
 		return o.uploadResidues(dst, c, u)
 	}
+	if o.Streams() {
+		return o.uploadStreamed(dst, c, u)
+	}
 	values, release := vectors.Borrow(o.layout.Len())
 	defer release()
 	if values, err = o.layout.Encode(values[:0], u); err != nil {

@@ -78,7 +78,7 @@ func (a Attempt) planCompact(p *plan, c secagg.Config) error {
 // quantizing returns the config of a layout whose residues, if it has any, hold so many digits.
 func (a Attempt) quantizing(limit int32, digits int) quantize.Config {
 	c := quantize.Config{
-		Limit: limit, Ranges: a.Ranges, FixedRange: a.FixedRange, MaxMetrics: a.MaxMetrics,
+		Limit: limit, Ranges: a.Ranges, FixedRange: a.FixedRange, MaxMetrics: a.MaxMetrics, Round: a.Round,
 		Freeze: a.Freeze || a.Compact, Only: a.Only,
 	}
 	if a.Compact {

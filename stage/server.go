@@ -152,6 +152,9 @@ func (s *Server) Sum() ([]int32, error) {
 func (s *Server) Finish() (Result, error) {
 	s.adding.Lock()
 	defer s.adding.Unlock()
+	if s.layout != nil && !s.packed() && s.committed == 0 {
+		return s.finishStreamed()
+	}
 	sum, wrong, err := s.unmask()
 	if err != nil {
 		return Result{}, err
@@ -164,9 +167,6 @@ func (s *Server) Finish() (Result, error) {
 		result, err = s.decodeQuery(sum.integers)
 	default:
 		result, err = s.mean(sum, &s.names, len(s.Survivors()))
-		if s.kept != nil && s.private == nil {
-			result.Ranges = s.kept
-		}
 	}
 	if err != nil {
 		return Result{}, err
