@@ -67,7 +67,7 @@ func (t Terms) withDefaults() Terms {
 	} else {
 		t.MinSurvivors = cmp.Or(t.MinSurvivors, max(stage.DefaultMinSurvivors, *t.CorruptClients+leastHonest))
 	}
-	if t.Privacy == nil && !t.Aggregation.Compact {
+	if t.Privacy == nil && !t.Aggregation.Compact && !t.Aggregation.Narrow {
 		t.Aggregation.Bits = cmp.Or(t.Aggregation.Bits, widestBits)
 	}
 	t.Aggregation.Packing = cmp.Or(t.Aggregation.Packing, 1)

@@ -41,6 +41,9 @@ func (t Terms) check() error {
 	case max(len(t.Config), len(t.FreeConfig), len(t.ClearReplies), len(t.SummedReplies), len(t.Plan.Buffers), len(t.Plan.Options)) > maxEntries:
 		return fmt.Errorf("the config, or a list, has more than %d entries", maxEntries)
 	}
+	if t.Aggregation.Narrow && !t.MayNarrow() {
+		return errors.New("aggregation.narrow lets the model's type decide the bits, so it cannot go with bits, fixed-range, compact, a privacy budget or verify: leave it out")
+	}
 	if t.Privacy == nil && t.Aggregation.Compact {
 		if err := t.settings().CheckExact(); err != nil {
 			return err

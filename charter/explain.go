@@ -127,6 +127,9 @@ func (t Terms) explainStudy() []string {
 	if t.Aggregation.Bits != 0 && t.Trains() {
 		width = fmt.Sprintf(", and %d bits a value", t.Aggregation.Bits)
 	}
+	if t.Aggregation.Narrow {
+		width = ", and 16 bits a value or more"
+	}
 	if t.Aggregation.Compact && t.Privacy == nil && t.Trains() {
 		width = ", and is compact: large tensors are rounded at random to about 8 bits a value"
 	}

@@ -96,7 +96,7 @@ func (p *Party) answerGroups(d *secagg.Decryptor, request []byte) ([]byte, error
 		if err != nil {
 			return nil, err
 		}
-		if err := c.checkSurvivors(turn{t.round, t.evaluate, group}, q.Stamps(), receipts, unpledged); err != nil {
+		if err := c.checkSurvivors(turn{t.round, t.evaluate, group, t.survey}, q.Stamps(), receipts, unpledged); err != nil {
 			return nil, err
 		}
 		for _, receipt := range receipts {

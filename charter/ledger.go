@@ -17,7 +17,7 @@ var ErrLedger = errors.New("its ledger failed")
 
 const ledgerFormat = "nfsa-ledger"
 
-// The columns of a ledger. Each has a mark for training, and one for evaluation.
+// The columns of a ledger. Each has a mark for each kind of turn.
 const (
 	uploads = iota
 	answers
@@ -27,7 +27,7 @@ const (
 // that is all it needs to do nothing twice.
 type mark struct {
 	round, count int
-	request      [sha256.Size]byte // the one that it answered, and may answer again
+	request      [sha256.Size]byte // the one that it answered, and may answer again; of an upload, see [Offer.sequel]
 }
 
 // A ledger is a node's durable record of the rounds that it has spent.
@@ -36,20 +36,23 @@ type ledger struct {
 	save  func(text string) error
 
 	mu      sync.Mutex
-	marks   [2][2]mark
+	marks   [2][3]mark
 	account privacy.Account // of the uploads that had noise
 	err     error           // once a write has failed
 }
 
-var markNames = [2][2]string{uploads: {"fit-uploads", "evaluate-uploads"}, answers: {"fit-answers", "evaluate-answers"}}
+var markNames = [2][3]string{uploads: {"fit-uploads", "evaluate-uploads", "survey-uploads"}, answers: {"fit-answers", "evaluate-answers", "survey-answers"}}
 
 func (l *ledger) text() string {
 	text := fmt.Sprintf("%s v%d\n%s", ledgerFormat, version, l.owner)
 	for column, names := range markNames {
 		for kind, name := range names {
 			m := l.marks[column][kind]
+			if kind == surveying && m.count == 0 {
+				continue
+			}
 			text += fmt.Sprintf("%s %d last-round %d", name, m.count, m.round)
-			if column == answers {
+			if column == answers || kind == surveying {
 				text += fmt.Sprintf(" request %x", m.request)
 			}
 			text += "\n"
@@ -81,21 +84,21 @@ func (l *ledger) read(text string) error {
 	return nil
 }
 
-func (l *ledger) mark(column int, t turn) *mark {
-	if t.evaluate {
-		return &l.marks[column][1]
-	}
-	return &l.marks[column][0]
-}
-
 // allows needs l.mu.
-func (l *ledger) allows(column int, t turn) error {
+func (l *ledger) allows(column int, t turn, request [sha256.Size]byte) error {
 	if l.err != nil {
 		return l.err
 	}
-	if last := l.mark(column, t).round; t.round <= last {
+	marks, kind := l.marks[column], t.kind()
+	if survey := marks[surveying]; column == uploads && kind == training && (t.round < survey.round || t.round == survey.round && request != survey.request) {
+		return breach("rounds", "this site has sent its peaks in a survey of round %d. It sends no peaks again, and no other task's update, before round %d", survey.round, survey.round+1)
+	}
+	if kind == surveying && t.round <= marks[training].round {
+		kind = training // which may have had its peaks
+	}
+	if last := marks[kind].round; t.round <= last {
 		did := [...]string{uploads: "taken part in", answers: "answered for"}[column]
-		task := map[bool]string{false: "training", true: "evaluation"}[t.evaluate]
+		task := [...]string{training: "training", evaluation: "evaluation", surveying: "survey"}[kind]
 		return breach("rounds", "this is round %d, and this node's ledger says that it has %s the %s of round %d. "+
 			"Each round is played once: resume the run, or start a new study under a new charter", t.round, did, task, last)
 	}
@@ -103,11 +106,11 @@ func (l *ledger) allows(column int, t turn) error {
 }
 
 // checkUpload is spend without the record. sum is as there.
-func (l *ledger) checkUpload(t turn, sum *privacy.Layout) error {
+func (l *ledger) checkUpload(t turn, sequel [sha256.Size]byte, sum *privacy.Layout) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	_, err := l.afford(sum)
-	return cmp.Or(l.allows(uploads, t), err)
+	return cmp.Or(l.allows(uploads, t, sequel), err)
 }
 
 // spend returns nil only once the turn is on record for good. It allows an answer to the last
@@ -115,12 +118,12 @@ func (l *ledger) checkUpload(t turn, sum *privacy.Layout) error {
 func (l *ledger) spend(column int, t turn, request [sha256.Size]byte, sum *privacy.Layout) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	m := l.mark(column, t)
+	m := &l.marks[column][t.kind()]
 	if column == answers && m.round == t.round && m.request == request {
 		return l.err
 	}
 	account, err := l.afford(sum)
-	if err := cmp.Or(l.allows(column, t), err); err != nil {
+	if err := cmp.Or(l.allows(column, t, request), err); err != nil {
 		return err
 	}
 	*m, l.account = mark{round: t.round, count: m.count + 1, request: request}, account

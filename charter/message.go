@@ -137,21 +137,35 @@ func (s Seat) Key() secagg.PublicKey { return s.key }
 // Identity returns the member's.
 func (s Seat) Identity() Key { return s.proof.identity() }
 
-// A turn is one sum of a study: a round's training, or its evaluation.
+// A turn is one sum of a study: a round's training, its evaluation, or the survey before its training.
 type turn struct {
 	round    int
 	evaluate bool
 	group    int // from 1, where the turn is dealt into groups
+	survey   bool
+}
+
+// The kinds of turn, as messages and ledgers number them.
+const (
+	training = iota
+	evaluation
+	surveying
+)
+
+func (t turn) kind() int {
+	switch {
+	case t.evaluate:
+		return evaluation
+	case t.survey:
+		return surveying
+	}
+	return training
 }
 
 const turnSize = 5
 
 func (t turn) bytes() []byte {
-	b := binary.LittleEndian.AppendUint32(nil, uint32(t.round))
-	if t.evaluate {
-		return append(b, 1)
-	}
-	return append(b, 0)
+	return append(binary.LittleEndian.AppendUint32(nil, uint32(t.round)), byte(t.kind()))
 }
 
 // receipt is what a site signs for each upload.
@@ -203,9 +217,9 @@ func (k kind) cutRequest(request []byte) (t turn, receipts []signed, rest []byte
 	if err != nil {
 		return t, nil, nil, err
 	}
-	t = turn{round: int(binary.LittleEndian.Uint32(b)), evaluate: b[4] == 1}
+	t = turn{round: int(binary.LittleEndian.Uint32(b)), evaluate: b[4] == evaluation, survey: b[4] == surveying}
 	receipts, rest, err = kindRequest.cutSigned(b[turnSize:])
-	if b[4] > 1 {
+	if b[4] > surveying {
 		err = errors.Join(err, kindRequest.malformed())
 	}
 	return t, receipts, rest, err

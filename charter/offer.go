@@ -42,8 +42,9 @@ func (p *Party) Accept(offer []byte, t Task) (*Offer, error) {
 	}
 	accepted := &Offer{party: p, offer: o, guard: new([32]byte)}
 	_, _ = rand.Read(accepted.guard[:]) // it never fails
-	accepted.spend = sync.OnceValue(func() error { return p.ledger.spend(uploads, accepted.turn(), [32]byte{}, o.Private()) })
-	if err := p.ledger.checkUpload(accepted.turn(), o.Private()); err != nil {
+	sequel := accepted.sequel(t)
+	accepted.spend = sync.OnceValue(func() error { return p.ledger.spend(uploads, accepted.turn(), sequel, o.Private()) })
+	if err := p.ledger.checkUpload(accepted.turn(), sequel, o.Private()); err != nil {
 		return nil, err
 	}
 	return accepted, nil
@@ -128,7 +129,19 @@ func (p *Party) checkCommittee(keys []secagg.PublicKey, proofs []signed) error {
 	return nil
 }
 
-func (o *Offer) turn() turn { return turn{o.Number(), o.Evaluate(), o.Group()} }
+func (o *Offer) turn() turn { return turn{o.Number(), o.Evaluate(), o.Group(), o.Survey()} }
+
+// sequel ties a survey to the one sum that may follow it in its round: that of the same task, without
+// peaks. If two sums had peaks, the server could leave one site out of the second, and read that one's.
+func (o *Offer) sequel(t Task) (hash [32]byte) {
+	if layout := o.offer.Layout(); layout != nil && (layout.Surveys() || !layout.HasPeaks()) {
+		return o.party.charter.bind(t.Hash)
+	}
+	return hash
+}
+
+// Survey is [stage.Offer.Survey].
+func (o *Offer) Survey() bool { return o.offer.Survey() }
 
 // Number returns the round's number.
 func (o *Offer) Number() int { return o.offer.Number() }
@@ -151,6 +164,25 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 	return o.sign(dst, func(dst []byte) ([]byte, error) { return o.offer.Upload(dst, c, u) })
 }
 
+// Streams is [stage.Offer.Streams].
+func (o *Offer) Streams() bool { return o.offer.Streams() }
+
+// Stream is [Offer.Upload] for an upload that is masked as it is written, which also works once. To
+// send it again, keep its bytes.
+func (o *Offer) Stream(c *secagg.Client, u quantize.Update) (*secagg.Stream, error) {
+	if err := o.useUp(); err != nil {
+		return nil, err
+	}
+	u.Guard = o.guard
+	s, err := o.offer.Stream(c, u)
+	if err != nil {
+		return nil, err
+	}
+	receipt := o.party.sign(o.party.charter.receipt(o.turn(), s.Stamp(), unpledged(0)))
+	s.Prepend(append(kindUpload.start(nil), receipt[:]...))
+	return s, nil
+}
+
 // Private is [stage.Offer.Private].
 func (o *Offer) Private() *privacy.Layout { return o.offer.Private() }
 
@@ -169,12 +201,20 @@ func (o *Offer) ClipReply(reply []tensor.Tensor) (privacy.Contribution, error) {
 	return o.offer.ClipReply(reply)
 }
 
-func (o *Offer) sign(dst []byte, mask func(dst []byte) ([]byte, error)) ([]byte, error) {
+// useUp succeeds once.
+func (o *Offer) useUp() error {
 	if err := o.Spend(); err != nil {
-		return dst, err
+		return err
 	}
 	if o.uploaded.Swap(true) {
-		return dst, errors.New("this offer has had its upload")
+		return errors.New("this offer has had its upload")
+	}
+	return nil
+}
+
+func (o *Offer) sign(dst []byte, mask func(dst []byte) ([]byte, error)) ([]byte, error) {
+	if err := o.useUp(); err != nil {
+		return dst, err
 	}
 	upload, err := mask(append(kindUpload.start(dst), make([]byte, signedSize)...))
 	if err != nil {

@@ -86,7 +86,7 @@ func (p *Party) LastRound() (round int) {
 	p.ledger.mu.Lock()
 	defer p.ledger.mu.Unlock()
 	for _, column := range p.ledger.marks {
-		round = max(round, column[0].round, column[1].round)
+		round = max(round, column[training].round, column[evaluation].round, column[surveying].round)
 	}
 	return round
 }
@@ -120,8 +120,8 @@ func (p *Party) Seat(key secagg.PublicKey) (Seat, error) {
 }
 
 // Answer returns d's locked answer to a request, which need not be trusted. Every survivor must be
-// another site, and have signed its upload. A member answers one request for each round's training
-// and one for its evaluation, and has that in its ledger first. Under a charter with groups, that one
+// another site, and have signed its upload. A member answers one request for each round's training,
+// survey and evaluation, and has that in its ledger first. Under a charter with groups, that one
 // request has a part for each group.
 func (p *Party) Answer(d *secagg.Decryptor, request []byte) ([]byte, error) {
 	if err := p.checkMember(); err != nil {

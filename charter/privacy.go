@@ -62,7 +62,7 @@ func (l *ledger) afford(sum *privacy.Layout) (privacy.Account, error) {
 	if sum == nil {
 		return l.account, nil
 	}
-	if l.marks[uploads][0].count+l.marks[uploads][1].count != l.account.Uploads() {
+	if m := l.marks[uploads]; m[training].count+m[evaluation].count+m[surveying].count != l.account.Uploads() {
 		return nil, breach("privacy", "this site has uploaded without noise earlier in the study, which no budget covers: start a new study under a new charter")
 	}
 	account, err := sum.Plan().Cap().Spend(l.account, sum)

@@ -54,7 +54,7 @@ func (c *Charter) newServer(a stage.Attempt, seats []Seat) (*Server, error) {
 		return nil, err
 	}
 	offer := append(appendSigned(kindOffer.start(nil), proofs), server.Offer()...)
-	return &Server{Server: server, charter: c, turn: turn{a.Round, a.Evaluate, a.Group}, offer: offer}, nil
+	return &Server{Server: server, charter: c, turn: turn{a.Round, a.Evaluate, a.Group, a.Survey}, offer: offer}, nil
 }
 
 // fix returns a with the charter's settings, and with no bound that a site would refuse.

@@ -181,13 +181,28 @@ func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
 	case o.Compact() && !want.Compact:
 		return breach("aggregation.compact", "the round is compact, and the charter does not allow that")
 	case o.Layout() != nil && o.Layout().Width() != 0: // its residues take the place of slots
+	case want.Narrow && o.Narrow():
 	case wantBits != 0 && got.Bits != wantBits && got.Bits != widestBits: // as in an evaluation or a query, or while ranges are unknown
 		return breach("aggregation.bits", differs, got.Bits, wantBits)
 	}
 	if err := c.checkPrivacy(o); err != nil || o.Layout() == nil {
 		return err
 	}
+	if o.Survey() && !t.surveys() {
+		return breach("aggregation", "the server asks for a survey of ranges, which this charter has no use for")
+	}
 	return want.checkLayout(o, model)
+}
+
+// surveys reports whether a round's training may start with a survey.
+func (t Terms) surveys() bool {
+	return t.Verify == nil && t.Aggregation.Groups == 0 && t.Aggregation.FixedRange == 0
+}
+
+// MayNarrow reports whether the terms leave room for [Aggregation.Narrow].
+func (t Terms) MayNarrow() bool {
+	a := t.Aggregation
+	return a.Bits == 0 && a.FixedRange == 0 && !a.Compact && t.Privacy == nil && t.Verify == nil
 }
 
 func (a Aggregation) checkLayout(o *stage.Offer, model []tensor.Tensor) error {

@@ -88,6 +88,8 @@ type Aggregation struct {
 	MaxMetrics int     `toml:"max-metrics,omitzero"` // 0 lets the room grow
 	FixedRange float64 `toml:"fixed-range,omitzero"` // 0 lets the server choose the bounds
 	Compact    bool    `toml:"compact,omitempty"`    // Bits is then 0, unless there is a budget
+	// Narrow lets 16-bit floats take the narrow slots that they get without a charter. Bits is then 0.
+	Narrow bool `toml:"narrow,omitempty"`
 	// Groups is the most sums into which a cohort is dealt, in which all sites weigh the same. With 0 it is one sum.
 	Groups int `toml:"groups,omitzero"`
 }

@@ -15,8 +15,13 @@ type Parameters = []tensor.Tensor
 
 const maxPlainMetrics = 1024
 
-// maxModelBytes leaves room for the tensors' names in a message.
-const maxModelBytes = 4<<30 - 128<<20
+const (
+	maxModelBytes = 64 << 30
+	// maxHeldBody bounds a message that is read into memory on its sender's word, and any message to a client of
+	// a release without [wire.FeatureLarge]. maxHeldBytes of tensors leave room for their names in one.
+	maxHeldBody  = 4 << 30
+	maxHeldBytes = maxHeldBody - 128<<20
+)
 
 func checkModel(model Parameters) error {
 	if err := tensor.Check(model); err != nil {

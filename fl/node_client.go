@@ -24,6 +24,8 @@ type client struct {
 	masker  atomic.Pointer[secagg.Client]
 	cancel  context.CancelCauseFunc // of the latest task; only the reading goroutine uses it
 	held    holding
+	broken  *download   // likewise
+	sealing atomic.Bool // the trainer's update is being read
 	sending atomic.Bool // an upload is on its way
 
 	busy  chan struct{} // held while a task is worked on; guards the fields below
@@ -36,7 +38,8 @@ type client struct {
 	warned         string
 	warnedOfBudget bool
 	spent          spentTask
-	kept           *keptUpdate // of the last task, if its sum left frozen tensors out
+	kept           *keptUpdate     // of the last task, if its sum left frozen tensors out
+	surveyed       *surveyedUpdate // of the last task, if it was a survey
 }
 
 func newClient(n *node, trainer Trainer) (*client, error) {
@@ -60,7 +63,10 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 	s.task = m.ID
 	start := time.Now()
 	var task wire.Task
-	body, err := s.read(ctx, m, &task)
+	if err := m.Header(&task); err != nil {
+		return err
+	}
+	body, err := s.download(ctx, m, task)
 	if err != nil {
 		return err
 	}
@@ -78,7 +84,8 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 
 	go func() {
 		defer cancel()
-		if unusable != nil && task.Model != nil && task.Model.Changes {
+		defer model.Rest()
+		if unusable != nil && task.Model != nil && (task.Model.Changes || task.Model.Skipped != 0) {
 			s.fetch(ctx, m, task.Round, unusable)
 			return
 		}
@@ -87,13 +94,12 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 				return Decline("the server's model: " + unusable.Error())
 			}
 			s.client.arrived = arrived
-			header, upload, err := s.client.perform(ctx, m.Kind, task, model)
-			if err == nil {
-				s.client.sending.Store(true)
-				defer s.client.sending.Store(false)
-				_, err = s.conn.Send(ctx, wire.KindUpload, m.ID, header, upload...)
+			defer s.client.sealing.Store(false)
+			u, err := s.client.perform(ctx, m.Kind, task, model)
+			if err != nil {
+				return err
 			}
-			return err
+			return s.send(ctx, m.ID, task.Round, u)
 		})
 		switch {
 		case err == nil:
@@ -108,6 +114,14 @@ func (s *session) startTask(ctx context.Context, m *wire.Message) error {
 		}
 	}()
 	return nil
+}
+
+func (s *session) send(ctx context.Context, id uint32, round int, u upload) error {
+	s.client.sending.Store(true)
+	defer s.client.sending.Store(false)
+	defer showProgress(func() { logProgress(s.log, "uploading", round, &s.conn.Sending) })()
+	_, err := s.conn.SendBody(ctx, wire.KindUpload, id, u.header, u.body)
+	return err
 }
 
 // inTurn calls work once the trainer is free. A trainer that hangs costs the run one wait, and
@@ -137,12 +151,17 @@ func (c *client) inTurn(ctx context.Context, patience time.Duration, work func()
 	return work()
 }
 
+// awaitTrainer gives up on a trainer, but not on the reading of its update, which ends with its task: the
+// caller may free that memory next.
 func (c *client) awaitTrainer() {
 	grace := time.After(trainerGrace)
 	for _, held := range []chan struct{}{c.busy, c.timed} {
 		select {
 		case held <- struct{}{}:
 		case <-grace:
+			if c.sealing.Load() {
+				c.busy <- struct{}{}
+			}
 			return
 		}
 	}

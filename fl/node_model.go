@@ -9,10 +9,13 @@ import (
 	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
-	"github.com/nfsa-fl/nfsa/tensor"
+	"github.com/nfsa-fl/nfsa/internal/spool"
 )
 
-var errOtherModel = errors.New("it does not have the hash that the task gives")
+var (
+	errOtherModel = errors.New("it does not have the hash that the task gives")
+	errNoStart    = errors.New("the server has left out its start, which this client does not have")
+)
 
 // A holding is the model that a client was last sent. Only the reading goroutine uses it, so it
 // follows the server's messages in their order, whatever becomes of their tasks.
@@ -22,14 +25,9 @@ type holding struct {
 }
 
 // receive returns the model of a task, which nobody may change, and keeps it if the server may refer to it.
-func (h *holding) receive(task wire.Task, body []byte) (model shelf.Model, err error) {
+func (h *holding) receive(task wire.Task, body *spool.Spool) (model shelf.Model, err error) {
 	named := task.Model
-	if named == nil || !named.Changes {
-		model, err = decodeModel(task, body)
-	} else {
-		model, err = h.apply(body, named.Quick)
-	}
-	if err == nil && named != nil && !bytes.Equal(named.Hash, model.Hash[:]) {
+	if model, err = h.assemble(task, body); err == nil && named != nil && !bytes.Equal(named.Hash, model.Hash[:]) {
 		err = errOtherModel
 	}
 	if err != nil || named == nil {
@@ -40,32 +38,23 @@ func (h *holding) receive(task wire.Task, body []byte) (model shelf.Model, err e
 	return h.place.Put(model), nil
 }
 
-func decodeModel(task wire.Task, body []byte) (model shelf.Model, err error) {
-	model.Tensors, _, err = tensor.Decode(body)
-	if model.Packed = true; err == nil && (task.Model != nil || task.Aggregation != Plain{}.name()) {
-		model.Hash = edition.Hash(model.Tensors, task.Model != nil && task.Model.Quick)
+func (h *holding) assemble(task wire.Task, body *spool.Spool) (model shelf.Model, err error) {
+	named := task.Model
+	switch base := h.place.Get(); {
+	case body == nil:
+		return model, errNoStart
+	case named == nil || !named.Changes:
+		model, err = shelf.Decode(body)
+	case body.Size() == 0 && base.Tensors != nil:
+		return base, nil
+	default:
+		model, err = base.Apply(body)
+	}
+	if err == nil && (named != nil || task.Aggregation != Plain{}.name()) {
+		model.Hash = edition.Hash(model.Tensors, named != nil && named.Quick)
+		model.Rest()
 	}
 	return model, err
-}
-
-func (h *holding) apply(changes []byte, quick bool) (shelf.Model, error) {
-	base := h.place.Get()
-	switch {
-	case base.Tensors == nil:
-		return base, errors.New("this client holds none to change")
-	case len(changes) == 0:
-		return base, nil
-	}
-	tensors, err := edition.Apply(base.Tensors, changes)
-	if err != nil {
-		return shelf.Model{}, err
-	}
-	for i, t := range tensors {
-		if base.Packed && len(t.Data) > 0 && &t.Data[0] == &base.Tensors[i].Data[0] {
-			tensors[i] = t.Clone()
-		}
-	}
-	return shelf.Model{Tensors: tensors, Hash: edition.Hash(tensors, quick)}, nil
 }
 
 func (h *holding) drop() {

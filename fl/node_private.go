@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/privacy"
 )
@@ -42,22 +43,23 @@ func (c *client) checkPrivate(header wire.Task, sum *privacy.Layout) error {
 }
 
 // trainPrivately sends noise whatever becomes of the training, so that the server cannot tell.
-func (c *client) trainPrivately(ctx context.Context, kind wire.Kind, task Task, global Parameters, o offer) (wire.Upload, [][]byte, error) {
+func (c *client) trainPrivately(ctx context.Context, kind wire.Kind, task Task, model shelf.Model, o offer) (upload, error) {
 	c.trained = true
-	task.Parameters, task.Private = clone(global), true
+	task.Parameters, task.Private = c.handOut(model), true
 	contribution, err := c.onTime(ctx, func(ctx context.Context) (privacy.Contribution, error) {
+		defer model.Rest() // this may outlast its task
 		return c.contribute(ctx, kind, task, o.Private())
 	})
 	if ctx.Err() != nil {
-		return wire.Upload{}, nil, ctx.Err()
+		return upload{}, ctx.Err()
 	}
 	if err != nil {
 		c.log.Error("sending noise alone, and the server cannot tell", "task", kind.String(), "round", task.Round, "reason", err)
 	}
-	upload, err := o.UploadPrivate(nil, c.masker.Load(), contribution)
+	body, err := o.UploadPrivate(nil, c.masker.Load(), contribution)
 	plan := o.Private().Plan()
 	c.log.Info("privacy spent", "task", kind.String(), "round", task.Round, "epsilon", c.spentEpsilon(), "run_budget", plan.Epsilon, "unit", string(plan.Unit))
-	return wire.Upload{}, [][]byte{upload}, refusal(err)
+	return upload{body: wire.Pieces{body}}, refusal(err)
 }
 
 // contribute returns the zero contribution with any error.

@@ -69,11 +69,11 @@ func (s *session) handshake(ctx context.Context) error {
 		Role:        string(s.role),
 		Decryptor:   wire.SignKey(identity, wire.RoleDecryptor, s.decryptor.PublicKey()),
 		Credentials: s.config.Roster != nil,
-		Features:    []string{wire.FeatureGroups},
+		Features:    []string{wire.FeatureGroups, wire.FeatureLarge},
 	}
 	if s.client != nil {
 		hello.Client = wire.SignKey(identity, wire.RoleClient, s.client.masker.Load().PublicKey())
-		hello.Features, hello.Holds = wire.Features, s.client.held.named
+		hello.Features, hello.Holds, hello.Partial = wire.Features, s.client.held.named, s.client.broken.partial()
 	}
 	ctx, cancel := context.WithTimeout(ctx, wire.HandshakeTimeout)
 	defer cancel()
@@ -159,10 +159,13 @@ func (s *session) serve(ctx context.Context) error {
 	}
 }
 
-// read returns a task's body, and decodes its header.
+// read returns a message's body, and decodes its header.
 func (s *session) read(ctx context.Context, m *wire.Message, header any) ([]byte, error) {
 	if err := m.Header(header); err != nil {
 		return nil, err
+	}
+	if m.Body > maxHeldBody {
+		return nil, wire.Violation(fmt.Sprintf("oversized %s: its body has %d bytes, and the limit is %d", m.Kind, m.Body, int64(maxHeldBody)))
 	}
 	body := make([]byte, m.Body)
 	return body, s.conn.ReadBody(ctx, body)

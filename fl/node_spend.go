@@ -5,10 +5,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/spool"
 )
 
 // maxTries lets a task that was cut short by a lost connection be trained again.
@@ -20,42 +22,57 @@ type spentTask struct {
 	offer    []byte
 	hash     [32]byte
 	accepted *charter.Offer // nil once the trainer has finished
+	model    shelf.Model    // to which accepted refers
 	tries    int
-
-	header wire.Upload
-	body   [][]byte // nil until there is an upload
+	upload   upload // without a body until there is one
 }
 
 // performChartered is the rest of perform, under a charter.
-func (c *client) performChartered(ctx context.Context, kind wire.Kind, header wire.Task, task Task, model shelf.Model) (_ wire.Upload, _ [][]byte, err error) {
+func (c *client) performChartered(ctx context.Context, kind wire.Kind, header wire.Task, task Task, model shelf.Model) (_ upload, err error) {
 	terms, last := charterTask(header, model.Tensors, model.Hash, task.Config), &c.spent
 	again := bytes.Equal(header.Offer, last.offer) && terms.Hash == last.hash
-	if again && last.body != nil {
-		return last.header, last.body, nil
+	if again && last.upload.body != nil {
+		return last.upload, nil
 	}
 	offer := last.accepted
 	if !again || offer == nil || last.tries == maxTries {
 		if offer, err = c.accept(header, terms); err != nil {
-			return wire.Upload{}, nil, refusal(err)
+			return upload{}, refusal(err)
 		}
+	} else {
+		defer last.model.Rest()
+		model = last.model
 	}
 	if err := cmp.Or(c.checkHeader(kind, header, offer), c.checkPrivate(header, offer.Private()), ctx.Err()); err != nil {
-		return wire.Upload{}, nil, refusal(err)
+		return upload{}, refusal(err)
 	}
 	if err := offer.Spend(); err != nil {
-		return wire.Upload{}, nil, refusal(err)
+		return upload{}, refusal(err)
 	}
 	if !again {
 		*last = spentTask{offer: header.Offer, hash: terms.Hash}
 	}
-	last.accepted, last.tries = nil, last.tries+1
-	last.header, last.body, err = c.trainFor(ctx, offer, kind, task, model.Tensors)
-	if err != nil {
-		if last.body = nil; ctx.Err() != nil {
-			last.accepted = offer
-		}
+	last.accepted, last.model, last.tries = nil, shelf.Model{}, last.tries+1
+	u, err := c.trainFor(ctx, offer, kind, header, task, model)
+	if err == nil {
+		last.upload, err = c.preserve(u)
+	} else if ctx.Err() != nil {
+		last.accepted, last.model = offer, model
 	}
-	return last.header, last.body, err
+	return last.upload, err
+}
+
+// preserve returns an upload that can be sent again. A stream cannot be, so its bytes go to disk first.
+func (c *client) preserve(u upload) (upload, error) {
+	if _, whole := u.body.(wire.Pieces); whole {
+		return u, nil
+	}
+	start, kept := time.Now(), spool.New(u.body.Size())
+	if _, err := u.body.WriteTo(kept); err != nil {
+		return upload{}, refusal(err)
+	}
+	c.warnOfSpool(kept)
+	return upload{wire.Upload{MaskMicros: time.Since(start).Microseconds()}, kept}, nil
 }
 
 func (c *client) accept(header wire.Task, task charter.Task) (*charter.Offer, error) {

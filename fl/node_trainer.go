@@ -47,7 +47,8 @@ type Task struct {
 	Private bool
 }
 
-// An Update is the result of [Trainer.Fit].
+// An Update is the result of [Trainer.Fit]. Its tensors are not copied, and must not change until the
+// trainer is next called, or [Join] returns.
 type Update struct {
 	Parameters  Parameters // the task's names, types and shapes, in any order; one left out is not shared
 	NumExamples int        // the client's weight in the mean; with 0 it declines the round

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -29,6 +30,7 @@ func NewServer(config ServerConfig) (_ *Server, err error) {
 	if config, err = config.withDefaults(); err != nil {
 		return nil, err
 	}
+	config.Parameters = slices.Clone(config.Parameters)
 	s := &Server{config: config}
 	s.monitor.status = Status{
 		Phase:       PhaseWait,
@@ -85,6 +87,7 @@ func (s *Server) Run(ctx context.Context, listener net.Listener) (model Paramete
 	if err != nil {
 		return nil, err
 	}
+	s.config.Parameters, r.config.Parameters = nil, nil // or the first model would stay in memory beside each later one
 	r.finish, r.planted = &s.finish, drill.Planted(ctx)
 	if s.config.TLS != nil {
 		config := s.config.TLS.Clone()
@@ -141,7 +144,9 @@ func (s *Server) checkExposure(address net.Addr) error {
 }
 
 func (s *Server) admit(hello *wire.Hello, identity wire.Identity) error {
-	if err := cmp.Or(s.config.checkOath(hello, identity), s.config.checkFeatures(hello), s.config.checkReadsGroups(hello)); err != nil || s.config.Roster == nil {
+	var tooLarge error
+	s.monitor.update(func() { tooLarge = checkLarge(hello, s.monitor.status) })
+	if err := cmp.Or(s.config.checkOath(hello, identity), s.config.checkFeatures(hello), s.config.checkReadsGroups(hello), tooLarge); err != nil || s.config.Roster == nil {
 		return err
 	}
 	return s.config.Roster.admit(hello.Name, Role(hello.Role), identity)

@@ -77,7 +77,7 @@ func (r *run) askForModel(ctx context.Context) error {
 		},
 		Timeout: r.config.RoundTimeout,
 		Reply:   wire.KindUpload,
-		MaxBody: wire.ServerLimits.Body,
+		MaxBody: maxHeldBody,
 		Buffers: 1,
 		Accept: func(_ *hub.Peer, _ *wire.Message, body []byte) error {
 			tensors, _, err := tensor.Decode(bytes.Clone(body))

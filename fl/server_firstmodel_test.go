@@ -54,7 +54,7 @@ func TestFirstModelThatHasTrainedIsNotBlamed(t *testing.T) {
 }
 
 func TestLoadModelRefusesByTheHeader(t *testing.T) {
-	const size = 5 << 30
+	const size = 65 << 30
 	header := fmt.Sprintf(`{"w":{"dtype":"U8","shape":[%d],"data_offsets":[0,%[1]d]}}`, size)
 	start := string(binary.LittleEndian.AppendUint64(nil, uint64(len(header)))) + header
 	path := write(t, start)
@@ -62,5 +62,5 @@ func TestLoadModelRefusesByTheHeader(t *testing.T) {
 		t.Fatal(err)
 	}
 	_, err := fl.LoadModel(path)
-	wantText(t, err, path, "take 5368709120 bytes, over the limit of 4160749568")
+	wantText(t, err, path, "take 69793218560 bytes, over the limit of 68719476736")
 }

@@ -151,7 +151,7 @@ func (r *run) restore(saved *checkpoint.State) error {
 	if err := r.config.checkBuffers(saved.Model); err != nil {
 		return err
 	}
-	if err := r.stepper.restore(saved.Model, saved.Strategy, state.Compact != nil); err != nil {
+	if err := r.stepper.restore(saved.Model, clone(saved.Strategy), state.Compact != nil); err != nil {
 		return err
 	}
 	if r.restoreCompact(&state); r.state.Verified == nil { // an amendment may end the verifying

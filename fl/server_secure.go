@@ -46,7 +46,11 @@ func (a NFSA) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 	if a.Groups != 0 {
 		return a.sumGroups(ctx, r, t)
 	}
-	at, result, err := r.sumSecurely(ctx, t, a.settings())
+	sum := r.sumSecurely
+	if r.needsSurvey(t, a.settings()) {
+		sum = r.sumSurveyed
+	}
+	at, result, err := sum(ctx, t, a.settings())
 	if err == nil && len(result.Thawed) > 0 && r.config.Charter == nil { // a charter allows one sum a round
 		err = r.thaw(ctx, at, a.settings(), &result)
 	}
@@ -87,7 +91,7 @@ func (r *run) sumSecurely(ctx context.Context, t *tally, settings stage.Settings
 	t.report.MaskSeconds = float64(at.maskMicros[len(at.maskMicros)/2]) / 1e6
 	reclaim(size)
 
-	if !t.evaluates() && t.thawed == nil {
+	if !t.evaluates() && t.thawed == nil && !t.survey {
 		r.monitor.enter(PhaseUnmask)
 	}
 	result, err := r.unmask(ctx, at)
@@ -111,7 +115,7 @@ func (r *run) newAttempt(t *tally, settings stage.Settings) (*attempt, error) {
 	}
 	terms := stage.Attempt{
 		Run: r.state.ID, Round: t.task.Round, Model: t.model.Model, Evaluate: t.evaluates(), Clients: t.places, Ranges: r.state.Ranges, Settings: settings,
-		Freeze: t.mayFreeze(),
+		Freeze: t.mayFreeze(), Survey: t.survey, Peaks: t.peaks,
 	}
 	if t.thawed != nil {
 		terms.Only, terms.Ranges = t.thawed.Thawed, t.thawed.Ranges

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"runtime"
 	"runtime/debug"
+	"slices"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
@@ -35,10 +36,12 @@ type tally struct {
 	task   wire.Task       // all but the client's seed
 	report *SumReport
 
-	groups   *groupSums    // nil for one sum
-	thawed   *stage.Result // in a round's second sum, the first one's
-	skipped  []string      // tensors of which the sum has no mean
-	unmasked unmasked      // under a charter
+	groups   *groupSums         // nil for one sum
+	thawed   *stage.Result      // in a round's second sum, the first one's
+	survey   bool               // it sums only peaks
+	peaks    map[string]float64 // in the sum after a survey, that one's
+	skipped  []string           // tensors of which the sum has no mean
+	unmasked unmasked           // under a charter
 }
 
 func (r *run) newTally(ctx context.Context, kind wire.Kind, round int, model *edition.Edition, config Config, size int, report *SumReport) (*tally, error) {
@@ -61,6 +64,9 @@ func (r *run) newTally(ctx context.Context, kind wire.Kind, round int, model *ed
 
 func (t *tally) evaluates() bool { return t.kind == wire.KindEvaluate }
 
+// second reports whether the tally follows another over the same updates.
+func (t *tally) second() bool { return t.thawed != nil || t.peaks != nil }
+
 // collect sends the task, and passes each upload of up to size bytes to add, until all clients
 // or enough have answered, or the deadline passes. It fails if too few survive.
 func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.Peer, wire.Upload, []byte) error) error {
@@ -70,8 +76,12 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 	}
 	buffers := r.config.MaxUploads
 	if buffers == 0 {
-		buffers = int(min(max(uploadBudget/size, 2), 64))
+		if buffers = int(min(max(uploadBudget/size, 2), 64)); size > uploadBudget {
+			buffers = 1
+		}
 	}
+	cohort, round := slices.Concat(t.cohort, t.busy), t.task.Round
+	defer showProgress(func() { r.logTransfers(round, cohort) })()
 	exchange := r.hub.Ask(ctx, t.cohort, hub.Call{
 		Kind: t.kind,
 		Message: func(p *hub.Peer) (any, [][]byte) {
@@ -111,7 +121,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 
 	t.report.Clients, t.report.UploadBytes, t.report.DownloadBytes = outcome.Accepted, outcome.Received, outcome.Sent
 	t.report.Dropouts = r.noteDropouts(t, "client left out", outcome.Failures)
-	if t.thawed == nil {
+	if !t.second() {
 		r.noteLate(t, outcome.Late)
 	}
 	if outcome.Accepted < t.needed {

@@ -11,9 +11,12 @@ import (
 )
 
 // mayFreeze reports whether every client that may get the task can read a layout with frozen tensors.
-func (t *tally) mayFreeze() bool {
-	lacks := func(p *hub.Peer) bool { return !p.Has(wire.FeatureFreeze) }
-	return !t.evaluates() && !slices.ContainsFunc(t.cohort, lacks) && !slices.ContainsFunc(t.busy, lacks)
+func (t *tally) mayFreeze() bool { return !t.evaluates() && t.allHave(wire.FeatureFreeze) }
+
+// allHave reports whether every client that may get the task has a feature.
+func (t *tally) allHave(feature string) bool {
+	lacks := func(p *hub.Peer) bool { return !p.Has(feature) }
+	return !slices.ContainsFunc(t.cohort, lacks) && !slices.ContainsFunc(t.busy, lacks)
 }
 
 // thaw mends the result of a sum that left out tensors which some client has changed after all, by
@@ -27,11 +30,7 @@ func (r *run) thaw(ctx context.Context, first *attempt, settings stage.Settings,
 	}
 	t.task.Thaw, t.task.Committee = true, nil
 	_, second, err := r.sumSecurely(ctx, t, settings)
-	first.report.UploadBytes += t.report.UploadBytes
-	first.report.DownloadBytes += t.report.DownloadBytes
-	if t.report.Committee != nil {
-		first.report.Committee.Bytes += t.report.Committee.Bytes
-	}
+	first.report.addTraffic(*t.report)
 	switch {
 	case err != nil && (ctx.Err() != nil || errors.As(err, new(fatal))):
 		return err

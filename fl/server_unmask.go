@@ -35,6 +35,7 @@ func (r *run) unmask(ctx context.Context, at *attempt) (stage.Result, error) {
 	result, err := at.server.Finish()
 	if err != nil && open { // an answer is wrong, and those still to come may correct it
 		exchange.Wait(len(members), call.Timeout)
+		reclaim(modelBytes(at.model.Model))
 		result, err = at.server.Finish()
 	}
 	outcome := exchange.Close()

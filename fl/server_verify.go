@@ -36,8 +36,8 @@ func (c ServerConfig) checkVerifiable(plan charter.Plan) error {
 			"use that one, or make the charter without --verify", plan.Strategy)
 	case len(c.Buffers) > 0 && len(plan.Buffers) == 0:
 		return fmt.Errorf("the buffers are %q, but the charter has none, and the committee repeats each step by the charter: amend its plan", c.Buffers)
-	case size > maxModelBytes:
-		return fmt.Errorf("a verified round would send each member up to %d bytes of the model, its state and its sum, and the limit is %d: make the charter without --verify", size, int64(maxModelBytes))
+	case size > maxHeldBytes:
+		return fmt.Errorf("a verified round would send each member up to %d bytes of the model, its state and its sum, and the limit is %d: make the charter without --verify", size, int64(maxHeldBytes))
 	}
 	return nil
 }
@@ -127,7 +127,7 @@ func (r *run) certify(ctx context.Context, t *tally, claim *charter.Claim, from 
 			if slices.Contains(current, p) {
 				return header, [][]byte{claim.Bytes()}
 			}
-			header.Model, header.Memory = wire.BodySize(model), wire.BodySize(memory)
+			header.Model, header.Memory = wire.Pieces(model).Size(), wire.Pieces(memory).Size()
 			return header, slices.Concat(model, memory, [][]byte{claim.Bytes()})
 		},
 		Timeout: r.config.RoundTimeout,

@@ -34,7 +34,7 @@ func (s *stepper) next(round int, global, mean Parameters, skipped []string) (ne
 	}
 	for i, old := range global {
 		if slices.Contains(skipped, old.Name) {
-			next[i] = old
+			next[i] = old.Clone() // or it could keep all of the old model in memory
 		}
 	}
 	if s.compact {

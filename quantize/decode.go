@@ -48,6 +48,9 @@ type Mean struct {
 	Wrapped, Drowned []string
 	// Expected, in a compact round, has the names of metrics so far, for the next [Config].
 	Expected []string
+	// Peaks is all that a survey gives, beside the number of its clients as the Weight. It has for each
+	// tensor the root of the sum of the clients' squared peaks.
+	Peaks map[string]float64 `json:",omitempty"`
 	// Ranges is for the next round's [Config].
 	Ranges Ranges
 }
@@ -98,6 +101,9 @@ type decoder struct {
 
 // decode leaves the values of rotated tensors to unpack, which is nil if there are none.
 func (l *Layout) decode(sum source, names *MetricNames, unpack func(*Mean, []cohort) []outcome) (Mean, error) {
+	if l.survey {
+		return l.decodeSurvey(sum)
+	}
 	n := len(l.entries)
 	d := &decoder{
 		Layout: l, names: names, clients: math.MaxInt32 / float64(l.limit),
@@ -119,7 +125,12 @@ func (l *Layout) decode(sum source, names *MetricNames, unpack func(*Mean, []coh
 	m, cohorts := &d.mean, make([]cohort, n)
 	for i := range l.entries {
 		e := &l.entries[i]
-		e.decodeRange(m, d.peaks[i], d.clients)
+		if l.surveyed != nil {
+			d.peaks[i] = l.surveyed[e.global.Name]
+		}
+		if l.measures(e) {
+			e.decodeRange(m, d.peaks[i], d.clients)
+		}
 		if d.weights[i] < m.Weight && (m.Limited == 0 || d.weights[i] == 0 || e.kind == exact) {
 			m.PartialTensors = append(m.PartialTensors, e.global.Name)
 		}
@@ -206,7 +217,7 @@ func (e *entry) decodeRange(m *Mean, peak, clients float64) {
 	if e.kind == frozen && peak > 0 {
 		m.Thawed = append(m.Thawed, e.global.Name)
 	}
-	if e.peak.digits == 0 || e.kind == rotated || !needsRange(e.global) {
+	if e.kind == rotated || !needsRange(e.global) {
 		return
 	}
 	if e.kind == wide && e.known.Bound != 0 && !e.known.Provisional {

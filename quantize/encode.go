@@ -78,6 +78,10 @@ func (l *Layout) newVector(u Update, pack func(i int, local tensor.Tensor) float
 	}
 
 	v := &vector{Layout: l, Update: u, local: local, summary: make([]int32, l.summarySize)}
+	if l.survey {
+		l.encodeSurvey(v.summary, u.Weight, peak)
+		return v, nil
+	}
 	v.weights = l.encodeWeights(v.summary, u.Weight, local, peak)
 	for i, weight := range v.weights {
 		if u.Guard != nil && weight < leastWeight && !local[i].Absent() {

@@ -50,7 +50,7 @@ func (l *Layout) noteQuiet(m *Mean, hasChanged func(tensor int) bool) {
 		if e.kind == idle && before != (Range{}) {
 			m.setRange(name, before)
 		}
-		if e.kind == idle || e.kind == fixed || !mayFreeze(e.global) || !l.freeze && before.Quiet == 0 && before.Thaws == 0 {
+		if (e.kind == idle || e.kind == fixed) && !l.measures(e) || !mayFreeze(e.global) || !l.freeze && before.Quiet == 0 && before.Thaws == 0 {
 			continue
 		}
 		changed, r := hasChanged(i), m.Ranges[name]

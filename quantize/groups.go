@@ -34,19 +34,23 @@ func (l *Layout) DecodeGroup(sum []int32, names *MetricNames) (GroupMean, error)
 	}
 	g := GroupMean{Mean: mean}
 	var weights []float64
+	summary := make([]int32, l.summarySize)
+	for p := range l.summaryIn(0, l.length) {
+		copy(summary[p.from:p.to], sum[p.at:])
+	}
 	for i := range l.entries {
 		e := &l.entries[i]
 		unit, most := e.peakUnit()
-		peak, weight := e.readPeak(sum), clients
+		peak, weight := e.readPeak(summary), clients
 		if peak > unit*most*math.Sqrt(clients)*(1+0x1p-20) { // clients round their squares up
 			return GroupMean{}, errImpossible
 		}
 		if e.weighted() {
-			weight = l.weight.get(sum[e.weightAt:])
+			weight = l.weight.get(summary[e.weightAt:])
 		}
 		g.peaks, weights = append(g.peaks, peak), append(weights, weight)
 	}
-	l.discount(weights, names, names.totals(l.metrics, sum))
+	l.discount(weights, names, names.totals(l.metrics, summary))
 	for _, weight := range weights {
 		g.shared = append(g.shared, weight > 0)
 	}
@@ -77,7 +81,9 @@ func (l *Layout) MergeGroups(groups []GroupMean) (Mean, error) {
 	size := middle(func(g GroupMean) float64 { return g.Weight })
 	for i := range l.entries {
 		e := &l.entries[i]
-		e.decodeRange(&m, middle(func(g GroupMean) float64 { return g.peaks[i] }), size)
+		if l.measures(e) {
+			e.decodeRange(&m, middle(func(g GroupMean) float64 { return g.peaks[i] }), size)
+		}
 		m.Tensors = append(m.Tensors, tensor.Zeros(e.global.Name, e.global.DType, e.global.Shape))
 		if slices.ContainsFunc(groups, func(g GroupMean) bool { return slices.Contains(g.PartialTensors, e.global.Name) }) {
 			m.PartialTensors = append(m.PartialTensors, e.global.Name)

@@ -109,7 +109,7 @@ func TestSecondSlotsCostLittle(t *testing.T) {
 func TestNarrowSlotsSpendNothingOnHeadroom(t *testing.T) {
 	r := Range{}.next(3, 1)
 	for _, limit := range []int32{1, 1000, 1 << 22} {
-		if got := r.bound(limit); got != 12 {
+		if got := r.bound(headroom(limit)); got != 12 {
 			t.Errorf("under the limit %d the bound is %g, want 12", limit, got)
 		}
 	}

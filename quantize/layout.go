@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 
@@ -41,6 +42,8 @@ const (
 	frozen                  // no values, since nobody trains it: its peak tells of a thaw
 	idle                    // nothing at all
 	rotated                 // a digit of a residue for each value, under a bound on their sum
+	gauged                  // in a survey: its peak, and nothing else
+	fine                    // after a survey: as wide, but with no peak
 )
 
 // A Config holds what a layout depends on besides the model.
@@ -61,6 +64,13 @@ type Config struct {
 	// Freeze leaves out the values of tensors that nobody trains: see [Mean.Thawed]. It has no effect
 	// under a FixedRange.
 	Freeze bool
+	// Survey makes a layout that sums only each tensor's peak, into [Mean.Peaks]. With those as Peaks,
+	// the same updates then take no more room than in a round that has Ranges, and send no peaks again.
+	Survey bool
+	Peaks  map[string]float64
+	// Narrow says that Limit is low because the model has 16-bit floats. Those get some headroom all
+	// the same, and other floats take several slots a value.
+	Narrow bool
 	// Only, unless it is empty, names the tensors that the round sums. The others stay as they are.
 	Only []string
 	// Compact, unless it is nil, sends large tensors in a few bits a value.
@@ -81,6 +91,8 @@ func (c Config) check() error {
 	case c.MaxMetrics < 0 || c.MaxMetrics > metricsLimit:
 		return fmt.Errorf("the most metrics a client may report is set to %d: give 1 to %d, or 0 for %d",
 			c.MaxMetrics, metricsLimit, defaultMetrics)
+	case c.FixedRange != 0 && (c.Survey || c.Peaks != nil):
+		return errors.New("a fixed range needs no survey: leave one out")
 	case c.Compact != nil && c.FixedRange != 0:
 		return errors.New("a compact round follows its own ranges: leave out the fixed range")
 	}
@@ -105,6 +117,8 @@ type Layout struct {
 	summaryParts []part
 	summarySize  int
 
+	survey   bool
+	surveyed map[string]float64 // see Config.Peaks
 	freeze   bool
 	compact  *Compact
 	expected []string
@@ -148,6 +162,10 @@ func (c Config) entries(model []tensor.Tensor) []entry {
 		e.global, e.rotates = t, c.Compact != nil && Rotates(t) && !slices.Contains(c.Precise, t.Name)
 		r, known := c.Ranges[t.Name]
 		switch {
+		case c.Survey:
+			e.kind = surveyKind(t)
+		case c.Peaks != nil:
+			e.followSurvey(c.Peaks[t.Name], c.Narrow)
 		case len(c.Only) > 0 && !slices.Contains(c.Only, t.Name):
 			e.kind, e.known = idle, r
 		case c.freezes() && r.frozen() && mayFreeze(t):
@@ -158,16 +176,18 @@ func (c Config) entries(model []tensor.Tensor) []entry {
 			e.kind, e.bound = fixed, c.FixedRange
 		case e.rotates && r.Rotated:
 			e.kind, e.bound, e.known = rotated, r.Bound, r
+		case known && c.Narrow && !isHalf(t):
+			e.kind, e.bound, e.known = wide, r.bound(maxHeadroom), r
 		case known && r.Provisional:
-			e.kind, e.bound, e.known = provisional, r.bound(c.Limit), r
+			e.kind, e.bound, e.known = provisional, r.bound(c.headroom()), r
 		case known:
-			e.kind, e.bound, e.known = measured, r.bound(c.Limit), r
+			e.kind, e.bound, e.known = measured, r.bound(c.headroom()), r
 		default:
 			spare -= e.chooseFirst(c.Limit, spare)
 		}
 	}
 	if headroom(c.Limit) > margin && c.Compact == nil {
-		refine(entries, c.Limit)
+		refine(entries, c.Limit, c.Peaks != nil)
 	}
 	return entries
 }
@@ -176,13 +196,13 @@ func (c Config) freezes() bool { return c.Freeze && c.FixedRange == 0 }
 
 // refine gives the smallest tensors a second slot a value. It costs next to nothing, and those
 // tensors, BatchNorm's statistics among them, change the most and so lose the most to headroom.
-func refine(entries []entry, limit int32) {
+func refine(entries []entry, limit int32, surveyed bool) {
 	var small []*entry
 	values := 0
 	for i := range entries {
 		e := &entries[i]
 		values += e.global.Len()
-		if e.known.Usual != 0 && e.global.Len() <= smallTensor && (e.kind == measured || e.kind == provisional) {
+		if e.global.Len() <= smallTensor && (e.known.Usual != 0 && (e.kind == measured || e.kind == provisional) || surveyed && e.kind == fixed) {
 			small = append(small, e)
 		}
 	}
@@ -193,7 +213,11 @@ func refine(entries []entry, limit int32) {
 		if spare -= e.global.Len() + peakSlots; spare < 0 {
 			break
 		}
-		e.kind, e.bound = wide, clampBound(fineRoom*e.bound)
+		if surveyed {
+			e.kind = fine
+		} else {
+			e.kind, e.bound = wide, clampBound(fineRoom*e.bound)
+		}
 	}
 }
 
@@ -215,7 +239,7 @@ func (e *entry) chooseFirst(limit int32, spare int) (taken int) {
 // of the vector its place.
 func arrange(c Config, listed []uint64, entries []entry) (*Layout, error) {
 	limit := c.Limit
-	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), entries: entries, round: c.Round, freeze: c.freezes(), expected: slices.Clone(c.Expected)}
+	l := &Layout{limit: limit, weight: newWindow(limit, maxWeight, weightBits), entries: entries, round: c.Round, surveyed: maps.Clone(c.Peaks), freeze: c.freezes(), expected: slices.Clone(c.Expected)}
 	if c.Compact != nil {
 		l.compact = new(*c.Compact)
 	}
@@ -235,8 +259,10 @@ func arrange(c Config, listed []uint64, entries []entry) (*Layout, error) {
 		if err := e.setWindows(limit); err != nil {
 			return nil, err
 		}
-		if e.weighted() {
-			e.weightAt, e.peakAt = l.summarySize, l.summarySize+l.weight.digits
+		if e.weighted() || e.kind == gauged {
+			if e.weightAt, e.peakAt = l.summarySize, l.summarySize; e.weighted() {
+				e.peakAt += l.weight.digits
+			}
 			l.summarySize = e.peakAt + e.peak.digits
 			l.summaryParts = append(l.summaryParts, part{i, take(l.summarySize - e.weightAt), e.weightAt, l.summarySize})
 		}
@@ -247,6 +273,9 @@ func arrange(c Config, listed []uint64, entries []entry) (*Layout, error) {
 		} else {
 			l.spans = appendSpans(l.spans, i, e.global.Len())
 		}
+	}
+	if err := l.checkSurvey(); err != nil {
+		return nil, err
 	}
 	l.head = l.length
 	l.findTwins()
@@ -269,6 +298,11 @@ func (e *entry) setWindows(limit int32) error {
 	if e.kind == idle && e.bound == 0 {
 		return nil
 	}
+	anyPeak := newWindow(limit, maxBound*maxBound, anyPeakBits)
+	if e.kind == gauged && e.bound == 0 {
+		e.peak = anyPeak
+		return nil
+	}
 	if !needsRange(t) && e.kind != frozen {
 		if e.kind != exact || e.bound != 0 {
 			return fmt.Errorf("the layout gives a range to %v, which takes none", t)
@@ -284,7 +318,6 @@ func (e *entry) setWindows(limit int32) error {
 	if !validBound(e.bound) {
 		return fmt.Errorf("tensor %q has the bound %g, which is outside 2^-240 to 2^240", t.Name, e.bound)
 	}
-	anyPeak := newWindow(limit, maxBound*maxBound, anyPeakBits)
 	switch e.kind {
 	case measured:
 		e.value, e.peak = slotWindow(limit, e.bound), newWindow(limit, peakCap*peakCap, peakBits)
@@ -294,6 +327,8 @@ func (e *entry) setWindows(limit int32) error {
 		e.value = slotWindow(limit, e.bound)
 	case wide:
 		e.value, e.peak = newWindow(limit, e.bound, wideBits), anyPeak
+	case fine:
+		e.value = newWindow(limit, e.bound, wideBits)
 	case widest:
 		e.value, e.peak = newWindow(limit, e.bound, widestBits), anyPeak
 	case frozen, rotated:
@@ -316,7 +351,7 @@ func (e *entry) peakUnit() (unit, most float64) {
 }
 
 // weighted reports whether the tensor has a bound, and a weight of its own.
-func (e *entry) weighted() bool { return e.kind != exact && e.kind != idle }
+func (e *entry) weighted() bool { return e.kind != exact && e.kind != idle && e.kind != gauged }
 
 func (l *Layout) model() []tensor.Tensor {
 	model := make([]tensor.Tensor, len(l.entries))
@@ -328,6 +363,16 @@ func (l *Layout) model() []tensor.Tensor {
 
 // Len returns the number of integers in a client's vector, or of its residues.
 func (l *Layout) Len() int { return l.length }
+
+// Sent returns the number of the model's values that are in the vector, and their bytes in the model.
+func (l *Layout) Sent() (values, bytes int) {
+	for _, e := range l.entries {
+		if e.value.digits > 0 || e.kind == rotated {
+			values, bytes = values+e.global.Len(), bytes+len(e.global.Data)
+		}
+	}
+	return values, bytes
+}
 
 // Limit returns the largest |integer| in a client's vector.
 func (l *Layout) Limit() int32 { return l.limit }

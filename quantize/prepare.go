@@ -58,6 +58,9 @@ func (l *Layout) Prepare(u Update) (Update, error) {
 		return u, err
 	}
 	notes := map[string]float64{}
+	if l.survey {
+		u.Metrics = nil
+	}
 	if note := l.unshared(local); len(note) > maxMetricName {
 		return u, fmt.Errorf("only the model's first %d integer tensors can be left out", bitsPerByte*(maxMetricName-1))
 	} else if note != "" {

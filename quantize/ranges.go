@@ -45,10 +45,21 @@ type Range struct {
 	Thaws int `json:"thaws,omitempty"`
 }
 
-// bound returns the bound for slots of at most ±limit.
-func (r Range) bound(limit int32) float64 {
-	return max(r.Bound, min(headroom(limit)*r.Usual, maxBound))
+// bound returns the bound for slots that hold so many usual peaks.
+func (r Range) bound(headroom float64) float64 {
+	return max(r.Bound, min(headroom*r.Usual, maxBound))
 }
+
+// headroom returns that of the config's slots. A 16-bit float has 11 good bits at most, so a usual
+// peak needs no more than those.
+func (c Config) headroom() float64 {
+	if c.Narrow {
+		return min(float64(c.Limit)/(1<<11), maxHeadroom)
+	}
+	return headroom(c.Limit)
+}
+
+func isHalf(t tensor.Tensor) bool { return t.DType.IsFloat() && t.DType.Size() == 2 }
 
 // headroom returns how many usual peaks a slot should hold. Both the number of clients and the
 // size of a step grow as the limit falls, so the square keeps the error of the mean level.

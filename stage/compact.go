@@ -79,17 +79,13 @@ func (a Attempt) planCompact(p *plan, c secagg.Config) error {
 func (a Attempt) quantizing(limit int32, digits int) quantize.Config {
 	c := quantize.Config{
 		Limit: limit, Ranges: a.Ranges, FixedRange: a.FixedRange, MaxMetrics: a.MaxMetrics, Round: a.Round,
-		Freeze: a.Freeze || a.Compact, Only: a.Only,
+		Freeze: a.Freeze || a.Compact, Only: a.Only, Survey: a.Survey, Peaks: a.Peaks,
 	}
 	if a.Compact {
 		c.Compact = &quantize.Compact{Bits: digitBits(a.Clients), Digits: digits, Crowd: crowd(a.Clients), Seed: uint64(a.Round)}
 		c.Precise = append(privacy.Variances(a.Model), a.Precise...) // noise could turn a variance negative
 	}
-	values := 0
-	for _, t := range a.Model {
-		values += t.Len()
-	}
-	if values < smallModel && a.MaxMetrics == 0 {
+	if valuesIn(a.Model) < smallModel && a.MaxMetrics == 0 {
 		c.Expected = a.Expected
 	}
 	return c

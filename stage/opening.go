@@ -87,7 +87,7 @@ func (p plan) parseVector(data []byte) (v vector, err error) {
 // reads what decides the bounds: Ranges, Norm, Privacy, Precise, Freeze and Settings. It returns an
 // offer whose uploads have commitments, and that can [Offer.Verify] their sum.
 func (o *Offer) Follow(a Attempt) (_ *Offer, err error) {
-	if o.Evaluate() || o.query != nil {
+	if o.Evaluate() || o.query != nil || o.Survey() {
 		return nil, errOnlyTraining
 	}
 	followed := *o

@@ -29,7 +29,7 @@ const (
 
 // Settings are the user's choices. Zero values stand for the defaults.
 type Settings struct {
-	Bits         int     // of a value's slot, which holds the sum over the cohort
+	Bits         int     // of a value's slot, which holds the sum over the cohort; by default 32, or less for a large 16-bit model
 	Threshold    int     // answers needed to unmask
 	Packing      int     // parts of the key in one share; see secagg.Config
 	MinSurvivors int     // uploads needed to unmask
@@ -80,6 +80,10 @@ type Attempt struct {
 	// release without it. A sum with Only can then fetch those of [quantize.Mean.Thawed].
 	Freeze bool
 	Only   []string
+	// Survey makes it the short sum that [Attempt.NeedsSurvey] calls for. The sum after it takes its
+	// [quantize.Mean.Peaks] as Peaks, and only its survivors as clients, who send the same updates.
+	Survey bool
+	Peaks  map[string]float64
 	// Group counts from 1 in the sums of [Groups], which sets it, and is otherwise 0.
 	Group int
 	// Expected is the last [quantize.Mean.Expected] of this kind of sum. It shrinks the uploads of a small
@@ -129,36 +133,51 @@ func (a Attempt) plan() (p plan, err error) {
 		if err := a.CheckExact(); err != nil {
 			return p, err
 		}
-		if a.Compact {
+		if a.Compact && !a.Survey {
 			if err := a.planCompact(&p, c); err != nil || p.params != nil {
 				return p, err
 			}
 		}
-		if p.layout, c.Bits, err = a.layout(); err != nil {
-			return p, err
-		}
-		p.bytes, c.Length = p.layout.Bytes(), p.layout.Len()
+		return a.planExact(c)
 	}
 	p.params, err = secagg.Plan(c)
 	return p, err
 }
 
-// layout also returns the width of its slots.
-func (a Attempt) layout() (_ *quantize.Layout, bits int, err error) {
-	bits = cmp.Or(a.Bits, maxBits)
-	limit, err := secagg.Limit(bits, a.Clients)
-	if err != nil {
-		return nil, 0, err
+// planExact is plan for an attempt without residues or noise.
+func (a Attempt) planExact(c secagg.Config) (plan, error) {
+	bits := cmp.Or(a.Bits, maxBits)
+	if _, err := secagg.Limit(bits, a.Clients); err != nil { // now, and not only once there are ranges
+		return plan{}, err
 	}
 	// Every slot spends some bits on the sum, so wide numbers are cheapest in the widest slots.
-	if a.Evaluate || a.FixedRange == 0 && !a.Ranges.Covers(a.Model) {
-		bits = maxBits
-		if limit, err = secagg.Limit(bits, a.Clients); err != nil {
-			return nil, 0, err
-		}
+	if a.Evaluate || a.Survey || a.lacksRanges() {
+		return a.planSlots(c, maxBits, false)
 	}
-	layout, err := quantize.NewLayout(summed(a.Model, a.Evaluate), a.quantizing(limit, 1))
-	return layout, bits, err
+	p, err := a.planSlots(c, bits, false)
+	if err != nil || !a.mayNarrow() {
+		return p, err
+	}
+	return a.planNarrow(c, p), nil
+}
+
+func (a Attempt) lacksRanges() bool {
+	return a.FixedRange == 0 && a.Peaks == nil && !a.Ranges.Covers(a.Model)
+}
+
+func (a Attempt) planSlots(c secagg.Config, bits int, narrow bool) (p plan, err error) {
+	limit, err := secagg.Limit(bits, a.Clients)
+	if err != nil {
+		return p, err
+	}
+	config := a.quantizing(limit, 1)
+	config.Narrow = narrow
+	if p.layout, err = quantize.NewLayout(summed(a.Model, a.Evaluate), config); err != nil {
+		return p, err
+	}
+	p.bytes, c.Bits, c.Length = p.layout.Bytes(), bits, p.layout.Len()
+	p.params, err = secagg.Plan(c)
+	return p, err
 }
 
 // summed returns those of tensors that a round sums.

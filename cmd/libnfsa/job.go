@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"sync/atomic"
 	"time"
 )
 
@@ -31,6 +32,8 @@ type job struct {
 	folder string // likewise: a server's
 }
 
+var runningJobs atomic.Int32
+
 type jobRef struct {
 	Job handle `json:"job"`
 }
@@ -42,8 +45,10 @@ func newJob() *job {
 }
 
 func (j *job) start(work func() error) jobRef {
+	runningJobs.Add(1)
 	go func() {
 		defer close(j.done)
+		defer runningJobs.Add(-1)
 		defer func() {
 			if cause := recover(); cause != nil {
 				j.err = fmt.Errorf("a bug in nfsa, please report it: %v\n\n%s", cause, debug.Stack())

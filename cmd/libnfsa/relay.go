@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/privacy"
@@ -23,6 +24,7 @@ type relay struct {
 	client   int             // in a simulation
 	log      *slog.Logger    // there too, for the failures that only a node's own log would show
 	verified bool            // the node's charter is
+	alone    bool            // it is its job's only client
 }
 
 // trainer returns r with the methods that Python's client has.
@@ -38,6 +40,7 @@ type task struct {
 	ctx      context.Context
 	client   int
 	verified bool
+	borrows  bool // see ticket
 	kind     string
 	step     *stepOut     // only by example
 	outcome  chan outcome // has room for one, so that Python never waits
@@ -75,6 +78,7 @@ func (r clippingRelay) ClipExamples(ctx context.Context, t fl.Task, step privacy
 
 func (r relay) ask(ctx context.Context, t task) outcome {
 	t.ctx, t.client, t.verified, t.outcome = ctx, r.client, r.verified, make(chan outcome, 1)
+	t.borrows = r.alone && t.kind == "fit" && !t.Private
 	select {
 	case r.tasks <- &t:
 	case <-ctx.Done():
@@ -109,15 +113,36 @@ type taskOut struct {
 	Step       *stepOut        `json:"step"`
 }
 
-// handOver gives Python the task's own copy of the model.
+// handOver gives Python the task's own copy of the model, which then lasts only for as long as Python holds it.
 func (t *task) handOver() taskOut {
-	return taskOut{hold(ticket{t.ctx, t.outcome}), t.client, t.kind, t.Round, t.Seed, t.Config, t.Parameters, t.Private, t.verified, t.step}
+	model := slices.Clone(t.Parameters)
+	clear(t.Parameters)
+	return taskOut{hold(ticket{t.ctx, t.outcome, t.borrows}), t.client, t.kind, t.Round, t.Seed, t.Config, model, t.Private, t.verified, t.step}
 }
 
 // A ticket is what Python holds of a task.
 type ticket struct {
 	ctx     context.Context
 	outcome chan outcome
+	// borrows lets the runtime read a large update where Python has it. Python keeps that until its next
+	// task or the job's end, by when the runtime is done with it.
+	borrows bool
+}
+
+// leastBorrowed is the size below which copying an update costs too little to matter.
+const leastBorrowed = 8 << 20
+
+// take returns an update for the runtime, which reads it after the call. By then any other job in the
+// process might be changing the same arrays.
+func (t ticket) take(update []tensor.Tensor) []tensor.Tensor {
+	size := 0
+	for _, each := range update {
+		size += len(each.Data)
+	}
+	if t.borrows && size >= leastBorrowed && runningJobs.Load() == 1 {
+		return update
+	}
+	return cloned(update)
 }
 
 type taskRef struct {
@@ -156,8 +181,7 @@ func finishTask(in finishIn) (struct{}, error) {
 	case in.Error != "":
 		o.err, o.secret = errors.New(in.Error), in.Error
 	}
-	// The runtime reads these after the call, when the trainer may be changing its own again.
-	o.update.Parameters, o.examples.Gradient = cloned(in.Parameters), cloned(o.examples.Gradient)
+	o.update.Parameters, o.examples.Gradient = t.take(in.Parameters), cloned(o.examples.Gradient)
 	select {
 	case t.outcome <- o:
 		return struct{}{}, nil

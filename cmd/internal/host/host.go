@@ -16,7 +16,7 @@ import (
 
 // A Host is a server with its surroundings.
 type Host struct {
-	// Config must have a Dir and a Logger. Run sets its TLS and OnRound.
+	// Config must have a Dir and a Logger. Run sets its TLS and OnRound, and empties its Parameters.
 	Config fl.ServerConfig
 	// Listen is the address for nodes, and Status the page's: an address, StatusOff, or "" for
 	// the default.
@@ -78,6 +78,7 @@ func (h Host) Run(ctx context.Context) error {
 			abort(err)
 		}
 		h.announce(url, pageURL, server.Status())
+		clear(h.Config.Parameters) // in every copy of the config, so that the first model can leave the memory
 		attendants.Go(func() { h.keepReport(running, server) })
 		if h.Alongside != nil {
 			attendants.Go(func() {

@@ -186,6 +186,7 @@ func termsOf(c *cli.Context, config fl.ServerConfig) charter.Terms {
 			ClientsPerRound: config.ClientsPerRound, EvaluateEvery: config.EvaluateEvery, EvaluateClients: config.EvaluateClients,
 		},
 	}
+	terms.Aggregation.Narrow = terms.MayNarrow() && stage.HasHalves(config.Parameters)
 	if config.Parameters == nil && len(terms.SummedReplies) > 0 {
 		terms.Model, terms.Plan.Strategy = charter.Model{}, ""
 	}

@@ -48,35 +48,56 @@ var errCut = errors.New("the changes are cut short")
 
 // Apply returns base with changes, which need not be trusted, and leaves both as they are. The
 // result has base's size, and shares the memory of the tensors that it keeps, and no other.
-func Apply(base []tensor.Tensor, changes []byte) ([]tensor.Tensor, error) {
-	if len(changes) < len(base) {
-		return nil, errCut
+func Apply(base []tensor.Tensor, changes []byte) (model []tensor.Tensor, err error) {
+	err = walk(base, changes, func(t tensor.Tensor, way int) error {
+		if way == whole {
+			t = t.Clone()
+		}
+		model = append(model, t)
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
-	model, ways, rest := slices.Clone(base), changes[:len(base)], changes[len(base):]
+	return model, nil
+}
+
+// Each is [Apply] for a model that is too large to hold twice. It gives take one tensor after another,
+// which may share the memory of base or of changes.
+func Each(base []tensor.Tensor, changes []byte, take func(tensor.Tensor) error) error {
+	return walk(base, changes, func(t tensor.Tensor, _ int) error { return take(t) })
+}
+
+func walk(base []tensor.Tensor, changes []byte, take func(t tensor.Tensor, way int) error) error {
+	if len(changes) < len(base) {
+		return errCut
+	}
+	ways, rest := changes[:len(base)], changes[len(base):]
 	for i, t := range base {
 		way, size := int(ways[i]), step.Size(t.Len())
 		switch {
 		case way == kept:
-			continue
 		case way == whole && len(rest) >= len(t.Data):
 			t.Data, rest = rest[:len(t.Data)], rest[len(t.Data):]
-			model[i] = t.Clone()
-			continue
 		case way == whole || way <= MaxAge && len(rest) < way*size:
-			return nil, errCut
+			return errCut
 		case way > MaxAge:
-			return nil, fmt.Errorf("tensor %q has %d steps, and the limit is %d", t.Name, way, MaxAge)
-		}
-		model[i] = t.Clone()
-		for range way {
-			if err := step.Add(model[i], rest[:size]); err != nil {
-				return nil, err
+			return fmt.Errorf("tensor %q has %d steps, and the limit is %d", t.Name, way, MaxAge)
+		default:
+			t = t.Clone()
+			for range way {
+				if err := step.Add(t, rest[:size]); err != nil {
+					return err
+				}
+				rest = rest[size:]
 			}
-			rest = rest[size:]
+		}
+		if err := take(t, way); err != nil {
+			return err
 		}
 	}
 	if len(rest) > 0 {
-		return nil, fmt.Errorf("the last %d bytes of the changes belong to no tensor", len(rest))
+		return fmt.Errorf("the last %d bytes of the changes belong to no tensor", len(rest))
 	}
-	return model, nil
+	return nil
 }

@@ -27,7 +27,7 @@ type Call struct {
 	Model   *wire.Model
 	Timeout time.Duration
 	// Needed is the least number of replies that are of any use. A node that loses its connection
-	// and comes back in time is asked once more, but is waited for only if it is needed.
+	// and comes back in time is asked once more, or as often as it goes on with a download, but is waited for only if it is needed.
 	Needed int
 	// Enough, unless it is 0, is the most replies that are accepted. Those who are still working
 	// then are late: Close tells them to stop, and they are [Peer.Busy] until they have.
@@ -283,7 +283,7 @@ func (e *Exchange) readmit(p *Peer) bool {
 		return false
 	}
 	delete(e.lost, p.Decryptor.Key)
-	e.pending[p] = false
+	e.pending[p] = p.resumes > 0 && p.resumes != old.resumes // a download may break again and again, while it gets on
 	p.exchange.Store(e)
 	return true
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/internal/spool"
 )
 
 const (
@@ -134,11 +135,10 @@ func (in *intake) finish(ctx context.Context, conn *wire.Conn, file *os.File, at
 }
 
 func (in *intake) create(content []byte) (*os.File, error) {
-	file, err := os.CreateTemp(in.dir, ".upload-*")
+	file, err := spool.Create(in.dir, ".upload-*")
 	if err != nil {
 		return nil, err
 	}
-	_ = os.Remove(file.Name()) // except on Windows, not even a crash can now leave it behind
 	if _, err := file.Write(content); err != nil {
 		discard(file)
 		return nil, err

@@ -31,6 +31,8 @@ type Peer struct {
 	features []string
 	turn     chan struct{} // held while a task is made and sent, so that each sees what the last has left
 	holds    atomic.Pointer[wire.Model]
+	partial  atomic.Pointer[wire.Partial] // until the first task
+	resumes  int64                        // the bytes of that
 }
 
 // A Key is an X25519 key that a node's identity has signed.
@@ -47,6 +49,12 @@ func (p *Peer) Has(feature string) bool { return slices.Contains(p.features, fea
 
 // Holds returns the model that the node was last sent, or nil if it has none.
 func (p *Peer) Holds() *wire.Model { return p.holds.Load() }
+
+// TakePartial returns, once, the download that broke off with the node's last connection, or nil.
+func (p *Peer) TakePartial() *wire.Partial { return p.partial.Swap(nil) }
+
+// Meters returns those of the bodies that are on their way to the node, and from it.
+func (p *Peer) Meters() (to, from *wire.Meter) { return &p.conn.Sending, &p.conn.Receiving }
 
 func (p *Peer) keys() []secagg.PublicKey {
 	if p.Role == wire.RoleClient {
@@ -172,6 +180,10 @@ func (h *Hub) identify(m *wire.Message, nonce []byte) (*Peer, error) {
 	}
 	if hello.Holds != nil && len(hello.Holds.Hash) == sha256.Size {
 		p.holds.Store(hello.Holds)
+	}
+	if hello.Partial != nil {
+		p.partial.Store(hello.Partial)
+		p.resumes = hello.Partial.Bytes
 	}
 	if hello.Client != nil {
 		p.Client = keyOf(hello.Client)

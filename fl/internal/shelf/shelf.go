@@ -8,20 +8,11 @@ import (
 	"sync"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/edition"
-	"github.com/nfsa-fl/nfsa/tensor"
 )
 
 // room holds every model from which a server sends steps. Of an older one a client needs only
 // the tensors that have not changed since, and the latest model has those too.
 const room = edition.MaxAge + 1
-
-// A Model is shared, so nobody may change it.
-type Model struct {
-	Tensors []tensor.Tensor
-	Hash    [32]byte
-	// Packed says that the tensors lie in one buffer, all of which any of them keeps in memory.
-	Packed bool
-}
 
 type entry struct {
 	Model   // zero once it has lost its room

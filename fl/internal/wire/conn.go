@@ -2,7 +2,6 @@ package wire
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -25,6 +24,9 @@ const StopGrace = time.Second
 type Conn struct {
 	ws      *websocket.Conn
 	writing chan struct{} // held for a whole message: gorilla/websocket allows one writer
+
+	// Sending and Receiving follow the bodies that are under way.
+	Sending, Receiving Meter
 
 	mu     sync.Mutex
 	timers map[*time.Timer]bool // nil once closed
@@ -127,7 +129,11 @@ func (c *Conn) Receive(limits Limits) (*Message, error) {
 	if err := c.extend(); err != nil {
 		return nil, c.explain(err)
 	}
+	c.Receiving.start(0)
 	m, err := c.receive(limits)
+	if err == nil {
+		c.Receiving.start(m.Body)
+	}
 	return m, c.explain(err)
 }
 
@@ -137,6 +143,9 @@ func (c *Conn) ReadBody(ctx context.Context, body []byte) error {
 	err := c.extend() // the time since Receive was the caller's, not the sender's
 	if err == nil {
 		err = c.fill(ctx, body)
+	}
+	if err == nil {
+		c.Receiving.done.Add(int64(len(body)))
 	}
 	if err != nil && errors.Is(err, ctx.Err()) {
 		return err
@@ -165,71 +174,6 @@ func (c *Conn) explain(err error) error {
 		return errors.New("the connection closed")
 	}
 	return err
-}
-
-// BodySize returns the length of a body that is in pieces.
-func BodySize(pieces [][]byte) (size int64) {
-	for _, piece := range pieces {
-		size += int64(len(piece))
-	}
-	return size
-}
-
-// Send writes a message whose body is the given pieces, and returns its length. ctx must have a
-// deadline. A message that fails or is cancelled part of the way through closes the connection.
-func (c *Conn) Send(ctx context.Context, kind Kind, id uint32, header any, body ...[]byte) (int64, error) {
-	var encoded []byte
-	if header != nil {
-		var err error
-		if encoded, err = json.Marshal(header); err != nil {
-			return 0, err
-		}
-	}
-	size := BodySize(body)
-	pieces := append([][]byte{head(kind, id, encoded, size)}, body...)
-	size += int64(len(pieces[0]))
-
-	select {
-	case c.writing <- struct{}{}:
-		defer func() { <-c.writing }()
-	case <-ctx.Done():
-	}
-	if err := ctx.Err(); err != nil {
-		return 0, err
-	}
-	if err := c.writeChunks(ctx, pieces, size); err != nil {
-		c.Close()
-		return 0, err
-	}
-	return size, nil
-}
-
-func (c *Conn) writeChunks(ctx context.Context, pieces [][]byte, size int64) error {
-	deadline, _ := ctx.Deadline()
-	if err := c.ws.SetWriteDeadline(deadline); err != nil {
-		return err
-	}
-	for {
-		w, err := c.ws.NextWriter(websocket.BinaryMessage)
-		if err != nil {
-			return err
-		}
-		for room := ChunkSize; room > 0 && size > 0; {
-			n, err := w.Write(pieces[0][:min(room, len(pieces[0]))])
-			if err != nil {
-				return err
-			}
-			if room, size, pieces[0] = room-n, size-int64(n), pieces[0][n:]; len(pieces[0]) == 0 {
-				pieces = pieces[1:]
-			}
-		}
-		if err := w.Close(); err != nil || size == 0 {
-			return err
-		}
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-	}
 }
 
 // Bye tells the peer why the connection ends, and closes it once the peer has had time to read

@@ -31,8 +31,8 @@ type Limits struct {
 // A server also holds each body to the size that its task calls for.
 var (
 	StrangerLimits = Limits{Header: 4 << 10}
-	NodeLimits     = Limits{Header: 128 << 10, Body: 32 << 30}
-	ServerLimits   = Limits{Header: 16 << 20, Body: 4 << 30}
+	NodeLimits     = Limits{Header: 128 << 10, Body: 1 << 40}
+	ServerLimits   = Limits{Header: 16 << 20, Body: 65 << 30}
 )
 
 // A Violation is a peer's breach of the format, after which its connection is useless.

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"errors"
@@ -37,7 +38,22 @@ type Hello struct {
 	// it has from an earlier connection. They decide only what it is sent, so Proof leaves them out.
 	Features []string `json:"features,omitempty"`
 	Holds    *Model   `json:"holds,omitempty"`
-	Proof    []byte   `json:"proof"`
+	// Partial is a download that broke off with the client's last connection. The same goes for it.
+	Partial *Partial `json:"partial,omitempty"`
+	Proof   []byte   `json:"proof"`
+}
+
+// Partial is the start of a task's body.
+type Partial struct {
+	Hash    []byte `json:"hash"`              // of the task's model
+	Changes bool   `json:"changes,omitempty"` // as in [Model]
+	Size    int64  `json:"size"`              // of the whole body
+	Bytes   int64  `json:"bytes"`             // that the client has
+}
+
+// Starts reports whether p, which may be nil, is the start of a body of this size for m.
+func (p *Partial) Starts(m *Model, size int64) bool {
+	return p != nil && m != nil && bytes.Equal(p.Hash, m.Hash) && p.Changes == m.Changes && p.Size == size && p.Bytes > 0 && p.Bytes < size
 }
 
 // The features of a Hello.
@@ -46,10 +62,12 @@ const (
 	FeatureFreeze  = "freeze"  // it reads a layout that leaves frozen tensors out, and answers a task with Thaw
 	FeatureCompact = "compact" // it takes steps, the quick hash and a compact layout
 	FeatureGroups  = "groups"  // it reads a group's offer, and answers for groups; decryptors announce it too
+	FeatureSurvey  = "survey"  // it reads a survey's layout and the one after it, and answers a task with Surveyed
+	FeatureLarge   = "large"   // it takes a body of over 4 GiB, and a round of over 2^31 values; decryptors announce it too
 )
 
 // Features are all that this release has.
-var Features = []string{FeatureChanges, FeatureFreeze, FeatureCompact, FeatureGroups}
+var Features = []string{FeatureChanges, FeatureFreeze, FeatureCompact, FeatureGroups, FeatureSurvey, FeatureLarge}
 
 // A SignedKey is an X25519 public key and its Credential.
 type SignedKey struct {

@@ -62,6 +62,8 @@ type Task struct {
 	Model *Model `json:"model,omitempty"`
 	// Thaw asks for tensors that the round's first sum left out, from the update that the client made for it.
 	Thaw bool `json:"thaw,omitempty"`
+	// Surveyed asks for the update that the client made for the round's survey.
+	Surveyed bool `json:"surveyed,omitempty"`
 }
 
 // Model names a model in a task, or the one that a client holds.
@@ -72,6 +74,8 @@ type Model struct {
 	Quick bool `json:"quick,omitempty"`
 	// Changes says that the task's body has only the changes to the model that the client holds.
 	Changes bool `json:"changes,omitempty"`
+	// Skipped is the number of bytes that are left out at the body's start, since they are the client's [Partial].
+	Skipped int64 `json:"skipped,omitempty"`
 }
 
 // Upload goes with a client's result. Only a plain one has NumExamples, Metrics, and the names of

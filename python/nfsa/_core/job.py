@@ -16,6 +16,9 @@ Event = dict[str, Any]
 
 current_task: ContextVar[_core.Handle | None] = ContextVar("nfsa's task", default=None)
 
+# The handlers of jobs that may still run, and so read what those have lent them.
+_UNFINISHED: list[object] = []
+
 
 def should_stop() -> bool:
     """Report whether the task that this thread is working on has closed.
@@ -40,7 +43,9 @@ def follow(job: _core.Handle, handle: Callable[[Event], None], patience: float) 
                 if missed:
                     raise missed[0]
     except BaseException as cause:
-        _stop(job, patience, cause)
+        _UNFINISHED.append(handle)
+        if _stop(job, patience, cause):
+            _UNFINISHED.remove(handle)
         raise
     finally:
         job.close()
@@ -70,7 +75,8 @@ def _interrupts() -> Iterator[list[BaseException]]:
         sys.unraisablehook = before
 
 
-def _stop(job: _core.Handle, patience: float, cause: BaseException) -> None:
+def _stop(job: _core.Handle, patience: float, cause: BaseException) -> bool:
+    """Report whether the job has ended."""
     end = time.monotonic() + patience
     while not (event := _show(_core.call("job.stop", job=job)))["done"] and time.monotonic() < end:
         pass
@@ -78,6 +84,7 @@ def _stop(job: _core.Handle, patience: float, cause: BaseException) -> None:
         logs.log.warning("while stopping: %s", event["error"])
     if event["folder"] and sys.version_info >= (3, 11):
         cause.add_note(f"The run can be resumed from {event['folder']}.")
+    return bool(event["done"])
 
 
 def _show(event: Event) -> Event:

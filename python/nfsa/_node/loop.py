@@ -24,14 +24,15 @@ def run(config: _core.Handle, client: Adapter | None) -> None:
         log_level=logs.level(),
         **(traits(client) if client else {}),
     )["job"]
-    job.follow(node, Worker(client).do if client else lambda _: None, _PATIENCE)
+    job.follow(node, Worker(client, lends=True).do if client else lambda _: None, _PATIENCE)
 
 
 class Worker:
     """Does a client's tasks, and turns all that can come of one into an outcome for the core."""
 
-    def __init__(self, client: Adapter, name: str = "the trainer") -> None:
-        self._client, self._name = client, name
+    def __init__(self, client: Adapter, name: str = "the trainer", lends: bool = False) -> None:
+        self._client, self._name, self._lends = client, name, lends
+        self._lent: object = None  # the last outcome, which the core may read until the next task
         self.failure: BaseException | None = None  # the first
         self._warned: set[str] = set()
 
@@ -39,8 +40,9 @@ class Worker:
         """Do the event's task, if it has one."""
         if not event["task"]:
             return
-        config = event["config"] or {}
-        task = Task(event["round"], event["parameters"], config, event["seed"], event["verified"])
+        self._lent, config = None, event["config"] or {}
+        model = event.pop("parameters")
+        task = Task(event["round"], model, config, event["seed"], event["verified"])
         step = step_of(event["step"]) if event["step"] else None
         before = job.current_task.set(event["task"])
         try:
@@ -48,6 +50,9 @@ class Worker:
             outcome = self._attempt(event["kind"], task, step, may_leave=not event["private"])
         finally:
             job.current_task.reset(before)
+        del task, model  # so that the core can free its copy before it reads the outcome
+        if self._lends:
+            self._lent = outcome
         try:
             _core.call("task.finish", task=event["task"], **outcome)
         except Error as refusal:
