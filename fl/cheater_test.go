@@ -139,6 +139,8 @@ type plot struct {
 	settings stage.Settings
 	ranges   quantize.Ranges
 	privacy  *privacy.Plan
+	survey   bool
+	peaks    map[string]float64
 	seed     func(name string) uint64
 
 	round   *secagg.Round
@@ -168,7 +170,7 @@ func (c *cheater) plot(round int, changes ...func(*plot)) *plot {
 		hash = sha256.Sum256(binary.LittleEndian.AppendUint64(hash[:], uint64(p.task.TimeoutMillis)))
 		hash = sha256.Sum256(slices.Concat([]byte("nfsa v1 charter task\x00"), c.digest(), hash[:]))
 	}
-	attempt := stage.Attempt{Run: "run", Round: round, Model: p.model, ModelHash: hash, Clients: 5, Ranges: p.ranges, Settings: p.settings, Privacy: p.privacy}
+	attempt := stage.Attempt{Run: "run", Round: round, Model: p.model, ModelHash: hash, Clients: 5, Ranges: p.ranges, Settings: p.settings, Privacy: p.privacy, Survey: p.survey, Peaks: p.peaks}
 	for _, s := range p.seats {
 		attempt.Committee, p.task.Committee = append(attempt.Committee, s.key), append(p.task.Committee, s.proof...)
 	}
@@ -263,7 +265,7 @@ func (c *cheater) open(p *plot, survivors []string, members ...string) (sum []in
 }
 
 func (p *plot) turn() []byte {
-	return append(binary.LittleEndian.AppendUint32(nil, uint32(p.task.Round)), 0)
+	return append(binary.LittleEndian.AppendUint32(nil, uint32(p.task.Round)), map[bool]byte{true: 2}[p.survey])
 }
 
 // betray answers any request, with a copy of d that has answered none.

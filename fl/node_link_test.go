@@ -30,11 +30,25 @@ type link struct {
 }
 
 // A meter counts the bytes written to it.
-type meter struct{ atomic.Int64 }
+type meter struct {
+	atomic.Int64
+	passed atomic.Pointer[func(before, after int64)] // may hold them up
+}
 
 func (m *meter) Write(p []byte) (int, error) {
-	m.Add(int64(len(p)))
+	if after, passed := m.Add(int64(len(p))), m.passed.Load(); passed != nil {
+		(*passed)(after-int64(len(p)), after)
+	}
 	return len(p), nil
+}
+
+// at calls do as the count passes each of the marks.
+func (m *meter) at(do func(), marks ...int64) {
+	m.passed.Store(new(func(before, after int64) {
+		if slices.ContainsFunc(marks, func(mark int64) bool { return before < mark && mark <= after }) {
+			do()
+		}
+	}))
 }
 
 func (f *federation) link() *link {

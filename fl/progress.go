@@ -1,28 +1,34 @@
 package fl
 
 import (
+	"cmp"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
-// progressEvery is the time after which a transfer counts as long.
-var progressEvery = 5 * time.Second
+// longTransfer is the time after which a transfer shows its progress.
+const longTransfer = 5 * time.Second
+
+// progressEvery, unless it is 0, takes the place of longTransfer in a test.
+var progressEvery atomic.Int64
 
 // showProgress calls show now and then, until stop is called.
 func showProgress(show func()) (stop func()) {
 	var mu sync.Mutex
 	var timer *time.Timer
+	period := cmp.Or(time.Duration(progressEvery.Load()), longTransfer)
 	mu.Lock()
 	defer mu.Unlock()
-	timer = time.AfterFunc(progressEvery, func() {
+	timer = time.AfterFunc(period, func() {
 		mu.Lock()
 		defer mu.Unlock()
 		if timer != nil {
 			show()
-			timer.Reset(progressEvery)
+			timer.Reset(period)
 		}
 	})
 	return func() {

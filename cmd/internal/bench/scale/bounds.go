@@ -6,13 +6,44 @@ import (
 	"fmt"
 )
 
-// checkModel bounds the server's peak memory by a multiple of the model's size.
-func (b bench) checkModel(ctx context.Context, l load, most float64) error {
-	o, err := b.run(ctx, l)
+// programBytes is the memory that a process may take whatever its model.
+const programBytes = 150e6
+
+// checkModel holds a large model to its bounds, and to those on its growth from a tenth of its size.
+func (b bench) checkModel(ctx context.Context, l load) error {
+	tenth := l
+	tenth.values /= 10
+	small, err := b.run(ctx, tenth)
 	if err != nil {
 		return err
 	}
-	return b.bound("peak memory over the model's size", float64(o.peak)/float64(l.modelBytes()), most)
+	large, err := b.run(ctx, l)
+	if err != nil {
+		return err
+	}
+	return errors.Join(
+		b.checkSize(l, large),
+		b.bound("the server's memory, over that at a tenth", float64(large.peak)/float64(small.peak), 10),
+		b.bound("a client's memory, over that at a tenth", float64(large.clientPeak)/float64(small.clientPeak), 10),
+		b.bound("a round's time, over that at a tenth", large.roundSeconds()/small.roundSeconds(), 10*timeNoise),
+	)
+}
+
+// timeNoise is by how much single runs vary.
+const timeNoise = 1.3
+
+func (b bench) checkSize(l load, o outcome) error {
+	size := float64(l.modelBytes())
+	first, later := float64(o.rounds[0].UploadBytes), float64(o.rounds[1].UploadBytes)
+	errs := []error{
+		b.bound("first uploads over later ones", first/later, 1.2),
+		b.bound("a client's memory beyond 150 MB, over the model", (float64(o.clientPeak)-programBytes)/size, 2.5),
+	}
+	if l.half { // its sum is as long as a float32's
+		size *= 2
+		errs = append(errs, b.bound("an upload over the model", max(first, later)/float64(l.clients*l.modelBytes()), 1.2))
+	}
+	return errors.Join(append(errs, b.bound("the server's memory beyond 150 MB, over the model as float32", (float64(o.peak)-programBytes)/size, 3.5))...)
 }
 
 // checkCohorts bounds what a larger cohort adds to the server's peak memory.

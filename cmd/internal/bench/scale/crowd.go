@@ -11,7 +11,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nfsa-fl/nfsa/fl"
-	"github.com/nfsa-fl/nfsa/tensor"
 )
 
 // workingBytes limits the memory of the clients that are masking or uploading at one time, each of
@@ -35,9 +34,13 @@ type crowd struct {
 	server  *server
 	working chan struct{}
 
-	mu        sync.Mutex
-	survivors [][]int // by round
-	samples   []sample
+	mu         sync.Mutex
+	survivors  [][]int // by round
+	samples    []sample
+	clientPeak int64 // of those that are apart
+
+	alike     sync.Once
+	sameModel fl.Parameters
 }
 
 func newCrowd(l load, s *server) *crowd {
@@ -53,7 +56,11 @@ func (c *crowd) run(ctx context.Context) error {
 		group.Go(func() error { return fl.Decrypt(ctx, config) })
 	}
 	for id := range c.clients {
-		group.Go(func() error { return c.join(ctx, id, config) })
+		if c.apart {
+			group.Go(func() error { return c.runSite(ctx, id) })
+		} else {
+			group.Go(func() error { return c.join(ctx, id, config) })
+		}
 	}
 	return group.Wait()
 }
@@ -106,6 +113,13 @@ func (t *trainer) Fit(ctx context.Context, task fl.Task) (fl.Update, error) {
 		return fl.Update{}, errDroppedOut
 	}
 
+	if t.twins {
+		t.alike.Do(func() {
+			t.sameModel = task.Parameters
+			train(t.sameModel[0], 0, task.Round)
+		})
+		return fl.Update{Parameters: t.sameModel, NumExamples: weight(t.id)}, t.survive(ctx, 0, task.Round)
+	}
 	task.Parameters[0].Data = nil // or every waiting client would hold on to a copy
 	select {
 	case t.working <- struct{}{}:
@@ -113,11 +127,8 @@ func (t *trainer) Fit(ctx context.Context, task fl.Task) (fl.Update, error) {
 	case <-ctx.Done():
 		return fl.Update{}, ctx.Err()
 	}
-	values := make([]float32, t.values)
-	for i := range values {
-		values[i] = float32(value(t.id, task.Round, i))
-	}
-	update := fl.Update{Parameters: fl.Parameters{tensor.New("w", []int{t.values}, values)}, NumExamples: weight(t.id)}
+	update := fl.Update{Parameters: t.firstModel(), NumExamples: weight(t.id)}
+	train(update.Parameters[0], t.id, task.Round)
 	return update, t.survive(ctx, t.id, task.Round)
 }
 

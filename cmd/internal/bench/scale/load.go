@@ -28,14 +28,29 @@ type load struct {
 	clients, values, rounds int
 	dropPercent             int  // of the clients, who hang up in each round once they have its task
 	sampled                 bool // the server's heap and goroutines are read in each round
+	half                    bool // the model is bfloat16, and not float32
+	apart                   bool // each client is a process of its own
+	twins                   bool // in the one round, all clients send the same update, which lies in memory once
 }
 
-func (l load) modelBytes() int { return 4 * l.values }
+func (l load) dtype() tensor.DType {
+	if l.half {
+		return tensor.BFloat16
+	}
+	return tensor.Float32
+}
 
-// An outcome is what a load cost the server.
+func (l load) modelBytes() int { return l.values * l.dtype().Size() }
+
+func (l load) firstModel() fl.Parameters {
+	return fl.Parameters{tensor.Zeros("w", l.dtype(), []int{l.values})}
+}
+
+// An outcome is what a load has cost.
 type outcome struct {
-	peak    int64    // resident bytes
-	samples []sample // by round
+	peak, clientPeak int64    // resident bytes
+	samples          []sample // by round
+	rounds           []fl.Report
 }
 
 // run plays l, checks its result and prints its cost.
@@ -46,7 +61,7 @@ func (b bench) run(ctx context.Context, l load) (outcome, error) {
 	}
 	defer os.RemoveAll(dir)
 	first, out := filepath.Join(dir, "first.safetensors"), filepath.Join(dir, "run")
-	if err := tensor.Save(first, fl.Parameters{tensor.Zeros("w", tensor.Float32, []int{l.values})}); err != nil {
+	if err := tensor.Save(first, l.firstModel()); err != nil {
 		return outcome{}, err
 	}
 
@@ -54,7 +69,8 @@ func (b bench) run(ctx context.Context, l load) (outcome, error) {
 	defer cancel()
 	start := time.Now()
 	s, err := startServer(ctx, b.server, "--init", first, "--out", out, "--rounds", fmt.Sprint(l.rounds),
-		"--min-clients", fmt.Sprint(l.clients), "--decryptors", fmt.Sprint(decryptors), "--idle-timeout", idleTimeout)
+		"--min-clients", fmt.Sprint(l.clients), "--decryptors", fmt.Sprint(decryptors), "--idle-timeout", idleTimeout,
+		"--min-survivors", fmt.Sprint(min(l.clients, 3)))
 	if err != nil {
 		return outcome{}, err
 	}
@@ -68,7 +84,7 @@ func (b bench) run(ctx context.Context, l load) (outcome, error) {
 	}
 	elapsed := time.Since(start)
 
-	inRounds, err := checkHistory(filepath.Join(out, "history.jsonl"), nodes.survivors)
+	rounds, err := checkHistory(filepath.Join(out, "history.jsonl"), nodes.survivors)
 	if err != nil {
 		return outcome{}, fmt.Errorf("%w; the server warned of %v", err, s.reasons())
 	}
@@ -81,53 +97,64 @@ func (b bench) run(ctx context.Context, l load) (outcome, error) {
 	if err != nil {
 		return outcome{}, err
 	}
+	o := outcome{s.peak, nodes.clientPeak, nodes.samples, rounds}
 	fmt.Fprintf(b.out, "  clients %d, values %d, rounds %d: %.1f s in all, %.3g s a round; server %.1f CPU s, peak memory %.1f MB\n",
-		l.clients, l.values, l.rounds, elapsed.Seconds(), inRounds/float64(l.rounds), s.cpu().Seconds(), float64(s.peak)/1e6)
+		l.clients, l.values, l.rounds, elapsed.Seconds(), o.roundSeconds(), s.cpu().Seconds(), float64(s.peak)/1e6)
+	if l.apart {
+		fmt.Fprintf(b.out, "  a client's peak memory %.1f MB\n", float64(o.clientPeak)/1e6)
+	}
 	fmt.Fprintf(b.out, "  the sum of %d survivors is exact, and their mean off by at most %.1g\n", len(survivors), worst)
-	return outcome{s.peak, nodes.samples}, nil
+	return o, nil
+}
+
+func (o outcome) roundSeconds() (mean float64) {
+	for _, r := range o.rounds {
+		mean += r.Seconds / float64(len(o.rounds))
+	}
+	return mean
 }
 
 // checkHistory makes sure that each round added exactly as many uploads as were made, and returns
-// the seconds that the rounds took.
-func checkHistory(path string, survivors [][]int) (seconds float64, err error) {
+// the rounds.
+func checkHistory(path string, survivors [][]int) (rounds []fl.Report, err error) {
 	history, err := os.ReadFile(path)
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
 	lines := json.NewDecoder(bytes.NewReader(history))
 	for i, clients := range survivors {
 		var r fl.Report
 		if err := lines.Decode(&r); err != nil {
-			return 0, fmt.Errorf("round %d of the history: %w", i+1, err)
+			return nil, fmt.Errorf("round %d of the history: %w", i+1, err)
 		}
 		if r.Status != fl.RoundOK || r.Clients != len(clients) {
-			return 0, fmt.Errorf("round %d added %d of %d uploads, with status %q and error %q", r.Round, r.Clients, len(clients), r.Status, r.Error)
+			return nil, fmt.Errorf("round %d added %d of %d uploads, with status %q and error %q", r.Round, r.Clients, len(clients), r.Status, r.Error)
 		}
-		seconds += r.Seconds
+		rounds = append(rounds, r)
 	}
-	return seconds, nil
+	return rounds, nil
 }
 
 // checkMean returns the largest error in mean. Clients send whole numbers, so mean times the total
 // weight must give back their whole-number sum: a sum that is off by one anywhere fails.
 func checkMean(mean tensor.Tensor, round int, survivors []int) (worst float64, err error) {
-	values, err := tensor.Values[float32](mean)
-	if err != nil {
-		return 0, err
-	}
 	total := 0.0
 	for _, client := range survivors {
 		total += float64(weight(client))
 	}
-	for i, got := range values {
-		sum := 0
+	var values [1024]float64
+	for i := range mean.Len() {
+		if i%len(values) == 0 {
+			mean.ReadFloats(values[:], i)
+		}
+		got, sum := values[i%len(values)], 0
 		for _, client := range survivors {
 			sum += weight(client) * value(client, round, i)
 		}
-		if math.Round(float64(got)*total) != float64(sum) {
+		if math.Round(got*total) != float64(sum) {
 			return 0, fmt.Errorf("value %d of the mean is %v, and should be %d/%v", i, got, sum, total)
 		}
-		worst = max(worst, math.Abs(float64(got)-float64(sum)/total))
+		worst = max(worst, math.Abs(got-float64(sum)/total))
 	}
 	return worst, nil
 }

@@ -1,7 +1,7 @@
 // Command scale measures fl-server under large cohorts, large models and long runs, and fails if a
 // mean is wrong or a bound is missed. docs/figures/scale.md has the method and the figures.
 //
-//	go run ./cmd/internal/bench/scale [cohort] [model] [memory] [rounds]
+//	go run ./cmd/internal/bench/scale [cohort] [model] [bfloat16] [huge] [memory] [rounds]
 //
 // It needs Linux, where it reads the server's peak memory from /proc.
 package main
@@ -36,7 +36,14 @@ var checks = map[string]func(bench, context.Context) error{
 		return err
 	},
 	"model": func(b bench, ctx context.Context) error {
-		return b.checkModel(ctx, load{clients: 5, values: 100_000_000, rounds: 2}, 10)
+		return b.checkModel(ctx, load{clients: 5, values: 100_000_000, rounds: 2, apart: true})
+	},
+	"bfloat16": func(b bench, ctx context.Context) error {
+		return b.checkModel(ctx, load{clients: 3, values: 500_000_000, rounds: 2, apart: true, half: true})
+	},
+	"huge": func(b bench, ctx context.Context) error {
+		_, err := b.run(ctx, load{clients: 2, values: 1_080_000_000, rounds: 1, twins: true})
+		return err
 	},
 	"memory": func(b bench, ctx context.Context) error {
 		return b.checkCohorts(ctx, load{clients: 100, values: paperModel, rounds: 2}, 1000, 1.5)
@@ -47,6 +54,7 @@ var checks = map[string]func(bench, context.Context) error{
 }
 
 func main() {
+	beSiteIfAsked()
 	debug.SetGCPercent(20) // the clients' copies of the model add up to gigabytes
 	if err := run(os.Args[1:]); err != nil {
 		fmt.Fprintln(os.Stderr, "scale:", err)
@@ -56,11 +64,11 @@ func main() {
 
 func run(names []string) error {
 	if len(names) == 0 {
-		names = []string{"cohort", "model", "memory", "rounds"}
+		names = []string{"cohort", "model", "bfloat16", "huge", "memory", "rounds"}
 	}
 	for _, name := range names {
 		if checks[name] == nil {
-			return fmt.Errorf("there is no check %q: use cohort, model, memory or rounds", name)
+			return fmt.Errorf("there is no check %q: use cohort, model, bfloat16, huge, memory or rounds", name)
 		}
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

@@ -4,11 +4,17 @@ package main
 
 import (
 	"io"
+	"os"
 	"strings"
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
+
+func TestMain(m *testing.M) {
+	beSiteIfAsked()
+	os.Exit(m.Run())
+}
 
 func TestTinyLoads(t *testing.T) {
 	server, err := buildServer(t.Context(), t.TempDir())
@@ -19,9 +25,9 @@ func TestTinyLoads(t *testing.T) {
 	if err := b.checkCohorts(t.Context(), load{clients: 10, values: 1000, rounds: 1, dropPercent: 30}, 40, 2); err != nil {
 		t.Error(err)
 	}
-	// No server fits in ten times a model this small.
-	err = b.checkModel(t.Context(), load{clients: 3, values: 1000, rounds: 2}, 10)
-	if err == nil || !strings.Contains(err.Error(), "the bound is 10") {
+	// No upload is as small as a model of this size.
+	err = b.checkModel(t.Context(), load{clients: 3, values: 1000, rounds: 2, apart: true, half: true})
+	if err == nil || !strings.Contains(err.Error(), "an upload over the model is") {
 		t.Errorf("got %v, want a missed bound", err)
 	}
 	o, err := b.run(t.Context(), load{clients: 3, values: 1000, rounds: 3, sampled: true})

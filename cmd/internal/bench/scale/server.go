@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"os"
 	"os/exec"
 	"regexp"
 	"strconv"
@@ -26,10 +25,7 @@ var (
 type server struct {
 	url, status string
 
-	cmd    *exec.Cmd
-	stderr bytes.Buffer
-	ended  chan struct{} // closed once the process has gone, and peak is final
-	peak   int64
+	*process
 }
 
 // A sample is the server's state at one moment.
@@ -38,16 +34,14 @@ type sample struct{ heap, goroutines float64 }
 // startServer returns once the server listens. The caller must wait for it.
 func startServer(ctx context.Context, binary string, flags ...string) (*server, error) {
 	flags = append([]string{"serve", "--listen", "127.0.0.1:0", "--status", "127.0.0.1:0", "--log-level", "warn"}, flags...)
-	s := &server{cmd: exec.CommandContext(ctx, binary, flags...), ended: make(chan struct{})}
-	s.cmd.Stderr = &s.stderr
+	s := &server{process: &process{name: "the server", cmd: exec.CommandContext(ctx, binary, flags...)}}
 	stdout, err := s.cmd.StdoutPipe()
 	if err != nil {
 		return nil, err
 	}
-	if err := s.cmd.Start(); err != nil {
+	if err := s.start(); err != nil {
 		return nil, err
 	}
-	go s.followPeak()
 
 	for lines := bufio.NewScanner(stdout); s.status == "" && lines.Scan(); {
 		if s.url == "" {
@@ -60,37 +54,6 @@ func startServer(ctx context.Context, binary string, flags ...string) (*server, 
 	}
 	go func() { _, _ = io.Copy(io.Discard, stdout) }() // until the process ends
 	return s, nil
-}
-
-// followPeak reads the kernel's high-water mark of resident memory for as long as there is one.
-// The figure that wait4 gives is of no use: it includes the parent's, from before the exec.
-func (s *server) followPeak() {
-	defer close(s.ended)
-	for ; ; time.Sleep(5 * time.Millisecond) {
-		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.cmd.Process.Pid))
-		kib, err := field(status, "VmHWM:")
-		if err != nil {
-			return
-		}
-		s.peak = max(s.peak, int64(kib)<<10)
-	}
-}
-
-func (s *server) wait() error {
-	err := s.cmd.Wait()
-	<-s.ended
-	switch {
-	case err != nil:
-		return fmt.Errorf("the server: %w\n%s", err, s.lastLine())
-	case s.peak == 0:
-		return errors.New("the server's peak memory is not in /proc: this benchmark needs Linux")
-	}
-	return nil
-}
-
-func (s *server) lastLine() []byte {
-	log := bytes.TrimSpace(s.stderr.Bytes())
-	return log[bytes.LastIndexByte(log, '\n')+1:]
 }
 
 // reasons counts the reasons in the server's warnings. The process must have ended.
