@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from flower_processes import Federation
+
+from bench.federation import Federation
 
 pytestmark = pytest.mark.processes
 

@@ -18,13 +18,13 @@ from flower_apps import (
     step_of,
     steps,
 )
-from flower_processes import Federation
 from flwr.app import Context, Message, RecordDict
 from flwr.common import parameters_to_ndarrays
 from flwr.server import ServerAppComponents, ServerConfig
 from flwr.serverapp.strategy import FedAvg
 
 import nfsa
+from bench.federation import Federation
 from bench.local_grid import FIRST_NODE, run_legacy
 from nfsa.flower import (
     NFSAMod,

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from flower_processes import Federation
 from flwr.app import Context, RecordDict
 
 import nfsa
+from bench.federation import Federation
 from bench.local_grid import LocalGrid
 from nfsa.flower import secure_sum
 
