@@ -28,15 +28,19 @@ func (c *Charter) Guarantee() string {
 }
 
 func (t Terms) sumsOfARound() string {
+	updates := "one sum of updates"
+	if t.surveys() {
+		updates += " (whose peaks may go ahead, in a sum of their own)"
+	}
 	switch {
 	case !t.Trains():
 		return "one sum of replies to a query"
 	case t.Aggregation.Groups != 0:
 		return fmt.Sprintf("%d sums of updates and %[1]d of evaluations, with no honest upload in two of them,", t.Aggregation.Groups)
 	case len(t.SummedReplies) > 0:
-		return "one sum of updates or of replies to a query, and one of evaluations,"
+		return updates + " or of replies to a query, and one of evaluations,"
 	}
-	return "one sum of updates and one of evaluations"
+	return updates + " and one of evaluations"
 }
 
 // corruptMembers returns how many members may side with the server, given that those who are sites

@@ -196,7 +196,7 @@ func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
 
 // surveys reports whether a round's training may start with a survey.
 func (t Terms) surveys() bool {
-	return t.Verify == nil && t.Aggregation.Groups == 0 && t.Aggregation.FixedRange == 0
+	return t.Model.Values >= stage.LargeModel && t.Verify == nil && t.Privacy == nil && t.Aggregation.Groups == 0 && t.Aggregation.FixedRange == 0
 }
 
 // MayNarrow reports whether the terms leave room for [Aggregation.Narrow].

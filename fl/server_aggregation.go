@@ -24,8 +24,8 @@ type Aggregation interface {
 // value holds safe defaults.
 type NFSA struct {
 	// Bits is the width of the slot that holds one value's sum, from 4 to 32 (the default).
-	// Narrower slots mean smaller uploads and less precision. Under a privacy budget the default
-	// is the least that costs under 1% of noise.
+	// Narrower slots mean smaller uploads and less precision. A large model of 16-bit floats takes
+	// about 17 by default, and a run with a privacy budget the least that costs under 1% of noise.
 	Bits int
 	// Decryptors is the size of a full committee. The default is 5, or fewer if fewer nodes can
 	// serve. The committee is drawn from the nodes that joined with [Decrypt] or, where none do,

@@ -82,7 +82,7 @@ type ServerConfig struct {
 	// a message, for this long. Keep-alives go out three times as often. The default is a minute.
 	IdleTimeout time.Duration
 	// MaxUploads is the number of uploads that the server holds in memory at once. The default is
-	// what fits in 64 MiB, but at least 2 and at most 64. Slow ones go through temporary files in Dir.
+	// what fits in 64 MiB, but 2 to 64, or 1 if even one does not fit. Slow ones go through temporary files in Dir.
 	MaxUploads int
 
 	// Dir is the run's folder, which gets the model, the history and a checkpoint after every

@@ -89,7 +89,7 @@ type SumReport struct {
 
 	UploadBytes   int64   `json:"upload_bytes"`           // from all survivors together
 	DownloadBytes int64   `json:"download_bytes"`         // to the whole cohort
-	MaskSeconds   float64 `json:"mask_seconds,omitempty"` // the survivors' median time to quantize and mask
+	MaskSeconds   float64 `json:"mask_seconds,omitempty"` // the survivors' median time to quantize and mask, unless they did so as they sent
 
 	Label     string           `json:"label,omitempty"` // of the secure attempt, in hexadecimal
 	Committee *CommitteeReport `json:"committee,omitempty"`

@@ -1,6 +1,7 @@
 package quantize
 
 import (
+	"encoding/hex"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -70,5 +71,19 @@ func TestNarrowSlotsKeepOtherFloatsPrecise(t *testing.T) {
 			}
 		}
 		c.Peaks, c.Ranges = nil, mean.Ranges
+	}
+}
+
+func TestSurveysLayoutsKeepTheirBytes(t *testing.T) {
+	model := []tensor.Tensor{fill("w", tensor.Float32, 0), fill("n", tensor.Int8, 0)}
+	const head = "04" + "ffffff3f" + "4000" + "000000" + "0000000000000000" + "00"
+	for want, c := range map[string]Config{
+		head + "09" + "0000000000000000" + "07" + "0000000000000000": {Survey: true},
+		head + "0a" + "000000000004f03f" + "00" + "0000000000000000": {Peaks: map[string]float64{"w": 1}},
+	} {
+		c.Limit = math.MaxInt32 / 2
+		if got := hex.EncodeToString(must(NewLayout(model, c)).Bytes()); got != want {
+			t.Errorf("got %s, want %s", got, want)
+		}
 	}
 }

@@ -47,9 +47,9 @@ func TestOnlyLargeHalvesTakeNarrowSlotsUnasked(t *testing.T) {
 func TestSurveyedRoundCostsAboutALaterOne(t *testing.T) {
 	for _, dtype := range []tensor.DType{tensor.Float32, tensor.BFloat16} {
 		for _, clients := range []int{3, 100, 1000} {
-			later, _ := planned(dtype, largeModel, clients, func(*Attempt) {})
-			survey, _ := planned(dtype, largeModel, clients, func(a *Attempt) { a.Ranges, a.Survey = nil, true })
-			first, _ := planned(dtype, largeModel, clients, func(a *Attempt) { a.Ranges, a.Peaks = nil, map[string]float64{"w": 1} })
+			later, _ := planned(dtype, LargeModel, clients, func(*Attempt) {})
+			survey, _ := planned(dtype, LargeModel, clients, func(a *Attempt) { a.Ranges, a.Survey = nil, true })
+			first, _ := planned(dtype, LargeModel, clients, func(a *Attempt) { a.Ranges, a.Peaks = nil, map[string]float64{"w": 1} })
 			if survey+first > 1.2*later {
 				t.Errorf("%s, %d clients: %.3f and %.3f, against %.3f", dtype, clients, survey, first, later)
 			}

@@ -227,3 +227,13 @@ def test_go_flower_and_exec_clients_train_one_model(net):
 def test_mistakes_are_named(nowhere, settings, cause):
     with pytest.raises(nfsa.Error, match=cause):
         nfsa.join(**{"client": Adder(), "server": nowhere, "patience": 0.05, **settings})
+
+
+def test_a_large_result_is_read_where_it_lies_through_a_survey(net):
+    net.serve(init={name: np.zeros(1_100_000, np.float32) for name in ("own", "new")}, rounds=2)
+    flags = "join", "large_client:client", "--server", net.url, "--name"
+    model = net.finish([net.nfsa(*flags, f"c{i}", env={"STEP": str(i)}) for i in (1, 2, 6)])
+    for array in model.values():
+        np.testing.assert_allclose(array, 6, atol=1e-4)
+    first, second = net.history()
+    assert first["upload_bytes"] < 1.1 * second["upload_bytes"]

@@ -50,7 +50,7 @@ func studyFlags(d defaults) []cli.Flag {
 		command.Under(headingSecure,
 			command.Choice("secagg", "nfsa", "add the updates up by `STAGE`", "nfsa", "none"),
 			command.Switch("compact", "move about a quarter of the bytes, at the price of an exact mean: 8 bits a value go up, and 4 come down"),
-			command.Count("bits", "32; with --epsilon, the least that will do", "sum each value in `N` bits, from 4 to 32: fewer mean smaller uploads and less precision"),
+			command.Count("bits", "32, or 16 to 19 for a large 16-bit model; with --epsilon, the least that will do", "sum each value in `N` bits, from 4 to 32: fewer mean smaller uploads and less precision"),
 			command.Count("decryptors", d.decryptors, "form a committee of `N`"),
 			command.Count("threshold", d.threshold, "unmask a sum with `N` answers; as many decryptors must collude to unmask a client"),
 			command.Count("min-survivors", d.minSurvivors, "fail a round that has fewer than `N` uploads"),

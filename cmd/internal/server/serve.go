@@ -44,7 +44,7 @@ func serveFlags() []cli.Flag {
 			command.Path("tls-key", "", "read the key of --tls-cert from the PEM `FILE`"),
 			command.Switch("insecure", "listen beyond loopback even without TLS or a roster"),
 			command.Duration("idle-timeout", "1m", "drop a connection that is silent or stalled for the `TIME`"),
-			command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64", "hold `N` uploads in memory at once"),
+			command.Count("max-uploads", "what fits in 64 MiB, from 2 to 64, or 1 if none does", "hold `N` uploads in memory at once"),
 		),
 		runFlags(defaults{
 			clientsPerRound: "all that are connected", evaluateEvery: "1; with --epsilon, a tenth of --rounds", evaluateClients: "all that are connected",

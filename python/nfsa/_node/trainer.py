@@ -47,7 +47,10 @@ class PlainAdapter:
     def fit(self, task: Task) -> Result:
         if not hasattr(self._trainer, "fit"):
             raise Decline("this client has no fit method: it serves only runs by example")
-        result = self._trainer.fit(self._arrays(task), task.full_config())
+        # nfsa.torch.Trainer, but not a subclass or a wrapper, which might go on with its module.
+        bare = "_fit_uncopied" in vars(type(self._trainer)) and "fit" not in vars(self._trainer)
+        fit = self._trainer._fit_uncopied if bare else self._trainer.fit
+        result = fit(self._arrays(task), task.full_config())
         parameters, num_examples, metrics = three(result, "fit", "parameters")
         return Result(_named(parameters, "fit"), num_examples, metrics)
 

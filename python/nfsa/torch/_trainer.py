@@ -77,12 +77,19 @@ class Trainer:
         self, parameters: Mapping[str, Any], config: _Config
     ) -> tuple[dict[str, torch.Tensor], int, dict[str, float]]:
         """Train in batches. The metrics are the means over all of them."""
+        trained, examples, metrics = self._fit_uncopied(parameters, config)
+        return _copy(trained), examples, metrics
+
+    def _fit_uncopied(
+        self, parameters: Mapping[str, Any], config: _Config
+    ) -> tuple[dict[str, torch.Tensor], int, dict[str, float]]:
+        """Return the module's own tensors. A node calls this where no user's code follows `fit`."""
         with randomness(self._model.device, config.get("task-seed")):
             shared = self._model.load(parameters)
             metrics = _batches.train(
                 self._model, self._dataset, self._metrics, self._optimizer, config
             )
-            return _copy(shared), len(self._dataset), metrics
+            return shared, len(self._dataset), metrics
 
     def evaluate(
         self, parameters: Mapping[str, Any], config: _Config
