@@ -43,6 +43,9 @@ func (c ServerConfig) underCharter() (_ ServerConfig, err error) {
 	fix("the number of clients per evaluation", &c.EvaluateClients, t.Plan.EvaluateClients)
 	fix("the number of rounds between evaluations", &c.EvaluateEvery, t.Plan.EvaluateEvery)
 	fix("the number of bits", &a.Bits, t.Aggregation.Bits)
+	if t.Aggregation.Narrow && a.Bits != 0 {
+		errs = append(errs, fmt.Errorf("the number of bits is %d, but the charter lets the model's type decide: leave it out", a.Bits))
+	}
 	fix("the packing", &a.Packing, t.Aggregation.Packing)
 	fix("the room for metrics", &a.MaxMetrics, t.Aggregation.MaxMetrics)
 	fix("the number of decryptors", &a.Decryptors, len(t.Committee.Members))

@@ -14,6 +14,7 @@ import (
 
 // The server's side of secure aggregation, for hosts such as Flower that carry the messages.
 func init() {
+	register("attempt.needs_survey", needsSurvey)
 	register("attempt.begin", beginAttempt)
 	register("attempt.add", addUpload)
 	register("attempt.request", requestAnswers)
@@ -55,8 +56,10 @@ type beginAttemptIn struct {
 	Freeze   bool     `json:"freeze"`
 	Expected []string `json:"expected"`
 	// Only makes it the second sum of a round, after the one whose offer was First.
-	Only  []string `json:"only"`
-	First []byte   `json:"first"`
+	Only   []string           `json:"only"`
+	First  []byte             `json:"first"`
+	Survey bool               `json:"survey"`
+	Peaks  map[string]float64 `json:"peaks"`
 	// Groups deals the Cohort into so many sums. Each client then has the offer of its own group.
 	Groups int      `json:"groups"`
 	Cohort []string `json:"cohort"`
@@ -70,8 +73,16 @@ func (in beginAttemptIn) attempt() stage.Attempt {
 	return stage.Attempt{
 		Run: in.Run, Round: in.Round, Model: in.Model, Evaluate: in.Evaluate, Clients: in.Clients,
 		Ranges: in.Ranges, Settings: in.Settings.stage(), Privacy: in.Plan, Norm: in.Norm, Query: query,
-		Freeze: in.Freeze, Expected: in.Expected, Only: in.Only,
+		Freeze: in.Freeze, Expected: in.Expected, Only: in.Only, Survey: in.Survey, Peaks: in.Peaks,
 	}
+}
+
+type needsSurveyOut struct {
+	Needed bool `json:"needed"`
+}
+
+func needsSurvey(in beginAttemptIn) (needsSurveyOut, error) {
+	return needsSurveyOut{in.attempt().NeedsSurvey()}, nil
 }
 
 type beginAttemptOut struct {
@@ -189,6 +200,7 @@ type finishAttemptOut struct {
 	Limited        int                `json:"limited"`
 	Coarse         []string           `json:"coarse"`
 	Ranges         quantize.Ranges    `json:"ranges"`
+	Peaks          map[string]float64 `json:"peaks"`
 	Wrong          []string           `json:"wrong"`  // keys, in hexadecimal
 	Noised         *noisedOut         `json:"noised"` // nil for a sum without noise, or of a query
 	Noise          float64            `json:"noise"`  // in each total of a query, which are the Tensors
@@ -213,7 +225,7 @@ func finishAttempt(in attemptIn) (finishAttemptOut, error) {
 		Tensors: r.Tensors, PartialTensors: r.PartialTensors, Weight: r.Weight,
 		Metrics: r.Metrics, PartialMetrics: r.PartialMetrics, Omitted: r.OmittedMetrics, Undefined: r.UndefinedMetrics,
 		MetricRoom: r.MetricRoom, Expected: r.Expected, Thawed: r.Thawed, Wrapped: r.Wrapped, Drowned: r.Drowned,
-		Limited: r.Limited, Coarse: r.Coarse, Ranges: r.Ranges,
+		Limited: r.Limited, Coarse: r.Coarse, Ranges: r.Ranges, Peaks: r.Peaks,
 	}
 	for _, key := range r.Wrong {
 		out.Wrong = append(out.Wrong, hex.EncodeToString(key[:]))

@@ -46,6 +46,7 @@ type parseOfferOut struct {
 	Private  *privateSumOut `json:"private"` // nil for a sum without noise
 	Frozen   bool           `json:"frozen"`  // a second sum may follow
 	Grouped  bool           `json:"grouped"`
+	Survey   bool           `json:"survey"`
 }
 
 // A checkedOffer is a [stage.Offer], or one under a charter.
@@ -53,6 +54,7 @@ type checkedOffer interface {
 	Number() int
 	Evaluate() bool
 	Group() int
+	Survey() bool
 	Round() *secagg.Round
 	Private() *privacy.Layout
 }
@@ -63,7 +65,7 @@ func holdOffer(o checkedOffer) parseOfferOut {
 		names, frozen = plain.Layout().MaxMetrics(), plain.Layout().Frozen() != nil
 	}
 	room := headRoom + names*nameRoom + o.Round().Params().UploadSize()
-	return parseOfferOut{hold(o), o.Evaluate(), room, o.Number(), describeSum(o.Private()), frozen, o.Group() != 0}
+	return parseOfferOut{hold(o), o.Evaluate(), room, o.Number(), describeSum(o.Private()), frozen, o.Group() != 0, o.Survey()}
 }
 
 func parseOffer(in parseOfferIn) (parseOfferOut, error) {

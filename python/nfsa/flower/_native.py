@@ -81,6 +81,7 @@ class Mean:
     limited: int
     coarse: list[str]
     ranges: object
+    peaks: object  # of a survey, for the sum after it
     wrong: list[bytes]
     noised: Noised | None
     noise: float  # the deviation in each of a query's totals
@@ -112,6 +113,8 @@ class Attempt:
         expected: Sequence[str] = (),
         only: Sequence[str] = (),
         first: bytes = b"",
+        survey: bool = False,
+        peaks: object = None,
         call: str = "attempt.begin",
         **seating: object,
     ) -> None:
@@ -119,6 +122,7 @@ class Attempt:
 
         With `like` it is the sum of a query, whose totals take the place of the mean's tensors.
         With `only` it is the second sum of a round, after the one whose offer was `first`.
+        With `peaks` it follows the `survey` that has found those.
         """
         out = _core.call(
             call,
@@ -137,6 +141,8 @@ class Attempt:
             expected=expected,
             only=only,
             first=first,
+            survey=survey,
+            peaks=peaks,
             **seating,
         )
         self._handle: _core.Handle = out["attempt"]
@@ -179,6 +185,7 @@ class Attempt:
             limited=out["limited"],
             coarse=out["coarse"] or [],
             ranges=out["ranges"],
+            peaks=out["peaks"],
             wrong=[bytes.fromhex(key) for key in out["wrong"] or []],
             noised=Noised(**out["noised"]) if out["noised"] else None,
             noise=float(out["noise"]),
@@ -186,6 +193,12 @@ class Attempt:
 
     def close(self) -> None:
         self._handle.close()
+
+
+def needs_survey(model: list[Tensor], ranges: object, settings: Settings) -> bool:
+    """Report whether a round's training would upload far less after a survey of its ranges."""
+    about = {"model": model, "ranges": ranges, "settings": asdict(settings)}
+    return bool(_core.call("attempt.needs_survey", **about)["needed"])
 
 
 @dataclass(frozen=True)
@@ -244,6 +257,7 @@ class Offer:
         self._room: int = out["room"]
         self.number: int = out["number"]
         self.frozen: bool = out["frozen"]  # a second sum may follow
+        self.survey: bool = out["survey"]  # a second sum will
         self.grouped: bool = out["grouped"]
         self.private: PrivateSum | None = None
         if about := out["private"]:

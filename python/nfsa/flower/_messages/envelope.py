@@ -40,6 +40,7 @@ ANSWER = "answer"
 SHAPES = "shapes"
 SUM = "sum"
 THAW = "thaw"
+SURVEYED = "surveyed"  # but for this one, whose reply is an UPLOAD
 
 # The type of every message for the sum of a query. Many a query's function reads nothing of its
 # message, and would reply in clear on a node without the mod. No app has a function for this type.

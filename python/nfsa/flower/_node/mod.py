@@ -17,12 +17,13 @@ from nfsa.flower._messages.envelope import (
     ANSWER,
     KEY,
     NOISED_VERSIONS,
+    SURVEYED,
     THAW,
     category_of,
     refuse,
     unseal,
 )
-from nfsa.flower._node import chartered, unchartered
+from nfsa.flower._node import chartered, surveyed, unchartered
 from nfsa.flower._node.config import Limits, NodeConfig
 from nfsa.flower._node.handlers import App, Next
 from nfsa.flower._node.private import Site, TrainerFn
@@ -113,8 +114,12 @@ def under_budget(mod: NFSAMod, message: Message, context: Context) -> bool:
 
 def _reply(mod: NFSAMod, message: Message, context: Context, app: App) -> Message:
     arrived, envelope = time.monotonic(), unseal(message.content)
+    if envelope is not None and envelope.step == SURVEYED:
+        envelope, result = surveyed.recall(envelope, message, context)
+        app = App(lambda *_: result)
     if envelope is None or envelope.step not in (KEY, ANSWER, THAW):
         drop_kept(context)
+        surveyed.drop(context)
     config, terms = _config(mod, context), _terms(mod)
     site = Site(app, mod.trainer, config.limits.upload_after, arrived)
     if config.charter:

@@ -17,7 +17,7 @@ from nfsa.flower import _native
 from nfsa.flower._messages import arrays, metrics
 from nfsa.flower._messages.envelope import Envelope, Records
 from nfsa.flower._messages.report import Form, Report
-from nfsa.flower._node import state
+from nfsa.flower._node import state, surveyed
 from nfsa.flower._node.handlers import Next
 
 _COUNTS = ("num-examples", "num_examples")  # Flower's names, in its two APIs
@@ -41,14 +41,18 @@ def upload(
 ) -> bytes:
     """Give the app the message with only its own records, and return the masked result."""
     form = begin_task(offer, envelope, message.metadata, context)
-    message.content = envelope.app
+    message.content, kind = envelope.app, message.metadata.message_type
+    task = surveyed.snapshot(envelope) if offer.survey else {}
     reply = run_app(message, context, call_next)
+    result = dict(reply)
     report = _without_count(form.read(reply)) if offer.grouped else form.read(reply)
     numbers, unsent = _numbers(report, envelope.get("squares", bool))
     if unsent := [*unsent, *reply]:
         log(WARNING, "nfsa_mod: only numbers can be masked, so these are not sent: %s", unsent)
     update = [] if report.arrays is None else arrays.as_update(report.arrays, model)
     masked = offer.upload(update, report.weight, numbers)
+    if offer.survey:
+        surveyed.keep(context, envelope, kind, task, result)
     if offer.frozen:
         state.keep(context, offer.keep(envelope.payload, model, update, report.weight))
     return masked

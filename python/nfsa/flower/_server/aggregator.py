@@ -107,7 +107,7 @@ class Aggregator:
             _unused(_COMPACT, fixed_range=fixed_range, bits=None if self.budget else bits)
         settings = _native.Settings(
             compact=bool(compact),
-            bits=_count_or_0("bits", bits) or (0 if self.budget or compact else 32),
+            bits=_count_or_0("bits", bits),
             threshold=_count_or_0("threshold", threshold),
             min_survivors=min_survivors or 3,
             max_metrics=_count_or_0("max_metrics", max_metrics),

@@ -16,6 +16,7 @@ from nfsa.flower._messages.envelope import (
     CARRIER,
     KEY,
     READS,
+    SURVEYED,
     THAW,
     THAWING,
     UPLOAD,
@@ -106,6 +107,23 @@ class Exchanges:
         request, timeout = seal(THAW, attempt.offer, version=THAWING), self._aggregator.timeout
         requests = [self._message(node, request, timeout) for node in self._cohort]
         return self.ask(THAW, requests, lambda _, reply: attempt.add(reply.payload), timeout)
+
+    def all_read_surveys(self, needed: int) -> bool:
+        """Report whether the whole cohort does, and ask those who have not said."""
+        readers = self._aggregator.freezers
+        if unknown := self._cohort.keys() - readers:
+            lacking = needed - len(self._cohort.keys() & readers)
+            self._ask_keys(unknown, lambda *_: None, max(lacking, 1))
+        return self._cohort.keys() <= readers
+
+    def surveyed_uploads(self, attempt: _native.Attempt, timeout: float) -> Outcome:
+        """Ask the cohort for the updates that it has made for a survey."""
+        request, requests = seal(SURVEYED, attempt.offer, None, **self._header), []
+        for node, first in self._cohort.items():  # A charter's task has these of its message too.
+            sent = first.metadata
+            kind, group = sent.message_type, sent.group_id
+            requests.append(Message(request, node, kind, group_id=group, ttl=sent.ttl))
+        return self._gather(self._uploads(attempt), requests, len(requests), timeout)
 
     def ask(self, step: str, requests: list[Message], accept: Accept, timeout: float) -> Outcome:
         """Send requests, and wait for every reply."""

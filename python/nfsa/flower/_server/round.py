@@ -1,7 +1,7 @@
 """One round on the server: from a strategy's messages to replies that hold only the mean."""
 
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cache, partial
 from logging import INFO, WARNING
@@ -29,6 +29,8 @@ from nfsa.flower._server.needs import Needs
 from nfsa.flower._server.thaw import mended
 
 _MOST_NAMED = 64
+# After a survey a node keeps the model and its update in its context, which Flower limits to 2 GiB.
+_MOST_SURVEYED = 750 << 20
 
 
 class Round:
@@ -75,6 +77,8 @@ class Round:
         self._attempt: _native.Attempt | None = None
         self._uploads: Outcome | None = None
         self._patience = 0.0  # for a member of the committee that is still training
+        self._timeout = messages[0].metadata.ttl  # of the cohort, unless `send` is told
+        self._surveys = False
         self.messages: list[Message] = []
         if lent_away:
             self._give_up("the sums of queries have taken the last rounds", setup=False)
@@ -114,7 +118,28 @@ class Round:
         ranges = None if self._needs.clips else self._aggregator.ranges
         # Without ranges nothing is frozen yet, so any node reads the layout, and counting begins.
         freeze = ranges is None or self._cohort.keys() <= self._aggregator.freezers
-        return self._new_attempt(settings, clients, ranges, freeze=freeze)
+        self._surveys = self._needs_survey(ranges)
+        return self._new_attempt(settings, clients, ranges, freeze=freeze, survey=self._surveys)
+
+    def _needs_survey(self, ranges: object) -> bool:
+        aggregator, settings = self._aggregator, self._settings
+        if self._form.evaluate or self._needs.clips or aggregator.budget or aggregator.groups:
+            return False
+        return (
+            sum(t.data.nbytes for t in self.model) <= _MOST_SURVEYED
+            and _native.needs_survey(self.model, ranges, settings)
+            and self._nodes.all_read_surveys(settings.min_survivors)
+        )
+
+    def _after_survey(self, peaks: object, survivors: list[int]) -> tuple[_native.Attempt, Outcome]:
+        """Return the sum of the survivors' updates, and what became of them in it."""
+        nodes = Exchanges(self._aggregator, self._grid, {n: self._cohort[n] for n in survivors})
+        nodes.seat_committee()
+        ranges = self._aggregator.ranges
+        second = self._new_attempt(self._settings, len(survivors), ranges, freeze=True, peaks=peaks)
+        uploads = nodes.surveyed_uploads(second, self._timeout)
+        self._nodes.failures |= nodes.failures
+        return second, uploads
 
     def _begin_second(self, first: bytes, mean: _native.Mean, survivors: int) -> _native.Attempt:
         settings = replace(self._settings, min_survivors=survivors)
@@ -147,6 +172,7 @@ class Round:
         aggregator = self._aggregator
         if self._attempt is None:
             return []
+        self._timeout = timeout
         if aggregator.enough is None:
             return self._grid.send_and_receive(self.messages, timeout=timeout)
         busy, self._patience = aggregator.post.busy(self._grid), timeout
@@ -165,16 +191,20 @@ class Round:
         """Return what the strategy may see: the mean, and an error for each client that failed."""
         if self._attempt is None:
             return self._all_failed()
-        with closing(self._attempt) as attempt:
+        with ExitStack() as attempts:
+            attempt = attempts.enter_context(closing(self._attempt))
             uploads = self._uploads or self._nodes.all_uploads(attempt, replies)
-            survivors = uploads.taken
-            errors = [self._error(node, reason) for node, reason in self._nodes.failures.items()]
-            if self._needs.silence_fails:
-                errors += [self._error(node, SILENT) for node in uploads.silent]
-            else:
-                errors += uploads.notices
+            errors = self._errors(uploads)
             try:
                 mean = self._unmask(attempt, uploads, len(errors))
+                if self._surveys:
+                    attempt, second = self._after_survey(mean.peaks, uploads.taken)
+                    attempts.callback(attempt.close)
+                    silent, notices = uploads.silent | second.silent, uploads.notices
+                    uploads = replace(second, silent=silent, notices=notices + second.notices)
+                    errors = self._errors(uploads)
+                    mean = self._unmask(attempt, uploads, len(errors))
+                survivors = uploads.taken
                 if mean.thawed and not self._aggregator.study:  # a charter allows one sum a round
                     begin = partial(self._begin_second, attempt.offer, mean, len(survivors))
                     cohort = {node: self._cohort[node] for node in survivors}
@@ -196,6 +226,12 @@ class Round:
             self._aggregator.buffers.exempt(self._needs.optimizers, mean.tensors)
             self.model = mean.tensors
         return [*(Message(c, reply_to=self._cohort[node]) for node, c in contents.items()), *errors]
+
+    def _errors(self, uploads: Outcome) -> list[Message]:
+        errors = [self._error(node, reason) for node, reason in self._nodes.failures.items()]
+        if self._needs.silence_fails:
+            return errors + [self._error(node, SILENT) for node in uploads.silent]
+        return errors + uploads.notices
 
     def _unmask(self, attempt: _native.Attempt, uploads: Outcome, failures: int) -> _native.Mean:
         try:

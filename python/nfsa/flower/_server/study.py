@@ -47,7 +47,7 @@ class Study:
         fixed |= {"decryptors": self.charter.decryptors, "buffers": self.charter.buffers}
         fixed |= {"groups": self.charter.groups, "max_attackers": self.charter.max_attackers}
         agreed = dict(options)
-        binding = {"fixed_range", "compact", "groups"}  # even where the charter has none
+        binding = {"bits", "fixed_range", "compact", "groups"}  # even where the charter has none
         if (privacy := options.get("privacy")) is not None:
             if not isinstance(privacy, Privacy):
                 raise TypeError(f"privacy is {privacy!r}: leave it to the charter")
