@@ -13,8 +13,9 @@ import (
 const (
 	minBits, maxBits = 4, 32
 	maxClients       = math.MaxUint16
-	maxLength        = math.MaxInt32
 	maxPacking       = 32
+	// maxLength keeps the index of a block below 2^30, and its place in the key stream below 2^49.
+	maxLength = min(1<<40, math.MaxInt)
 
 	defaultDecryptors   = 5
 	defaultMinSurvivors = 3
@@ -22,7 +23,7 @@ const (
 
 // Config is what the user knows about a round. Length and Clients are required.
 type Config struct {
-	// Length is the number of values in each client's vector, 1 to 2^31-1.
+	// Length is the number of values in each client's vector, 1 to 2^40.
 	Length int
 	// Clients is the size of the cohort: the most uploads that a round adds, up to 65,535.
 	Clients int

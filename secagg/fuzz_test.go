@@ -53,6 +53,7 @@ func fuzzParser(f *testing.F, seed []byte, reencode func([]byte) ([]byte, error)
 
 func FuzzParseRound(f *testing.F) {
 	f.Add(newFederation(f, Config{Length: 50, Clients: 3, Packing: 2}).round.Bytes())
+	f.Add(longFixture("round"))
 	fuzzParser(f, fixture("round"), func(data []byte) ([]byte, error) {
 		r, err := ParseRound(data)
 		if err != nil {
@@ -66,6 +67,7 @@ func FuzzParseRound(f *testing.F) {
 }
 
 func FuzzParseRequest(f *testing.F) {
+	f.Add(longFixture("request"))
 	fuzzParser(f, fixture("request"), func(data []byte) ([]byte, error) {
 		q, err := ParseRequest(data)
 		if err != nil {

@@ -8,6 +8,9 @@ import (
 // version covers every format and derivation of this package.
 const version = 1
 
+// longVersion is that of a round whose length takes 8 bytes. Nothing else has a second version.
+const longVersion = 2
+
 // Each derivation has its own prefix. None is a prefix of another.
 const (
 	labelDomain = "nfsa v1 label"
@@ -62,7 +65,7 @@ func (k kind) start(dst []byte) []byte { return append(dst, version, byte(k)) }
 // open returns a reader past the prefix of a message of this kind that has at least headerSize bytes.
 func (k kind) open(message []byte, headerSize int) (reader, error) {
 	switch {
-	case len(message) > 0 && message[0] != version:
+	case len(message) > 0 && message[0] != version && (k != kindRound || message[0] != longVersion):
 		return nil, fmt.Errorf("secagg: %v has format version %d, and this build reads version %d: run the same release on every node", k, message[0], version)
 	case len(message) >= prefixSize && kind(message[1]) != k:
 		return nil, fmt.Errorf("secagg: expected %v, got %v", k, kind(message[1]))

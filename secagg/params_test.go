@@ -13,7 +13,7 @@ func TestPlanRefuses(t *testing.T) {
 	for cause, c := range map[string]Config{
 		"length 0":                     {Clients: 3},
 		"length -1":                    {Length: -1, Clients: 3},
-		"length 2147483648":            {Length: 1 << 31, Clients: 3},
+		"length 1099511627777":         {Length: 1<<40 + 1, Clients: 3},
 		"cohort of 0":                  {Length: 1},
 		"cohort of 2 clients cannot":   {Length: 1, Clients: 2},
 		"cohort of 65536":              {Length: 1, Clients: 65536},
@@ -57,7 +57,12 @@ func TestEveryWidthHasASafePlan(t *testing.T) {
 			if clients >= 1<<(bits-1) {
 				continue
 			}
-			p := must(Plan(Config{Length: []int{1, 1e6, maxLength}[(i+bits)%3], Clients: clients, Bits: bits, MinSurvivors: 2}))
+			longest := maxLength
+			if clients >= 1<<10 {
+				longest = 1 << 30 // see TestNoPlanWhereTheNoiseRunsOut
+			}
+			p := must(Plan(Config{Length: []int{1, 1e6, longest}[(i+bits)%3], Clients: clients, Bits: bits, MinSurvivors: 2}))
+			must(0, p.CheckHint())
 			s := newModuli(p)
 			if !p.short() && s.pr.BitLen() > outputBits[p.degree()] || s.delta.Int64() <= int64(clients) || int64(p.guard()) < 256*s.delta.Int64() {
 				t.Errorf("%+v is weak", p.blueprint)

@@ -11,7 +11,7 @@ var plans = cache.New[Config, *Params](64)
 
 // Plan returns parameters of 128-bit security for c, or says why c is not safe.
 // It aims for the smallest upload, but takes a larger ring only to save more than
-// 4%. It is deterministic, and cheap to repeat.
+// 4%. Its result passes [Params.CheckHint]. It is deterministic, and cheap to repeat.
 func Plan(c Config) (*Params, error) { return plans.Get(c.withDefaults(), plan) }
 
 func plan(c Config) (*Params, error) {
@@ -25,7 +25,7 @@ func plan(c Config) (*Params, error) {
 		for digits := 1; digits*c.Bits <= widest; digits++ {
 			for width := max(minWidth, digits*c.Bits); width <= widest; width++ {
 				b := blueprint{c, layout{logDegree, slots, digits, width}}
-				if b.uploadSize() >= smallest || b.short() && b.degree() > maxShort {
+				if b.uploadSize() >= smallest || b.short() && b.degree() > maxShort || !b.leavesRoom() {
 					break
 				}
 				if _, err := b.encode(limit); err == nil {
@@ -35,6 +35,9 @@ func plan(c Config) (*Params, error) {
 		}
 	}
 	eachRing(c, &smallest, try)
+	if best.slots == 0 {
+		return nil, errNoRoom(c)
+	}
 	return built.Get(best, build)
 }
 

@@ -32,13 +32,15 @@ func planResidues(want blueprint) (*Params, error) {
 		return nil, err
 	}
 	best, smallest := want, math.MaxInt
-	// The largest ring has room for one slot of any width, whatever the cohort.
 	eachRing(want.Config, &smallest, func(logDegree, slots, widest int) {
 		b := blueprint{want.Config, layout{logDegree, slots, 1, want.width}}
-		if b.width <= widest && b.uploadSize() < smallest && (!b.short() || b.degree() <= maxShort) {
+		if b.width <= widest && b.uploadSize() < smallest && (!b.short() || b.degree() <= maxShort) && b.leavesRoom() {
 			best, smallest = b, b.uploadSize()
 		}
 	})
+	if best.slots == 0 {
+		return nil, errNoRoom(want.Config)
+	}
 	return built.Get(best, build)
 }
 

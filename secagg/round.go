@@ -4,11 +4,16 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"math"
 	"slices"
 )
 
-// roundHeaderSize is all of a round but its committee.
-const roundHeaderSize = prefixSize + 16 + 32 + 32
+const (
+	// roundHeaderSize is all of a round but its committee, in version 1.
+	roundHeaderSize = prefixSize + 16 + 32 + 32
+	// maxVersion1Length is the last length that version 1 carries. Only longer ones take version 2.
+	maxVersion1Length = math.MaxInt32
+)
 
 // A Label names one attempt at a round. It is a hash of everything in the [Round].
 type Label [32]byte
@@ -37,8 +42,12 @@ func newRound(p *Params, committee []PublicKey, context, salt [32]byte) (*Round,
 	if len(committee) != p.Decryptors {
 		return nil, fmt.Errorf("secagg: the committee has %d keys, and the parameters are for %d decryptors", len(committee), p.Decryptors)
 	}
-	b := kindRound.start(make([]byte, 0, roundSize(p.Decryptors)))
-	b = binary.LittleEndian.AppendUint32(b, uint32(p.Length))
+	b := make([]byte, 0, roundSize(p.long(), p.Decryptors))
+	if p.long() {
+		b = binary.LittleEndian.AppendUint64(append(b, longVersion, byte(kindRound)), uint64(p.Length))
+	} else {
+		b = binary.LittleEndian.AppendUint32(kindRound.start(b), uint32(p.Length))
+	}
 	b = binary.LittleEndian.AppendUint16(b, uint16(p.Clients))
 	b = binary.LittleEndian.AppendUint16(b, uint16(p.MinSurvivors))
 	b = append(b, byte(p.Bits), byte(p.Decryptors), byte(p.Threshold), byte(p.Packing))
@@ -60,11 +69,23 @@ func newRound(p *Params, committee []PublicKey, context, salt [32]byte) (*Round,
 	return r, nil
 }
 
-func roundSize(decryptors int) int { return roundHeaderSize + decryptors*keyBytes }
+func (b blueprint) long() bool { return b.Length > maxVersion1Length }
 
-// ParseRound reads the Bytes of a Round, and refuses whatever [Plan] and
-// [NewRound] would, and any ring of less than 128-bit security. Whether the
-// committee and the minimum of survivors deserve trust is the caller's to judge.
+// lengthSize returns the bytes of a round's length.
+func lengthSize(long bool) int {
+	if long {
+		return 8
+	}
+	return 4
+}
+
+func roundSize(long bool, decryptors int) int {
+	return roundHeaderSize - lengthSize(false) + lengthSize(long) + decryptors*keyBytes
+}
+
+// ParseRound reads the Bytes of a Round, and refuses an unsafe [Config], whatever [NewRound]
+// would, and any ring of less than 128-bit security. Whether the committee and the minimum of
+// survivors deserve trust is the caller's to judge, and so is [Params.CheckHint].
 func ParseRound(data []byte) (*Round, error) {
 	r, err := readRound(data)
 	if err != nil {
@@ -78,16 +99,20 @@ func ParseRound(data []byte) (*Round, error) {
 
 // readRound reads the round at the start of data.
 func readRound(data []byte) (*Round, error) {
-	in, err := kindRound.open(data, roundHeaderSize)
+	long := len(data) > 0 && data[0] == longVersion
+	in, err := kindRound.open(data, roundSize(long, 0))
 	if err != nil {
 		return nil, err
 	}
 	var b blueprint
-	b.Length, b.Clients, b.MinSurvivors = in.number(4), in.number(2), in.number(2)
+	b.Length, b.Clients, b.MinSurvivors = in.number(lengthSize(long)), in.number(2), in.number(2)
 	b.Bits, b.Decryptors, b.Threshold, b.Packing = in.number(1), in.number(1), in.number(1), in.number(1)
 	b.logDegree, b.slots, b.digits, b.width = in.number(1), in.number(1), in.number(1), in.number(1)
 	context, salt := [32]byte(in.bytes(32)), [32]byte(in.bytes(32))
-	if size := roundSize(b.Decryptors); len(data) < size {
+	if b.long() != long {
+		return nil, fmt.Errorf("secagg: round has format version %d, which does not carry the length %d", data[0], b.Length)
+	}
+	if size := roundSize(long, b.Decryptors); len(data) < size {
 		return nil, kindRound.checkSize(data, size)
 	}
 	p, err := built.Get(b, build)

@@ -47,11 +47,11 @@ func TestParseRoundRefusesWeakParameters(t *testing.T) {
 		{"would reveal a single client", changed(round, minSurvivors, 0)},
 		{"values of 0 bits", changed(round, bits, 0)},
 		{"length 0", changed(round, length, 0, 0, 0, 0)},
-		{"length 4294967295", changed(round, length, 255, 255, 255, 255)},
+		{"does not carry the length 4294967295", changed(round, length, 255, 255, 255, 255)},
 		{"truncated", changed(round, decryptors, 6)},
 		{"oversized", changed(round, decryptors, 4)},
 		{"appears twice", changed(round, roundHeaderSize, round[len(round)-keyBytes:]...)},
-		{"format version 2", changed(round, 0, 2)},
+		{"format version 3", changed(round, 0, 3)},
 		{"expected round, got upload", changed(round, 1, byte(kindUpload))},
 	} {
 		_, err := ParseRound(c.round)

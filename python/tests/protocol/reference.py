@@ -74,8 +74,8 @@ class Decryptor:
 
     def answer(self, request):
         reader = Reader(request, 3)
-        head = reader.take(82)
-        round_ = Round(head + reader.take(32 * head[11]))
+        head = reader.take(86 if reader.rest[:1] == b"\x02" else 82)
+        round_ = Round(head + reader.take(32 * head[-71]))
         survivors = [(reader.take(32), reader.take(16)) for _ in range(number(reader.take(2)))]
         reader.end()
         keys, digest = [key for key, _ in survivors], sha256(request)

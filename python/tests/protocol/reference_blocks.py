@@ -53,9 +53,9 @@ def pack(elements, width):
 class Reader:
     """Takes the fields of one message in turn."""
 
-    def __init__(self, message, kind):
+    def __init__(self, message, kind, version=1):
         self.rest = message
-        require(self.take(2) == bytes([1, kind]), "version and kind")
+        require(self.take(2) == bytes([version, kind]), "version and kind")
 
     def take(self, size):
         require(size <= len(self.rest), "too short")

@@ -21,28 +21,35 @@ FIELDS = (
     *("length", "clients", "min_survivors", "bits", "decryptors", "threshold", "packing"),
     *("log_degree", "slots", "digits", "width"),
 )
-NUMBERS = struct.Struct("<IHH8B")
+NUMBERS = {1: struct.Struct("<IHH8B"), 2: struct.Struct("<QHH8B")}
 RING_BOUND = {11: 50, 12: 105, 13: 214}
 CHECK_COLUMNS = 8
 
 
+def version_for(length):
+    return 1 if length < 2**31 else 2
+
+
 def round_message(parameters, context, salt, committee):
-    numbers = NUMBERS.pack(*(parameters[name] for name in FIELDS))
-    return b"\x01\x01" + numbers + context + salt + b"".join(committee)
+    version = version_for(parameters["length"])
+    numbers = NUMBERS[version].pack(*(parameters[name] for name in FIELDS))
+    return bytes([version, 1]) + numbers + context + salt + b"".join(committee)
 
 
 class Round:
     """A round that has passed the checks. The attributes are the page's symbols."""
 
     def __init__(self, message):
-        reader = Reader(message, 1)
-        numbers = NUMBERS.unpack(reader.take(NUMBERS.size))
+        version = 2 if message[:1] == b"\x02" else 1
+        reader = Reader(message, 1, version)
+        numbers = NUMBERS[version].unpack(reader.take(NUMBERS[version].size))
         L, N, min_survivors, B, M, T, K, log_degree, S, V, W = numbers
         reader.take(32 + 32)
         committee = [reader.take(32) for _ in range(M)]
         reader.end()
 
-        require(1 <= L < 2**31 and 2 <= min_survivors <= N and 4 <= B <= 32, "range")
+        require(version == version_for(L), "version")
+        require(1 <= L <= 2**40 and 2 <= min_survivors <= N and 4 <= B <= 32, "range")
         require(K in (1, 2, 4, 8, 16, 32) and M // 2 + K <= T <= M, "threshold")
         require(log_degree in (0, *RING_BOUND) and 1 <= S <= 8, "range")
         require(1 <= V <= 50 // B and 26 <= W <= 50, "range")

@@ -11,7 +11,8 @@ from reference import Client, Decryptor, Server
 from reference_blocks import LOW_ORDER, Refused, intt, pack, psi, public_key, row, sha256, x25519
 from reference_round import FIELDS, Round, round_message
 
-VECTORS = json.loads((Path(__file__).parents[3] / "secagg/testdata/vectors.json").read_text())
+TESTDATA = Path(__file__).parents[3] / "secagg/testdata"
+VECTORS = json.loads((TESTDATA / "vectors.json").read_text())
 
 
 def rows(rows):
@@ -129,6 +130,21 @@ def test_one_answer_too_few_fails_the_check_columns(played):
         key = played.server.summed_key(played.answers[: played.round.T - 1])
     with pytest.raises(Refused, match="check columns"):
         played.server.unmask(key)
+
+
+def test_a_round_of_version_2():
+    stored = {path.stem: path.read_bytes() for path in (TESTDATA / "v2").iterdir()}
+    round_ = Round(stored["round"])
+    assert round_.L == 2**40
+    assert Decryptor(bytes(range(32))).answer(stored["request"]) == stored["answer"]
+    assert last_mask(round_) == stored["mask"]
+
+
+def last_mask(round_):
+    """The first low parts of the last block's mask, under a key of ones."""
+    block = (round_.L - 1) // ((round_.n - 8) * round_.S * round_.V)
+    _, _, lo = round_.mask(block, [row([1] * round_.n)] * len(round_.basis))
+    return bytes(list(lo[:64]))
 
 
 def test_the_example_of_pack():
