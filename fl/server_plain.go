@@ -65,7 +65,7 @@ func (a Plain) sum(ctx context.Context, r *run, t *tally) (Parameters, error) {
 		r.warnOf(t, "the strategy leaves these tensors as they were, since no majority shares them", frozen, maxNamed)
 		return next, err
 	}
-	return mean.Tensors()
+	return mean.Tensors(t.task.Round)
 }
 
 // plainUploadLimit allows for the longest way to write each tensor's name and shape.

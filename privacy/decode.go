@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -100,7 +101,11 @@ func (l *Layout) move(sum func(i int) float64, step float64) []tensor.Tensor {
 				values[j] = min(max(before+float64(sum(at+j)*step), least), most)
 			}
 		}
-		moved[i].WriteFloats(values, from)
+		if f, ok := half.Of(moved[i].DType); ok {
+			f.Write(moved[i].Data, moved[i].Data, values, from, half.Mean.In(l.round))
+		} else {
+			moved[i].WriteFloats(values, from)
+		}
 	})
 	return moved
 }

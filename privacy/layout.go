@@ -26,6 +26,8 @@ type Sum struct {
 	// Rotation, unless it is nil, makes the sum compact: it is the public seed of a rotation, after
 	// which narrower slots will do. It has no effect on an evaluation, or on a tiny model.
 	Rotation *uint64
+	// Round is the round's number, from which the rounding of a 16-bit model follows. Clients have no use for it.
+	Round int
 }
 
 // Slots describe the secure aggregation that adds the vectors up.
@@ -47,6 +49,7 @@ type Layout struct {
 	query    bool
 	norm     Norm
 	rotation *uint64
+	round    int
 	slots    Slots
 	model    []tensor.Tensor
 	metrics  []string
@@ -63,7 +66,7 @@ func NewLayout(model []tensor.Tensor, s Sum, slots Slots) (*Layout, error) {
 	if s.Plan == nil {
 		return nil, errNoPlan
 	}
-	l := &Layout{plan: *s.Plan.Clone(), evaluate: s.Evaluate, norm: s.Norm, slots: slots, metrics: s.Plan.metricNames()}
+	l := &Layout{plan: *s.Plan.Clone(), evaluate: s.Evaluate, norm: s.Norm, round: s.Round, slots: slots, metrics: s.Plan.metricNames()}
 	if !s.Evaluate {
 		l.model = model
 	}

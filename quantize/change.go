@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/bits"
 
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -51,9 +52,14 @@ func peak64(local, global tensor.Tensor) float64 {
 // larger is max for a, b >= 0, with no branch whatever the compiler prefers.
 func larger(a, b int64) int64 { return a - (a-b)&((a-b)>>63) }
 
-// writeChanged sets dst to global + changes, starting at the value from, and saturates at the
-// ends of the type. len(changes) is at most batch.
+// writeChanged is writeDithered that rounds to nearest.
 func writeChanged(dst, global tensor.Tensor, changes []float64, from int) {
+	writeDithered(dst, global, changes, from, half.Dither{})
+}
+
+// writeDithered sets dst to global + changes, starting at the value from, and saturates at the
+// ends of the type. Only 16-bit floats are dithered. len(changes) is at most batch.
+func writeDithered(dst, global tensor.Tensor, changes []float64, from int, dither half.Dither) {
 	if offset, ok := longOffset(global.DType); ok {
 		for i, d := range changes {
 			binary.LittleEndian.PutUint64(dst.Data[8*(from+i):], addRounded(long(global, from+i)+offset, d)-offset)
@@ -67,6 +73,10 @@ func writeChanged(dst, global tensor.Tensor, changes []float64, from int) {
 		if d != 0 && finite(values[i]) {
 			values[i] = clamp(values[i]+d, most)
 		}
+	}
+	if f, ok := half.Of(global.DType); ok {
+		f.Write(dst.Data, global.Data, values, from, dither)
+		return
 	}
 	dst.WriteFloats(values, from)
 }

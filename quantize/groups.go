@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -113,7 +114,7 @@ func (l *Layout) mergeValues(dst tensor.Tensor, s span, groups []GroupMean) {
 				changes[i] += float64(d * share)
 			}
 		}
-		writeChanged(dst, global, changes, from)
+		writeDithered(dst, global, changes, from, half.Merge.In(l.round).From(s.from))
 	}
 }
 

@@ -6,8 +6,8 @@ import (
 )
 
 // The portable passes. They define the results, which the vector kernels match bit for bit.
-// Float32 tensors come as bytes, so that they need not be aligned. Other types, and values of
-// several slots, come as batches of float64.
+// Float32 tensors come as bytes, so that they need not be aligned, and so do the 16-bit ones of
+// kernel_half.go. Other types, and values of several slots, come as batches of float64.
 
 // A rounding turns a change into the integer of one slot.
 type rounding struct {
@@ -44,7 +44,10 @@ func minus32(local, global []byte) float32 {
 
 // change32 returns the bits of local - global, which are 0 if the two have the same bits.
 func change32(local, global []byte) uint32 {
-	l, g := binary.LittleEndian.Uint32(local), binary.LittleEndian.Uint32(global)
+	return changeOf(binary.LittleEndian.Uint32(local), binary.LittleEndian.Uint32(global))
+}
+
+func changeOf(l, g uint32) uint32 {
 	differ := uint32(-int64(l^g) >> 63)
 	return math.Float32bits(math.Float32frombits(l)-math.Float32frombits(g)) & differ
 }
@@ -94,6 +97,14 @@ func encodePortable(dst []int32, local, global []byte, r rounding) {
 	}
 	for i := n; i < len(dst); i++ {
 		dst[i] = r.round(float64(math.Float32frombits(change32(local[4*i:4*i+4], global[4*i:4*i+4]))), i)
+	}
+}
+
+// encodeSecretPortable is encodePortable with noise from four bytes of random for each value.
+func encodeSecretPortable(dst []int32, local, global, random []byte, scale float64) {
+	for i := range dst {
+		d := float64(math.Float32frombits(change32(local[4*i:4*i+4], global[4*i:4*i+4])))
+		dst[i] = round(float64(d*scale) + centred(binary.LittleEndian.Uint32(random[4*i:4*i+4])))
 	}
 }
 

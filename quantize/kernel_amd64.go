@@ -34,6 +34,14 @@ func encode32(dst []int32, local, global []byte, r rounding) {
 	encodePortable(dst[n:], local[4*n:], global[4*n:], r)
 }
 
+func encodeSecret32(dst []int32, local, global, random []byte, scale float64) {
+	n := vectored(min(len(dst), len(local)/4, len(global)/4, len(random)/4))
+	if n > 0 {
+		encodeSecretAVX2(&dst[0], &local[0], &global[0], n, scale, &random[0])
+	}
+	encodeSecretPortable(dst[n:], local[4*n:], global[4*n:], random[4*n:], scale)
+}
+
 func decode32(dst, global []byte, sum []int32, factor float64) {
 	n := vectored(min(len(sum), len(dst)/4, len(global)/4))
 	if n > 0 {

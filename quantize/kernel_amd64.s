@@ -72,8 +72,8 @@ loop:
 	RET
 
 // func encodeStochasticAVX2(dst *int32, local *byte, global *byte, n int, scale float64, counter uint32)
-// Requires: AVX, AVX2
-TEXT ·encodeStochasticAVX2(SB), NOSPLIT, $0-44
+// Requires: AVX, AVX2, FMA3
+TEXT ·encodeStochasticAVX2(SB), NOSPLIT, $96-44
 	MOVQ         dst+0(FP), AX
 	MOVQ         local+8(FP), CX
 	MOVQ         global+16(FP), DX
@@ -81,71 +81,536 @@ TEXT ·encodeStochasticAVX2(SB), NOSPLIT, $0-44
 	MOVL         counter+40(FP), BX
 	VMOVD        BX, X1
 	VPBROADCASTD X1, Y1
-	VPADDD       ramp<>+0(SB), Y1, Y1
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VPMOVZXBD    X2, Y2
+	VPADDD       Y2, Y1, Y1
 	MOVQ         $0x0000000800000008, BX
 	VMOVQ        BX, X2
 	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, (SP)
+	MOVQ         $0x7feb352d7feb352d, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 32(SP)
+	MOVQ         $0x846ca68b846ca68b, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 64(SP)
 	MOVQ         $0x0000000100000001, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         $0x3e60000000000000, BX
 	VMOVQ        BX, X3
 	VPBROADCASTQ X3, Y3
-	MOVQ         $0x3e60000000000000, BX
-	VMOVQ        BX, X4
-	VPBROADCASTQ X4, Y4
-	MOVQ         $0x7feb352d7feb352d, BX
-	VMOVQ        BX, X5
-	VPBROADCASTQ X5, Y5
-	MOVQ         $0x846ca68b846ca68b, BX
-	VMOVQ        BX, X6
-	VPBROADCASTQ X6, Y6
 	MOVQ         n+24(FP), BX
 	XORQ         SI, SI
 
 loop:
-	VPSRLD       $0x10, Y1, Y7
-	VPXOR        Y1, Y7, Y7
-	VPMULLD      Y5, Y7, Y7
-	VPSRLD       $0x0f, Y7, Y8
-	VPXOR        Y8, Y7, Y7
-	VPMULLD      Y6, Y7, Y7
-	VPSRAD       $0x07, Y7, Y7
-	VPOR         Y3, Y7, Y7
-	VPADDD       Y2, Y1, Y1
-	VEXTRACTI128 $0x01, Y7, X8
-	VCVTDQ2PD    X7, Y7
-	VCVTDQ2PD    X8, Y8
-	VMULPD       Y4, Y7, Y7
-	VMULPD       Y4, Y8, Y8
-	VMOVDQU      (CX)(SI*4), Y9
-	VMOVDQU      (DX)(SI*4), Y10
-	VPCMPEQD     Y10, Y9, Y11
-	VSUBPS       Y10, Y9, Y9
-	VPANDN       Y9, Y11, Y9
-	VEXTRACTI128 $0x01, Y9, X10
-	VCVTPS2PD    X9, Y9
-	VCVTPS2PD    X10, Y10
-	VMULPD       Y0, Y9, Y9
-	VADDPD       Y7, Y9, Y9
-	VCVTPD2DQY   Y9, X9
-	VMOVDQU      X9, (AX)(SI*4)
-	VMULPD       Y0, Y10, Y10
-	VADDPD       Y8, Y10, Y10
-	VCVTPD2DQY   Y10, X10
-	VMOVDQU      X10, 16(AX)(SI*4)
+	VPSRLD       $0x10, Y1, Y4
+	VPXOR        Y1, Y4, Y4
+	VPMULLD      32(SP), Y4, Y4
+	VPSRLD       $0x0f, Y4, Y5
+	VPXOR        Y5, Y4, Y4
+	VPMULLD      64(SP), Y4, Y4
+	VPADDD       (SP), Y1, Y1
+	VPSRAD       $0x07, Y4, Y4
+	VPOR         Y2, Y4, Y4
+	VEXTRACTI128 $0x01, Y4, X5
+	VCVTDQ2PD    X4, Y4
+	VCVTDQ2PD    X5, Y5
+	VMOVDQU      (CX)(SI*4), Y6
+	VMOVDQU      (DX)(SI*4), Y7
+	VPCMPEQD     Y7, Y6, Y8
+	VSUBPS       Y7, Y6, Y6
+	VPANDN       Y6, Y8, Y6
+	VEXTRACTI128 $0x01, Y6, X7
+	VCVTPS2PD    X6, Y6
+	VCVTPS2PD    X7, Y7
+	VMULPD       Y0, Y6, Y6
+	VFMADD231PD  Y3, Y4, Y6
+	VCVTPD2DQY   Y6, X6
+	VMOVDQU      X6, (AX)(SI*4)
+	VMULPD       Y0, Y7, Y7
+	VFMADD231PD  Y3, Y5, Y7
+	VCVTPD2DQY   Y7, X7
+	VMOVDQU      X7, 16(AX)(SI*4)
 	ADDQ         $0x08, SI
 	CMPQ         SI, BX
 	JB           loop
 	VZEROUPPER
 	RET
 
-DATA ramp<>+0(SB)/4, $0x00000000
-DATA ramp<>+4(SB)/4, $0x00000001
-DATA ramp<>+8(SB)/4, $0x00000002
-DATA ramp<>+12(SB)/4, $0x00000003
-DATA ramp<>+16(SB)/4, $0x00000004
-DATA ramp<>+20(SB)/4, $0x00000005
-DATA ramp<>+24(SB)/4, $0x00000006
-DATA ramp<>+28(SB)/4, $0x00000007
-GLOBL ramp<>(SB), RODATA|NOPTR, $32
+// func encodeSecretAVX2(dst *int32, local *byte, global *byte, n int, scale float64, random *byte)
+// Requires: AVX, AVX2, FMA3
+TEXT ·encodeSecretAVX2(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         local+8(FP), CX
+	MOVQ         global+16(FP), DX
+	VBROADCASTSD scale+32(FP), Y0
+	MOVQ         random+40(FP), BX
+	MOVQ         $0x0000000100000001, SI
+	VMOVQ        SI, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         $0x3e60000000000000, SI
+	VMOVQ        SI, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         n+24(FP), SI
+	XORQ         DI, DI
+
+loop:
+	VMOVDQU      (BX)(DI*4), Y3
+	VPSRAD       $0x07, Y3, Y3
+	VPOR         Y1, Y3, Y3
+	VEXTRACTI128 $0x01, Y3, X4
+	VCVTDQ2PD    X3, Y3
+	VCVTDQ2PD    X4, Y4
+	VMOVDQU      (CX)(DI*4), Y5
+	VMOVDQU      (DX)(DI*4), Y6
+	VPCMPEQD     Y6, Y5, Y7
+	VSUBPS       Y6, Y5, Y5
+	VPANDN       Y5, Y7, Y5
+	VEXTRACTI128 $0x01, Y5, X6
+	VCVTPS2PD    X5, Y5
+	VCVTPS2PD    X6, Y6
+	VMULPD       Y0, Y5, Y5
+	VFMADD231PD  Y2, Y3, Y5
+	VCVTPD2DQY   Y5, X5
+	VMOVDQU      X5, (AX)(DI*4)
+	VMULPD       Y0, Y6, Y6
+	VFMADD231PD  Y2, Y4, Y6
+	VCVTPD2DQY   Y6, X6
+	VMOVDQU      X6, 16(AX)(DI*4)
+	ADDQ         $0x08, DI
+	CMPQ         DI, SI
+	JB           loop
+	VZEROUPPER
+	RET
+
+// func peakBFloat16AVX2(local *byte, global *byte, n int) uint32
+// Requires: AVX, AVX2
+TEXT ·peakBFloat16AVX2(SB), NOSPLIT, $0-28
+	MOVQ         local+0(FP), AX
+	MOVQ         global+8(FP), CX
+	MOVQ         $0x0706050403020100, DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Y0
+	VPMOVZXBD    X0, Y0
+	MOVQ         $0x0202000002020000, DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	VPMULLD      Y1, Y0, Y0
+	MOVQ         $0x0100808001008080, DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	VPADDD       Y1, Y0, Y0
+	MOVQ         $0x7fffffff7fffffff, DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         $0x0000000000000000, DX
+	VMOVQ        DX, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+
+loop:
+	VBROADCASTI128 (AX)(BX*2), Y3
+	VPSHUFB        Y0, Y3, Y3
+	VBROADCASTI128 (CX)(BX*2), Y4
+	VPSHUFB        Y0, Y4, Y4
+	VPCMPEQD       Y4, Y3, Y5
+	VSUBPS         Y4, Y3, Y3
+	VPANDN         Y3, Y5, Y3
+	VPAND          Y1, Y3, Y3
+	VPMAXUD        Y3, Y2, Y2
+	ADDQ           $0x08, BX
+	CMPQ           BX, DX
+	JB             loop
+	VEXTRACTI128   $0x01, Y2, X0
+	VPMAXUD        X0, X2, X2
+	VPSHUFD        $0x4e, X2, X0
+	VPMAXUD        X0, X2, X2
+	VPSHUFD        $0xb1, X2, X0
+	VPMAXUD        X0, X2, X2
+	VMOVD          X2, AX
+	MOVL           AX, ret+24(FP)
+	VZEROUPPER
+	RET
+
+// func encodeBFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64)
+// Requires: AVX, AVX2
+TEXT ·encodeBFloat16AVX2(SB), NOSPLIT, $0-40
+	MOVQ         dst+0(FP), AX
+	MOVQ         local+8(FP), CX
+	MOVQ         global+16(FP), DX
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X0
+	VPBROADCASTQ X0, Y0
+	VPMOVZXBD    X0, Y0
+	MOVQ         $0x0202000002020000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPMULLD      Y1, Y0, Y0
+	MOVQ         $0x0100808001008080, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPADDD       Y1, Y0, Y0
+	VBROADCASTSD scale+32(FP), Y1
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VBROADCASTI128 (CX)(SI*2), Y2
+	VPSHUFB        Y0, Y2, Y2
+	VBROADCASTI128 (DX)(SI*2), Y3
+	VPSHUFB        Y0, Y3, Y3
+	VPCMPEQD       Y3, Y2, Y4
+	VSUBPS         Y3, Y2, Y2
+	VPANDN         Y2, Y4, Y2
+	VEXTRACTI128   $0x01, Y2, X3
+	VCVTPS2PD      X2, Y2
+	VCVTPS2PD      X3, Y3
+	VMULPD         Y1, Y2, Y2
+	VCVTPD2DQY     Y2, X2
+	VMOVDQU        X2, (AX)(SI*4)
+	VMULPD         Y1, Y3, Y3
+	VCVTPD2DQY     Y3, X3
+	VMOVDQU        X3, 16(AX)(SI*4)
+	ADDQ           $0x08, SI
+	CMPQ           SI, BX
+	JB             loop
+	VZEROUPPER
+	RET
+
+// func encodeStochasticBFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64, counter uint32)
+// Requires: AVX, AVX2, FMA3
+TEXT ·encodeStochasticBFloat16AVX2(SB), NOSPLIT, $96-44
+	MOVQ         dst+0(FP), AX
+	MOVQ         local+8(FP), CX
+	MOVQ         global+16(FP), DX
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X0
+	VPBROADCASTQ X0, Y0
+	VPMOVZXBD    X0, Y0
+	MOVQ         $0x0202000002020000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPMULLD      Y1, Y0, Y0
+	MOVQ         $0x0100808001008080, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPADDD       Y1, Y0, Y0
+	VBROADCASTSD scale+32(FP), Y1
+	MOVL         counter+40(FP), BX
+	VMOVD        BX, X2
+	VPBROADCASTD X2, Y2
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VPMOVZXBD    X3, Y3
+	VPADDD       Y3, Y2, Y2
+	MOVQ         $0x0000000800000008, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, (SP)
+	MOVQ         $0x7feb352d7feb352d, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 32(SP)
+	MOVQ         $0x846ca68b846ca68b, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 64(SP)
+	MOVQ         $0x0000000100000001, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	MOVQ         $0x3e60000000000000, BX
+	VMOVQ        BX, X4
+	VPBROADCASTQ X4, Y4
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VPSRLD         $0x10, Y2, Y5
+	VPXOR          Y2, Y5, Y5
+	VPMULLD        32(SP), Y5, Y5
+	VPSRLD         $0x0f, Y5, Y6
+	VPXOR          Y6, Y5, Y5
+	VPMULLD        64(SP), Y5, Y5
+	VPADDD         (SP), Y2, Y2
+	VPSRAD         $0x07, Y5, Y5
+	VPOR           Y3, Y5, Y5
+	VEXTRACTI128   $0x01, Y5, X6
+	VCVTDQ2PD      X5, Y5
+	VCVTDQ2PD      X6, Y6
+	VBROADCASTI128 (CX)(SI*2), Y7
+	VPSHUFB        Y0, Y7, Y7
+	VBROADCASTI128 (DX)(SI*2), Y8
+	VPSHUFB        Y0, Y8, Y8
+	VPCMPEQD       Y8, Y7, Y9
+	VSUBPS         Y8, Y7, Y7
+	VPANDN         Y7, Y9, Y7
+	VEXTRACTI128   $0x01, Y7, X8
+	VCVTPS2PD      X7, Y7
+	VCVTPS2PD      X8, Y8
+	VMULPD         Y1, Y7, Y7
+	VFMADD231PD    Y4, Y5, Y7
+	VCVTPD2DQY     Y7, X7
+	VMOVDQU        X7, (AX)(SI*4)
+	VMULPD         Y1, Y8, Y8
+	VFMADD231PD    Y4, Y6, Y8
+	VCVTPD2DQY     Y8, X8
+	VMOVDQU        X8, 16(AX)(SI*4)
+	ADDQ           $0x08, SI
+	CMPQ           SI, BX
+	JB             loop
+	VZEROUPPER
+	RET
+
+// func encodeSecretBFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64, random *byte)
+// Requires: AVX, AVX2, FMA3
+TEXT ·encodeSecretBFloat16AVX2(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         local+8(FP), CX
+	MOVQ         global+16(FP), DX
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X0
+	VPBROADCASTQ X0, Y0
+	VPMOVZXBD    X0, Y0
+	MOVQ         $0x0202000002020000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPMULLD      Y1, Y0, Y0
+	MOVQ         $0x0100808001008080, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPADDD       Y1, Y0, Y0
+	VBROADCASTSD scale+32(FP), Y1
+	MOVQ         random+40(FP), BX
+	MOVQ         $0x0000000100000001, SI
+	VMOVQ        SI, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         $0x3ee0000000000000, SI
+	VMOVQ        SI, X3
+	VPBROADCASTQ X3, Y3
+	MOVQ         n+24(FP), SI
+	XORQ         DI, DI
+
+loop:
+	VPMOVSXWD      (BX)(DI*2), Y4
+	VPADDD         Y4, Y4, Y4
+	VPOR           Y2, Y4, Y4
+	VEXTRACTI128   $0x01, Y4, X5
+	VCVTDQ2PD      X4, Y4
+	VCVTDQ2PD      X5, Y5
+	VBROADCASTI128 (CX)(DI*2), Y6
+	VPSHUFB        Y0, Y6, Y6
+	VBROADCASTI128 (DX)(DI*2), Y7
+	VPSHUFB        Y0, Y7, Y7
+	VPCMPEQD       Y7, Y6, Y8
+	VSUBPS         Y7, Y6, Y6
+	VPANDN         Y6, Y8, Y6
+	VEXTRACTI128   $0x01, Y6, X7
+	VCVTPS2PD      X6, Y6
+	VCVTPS2PD      X7, Y7
+	VMULPD         Y1, Y6, Y6
+	VFMADD231PD    Y3, Y4, Y6
+	VCVTPD2DQY     Y6, X6
+	VMOVDQU        X6, (AX)(DI*4)
+	VMULPD         Y1, Y7, Y7
+	VFMADD231PD    Y3, Y5, Y7
+	VCVTPD2DQY     Y7, X7
+	VMOVDQU        X7, 16(AX)(DI*4)
+	ADDQ           $0x08, DI
+	CMPQ           DI, SI
+	JB             loop
+	VZEROUPPER
+	RET
+
+// func peakFloat16AVX2(local *byte, global *byte, n int) uint32
+// Requires: AVX, AVX2, F16C
+TEXT ·peakFloat16AVX2(SB), NOSPLIT, $0-28
+	MOVQ         local+0(FP), AX
+	MOVQ         global+8(FP), CX
+	MOVQ         $0x7fffffff7fffffff, DX
+	VMOVQ        DX, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         $0x0000000000000000, DX
+	VMOVQ        DX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+
+loop:
+	VCVTPH2PS    (AX)(BX*2), Y2
+	VCVTPH2PS    (CX)(BX*2), Y3
+	VPCMPEQD     Y3, Y2, Y4
+	VSUBPS       Y3, Y2, Y2
+	VPANDN       Y2, Y4, Y2
+	VPAND        Y0, Y2, Y2
+	VPMAXUD      Y2, Y1, Y1
+	ADDQ         $0x08, BX
+	CMPQ         BX, DX
+	JB           loop
+	VEXTRACTI128 $0x01, Y1, X0
+	VPMAXUD      X0, X1, X1
+	VPSHUFD      $0x4e, X1, X0
+	VPMAXUD      X0, X1, X1
+	VPSHUFD      $0xb1, X1, X0
+	VPMAXUD      X0, X1, X1
+	VMOVD        X1, AX
+	MOVL         AX, ret+24(FP)
+	VZEROUPPER
+	RET
+
+// func encodeFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64)
+// Requires: AVX, AVX2, F16C
+TEXT ·encodeFloat16AVX2(SB), NOSPLIT, $0-40
+	MOVQ         dst+0(FP), AX
+	MOVQ         local+8(FP), CX
+	MOVQ         global+16(FP), DX
+	VBROADCASTSD scale+32(FP), Y0
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VCVTPH2PS    (CX)(SI*2), Y1
+	VCVTPH2PS    (DX)(SI*2), Y2
+	VPCMPEQD     Y2, Y1, Y3
+	VSUBPS       Y2, Y1, Y1
+	VPANDN       Y1, Y3, Y1
+	VEXTRACTI128 $0x01, Y1, X2
+	VCVTPS2PD    X1, Y1
+	VCVTPS2PD    X2, Y2
+	VMULPD       Y0, Y1, Y1
+	VCVTPD2DQY   Y1, X1
+	VMOVDQU      X1, (AX)(SI*4)
+	VMULPD       Y0, Y2, Y2
+	VCVTPD2DQY   Y2, X2
+	VMOVDQU      X2, 16(AX)(SI*4)
+	ADDQ         $0x08, SI
+	CMPQ         SI, BX
+	JB           loop
+	VZEROUPPER
+	RET
+
+// func encodeStochasticFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64, counter uint32)
+// Requires: AVX, AVX2, F16C, FMA3
+TEXT ·encodeStochasticFloat16AVX2(SB), NOSPLIT, $96-44
+	MOVQ         dst+0(FP), AX
+	MOVQ         local+8(FP), CX
+	MOVQ         global+16(FP), DX
+	VBROADCASTSD scale+32(FP), Y0
+	MOVL         counter+40(FP), BX
+	VMOVD        BX, X1
+	VPBROADCASTD X1, Y1
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VPMOVZXBD    X2, Y2
+	VPADDD       Y2, Y1, Y1
+	MOVQ         $0x0000000800000008, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, (SP)
+	MOVQ         $0x7feb352d7feb352d, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 32(SP)
+	MOVQ         $0x846ca68b846ca68b, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 64(SP)
+	MOVQ         $0x0000000100000001, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         $0x3e60000000000000, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VPSRLD       $0x10, Y1, Y4
+	VPXOR        Y1, Y4, Y4
+	VPMULLD      32(SP), Y4, Y4
+	VPSRLD       $0x0f, Y4, Y5
+	VPXOR        Y5, Y4, Y4
+	VPMULLD      64(SP), Y4, Y4
+	VPADDD       (SP), Y1, Y1
+	VPSRAD       $0x07, Y4, Y4
+	VPOR         Y2, Y4, Y4
+	VEXTRACTI128 $0x01, Y4, X5
+	VCVTDQ2PD    X4, Y4
+	VCVTDQ2PD    X5, Y5
+	VCVTPH2PS    (CX)(SI*2), Y6
+	VCVTPH2PS    (DX)(SI*2), Y7
+	VPCMPEQD     Y7, Y6, Y8
+	VSUBPS       Y7, Y6, Y6
+	VPANDN       Y6, Y8, Y6
+	VEXTRACTI128 $0x01, Y6, X7
+	VCVTPS2PD    X6, Y6
+	VCVTPS2PD    X7, Y7
+	VMULPD       Y0, Y6, Y6
+	VFMADD231PD  Y3, Y4, Y6
+	VCVTPD2DQY   Y6, X6
+	VMOVDQU      X6, (AX)(SI*4)
+	VMULPD       Y0, Y7, Y7
+	VFMADD231PD  Y3, Y5, Y7
+	VCVTPD2DQY   Y7, X7
+	VMOVDQU      X7, 16(AX)(SI*4)
+	ADDQ         $0x08, SI
+	CMPQ         SI, BX
+	JB           loop
+	VZEROUPPER
+	RET
+
+// func encodeSecretFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64, random *byte)
+// Requires: AVX, AVX2, F16C, FMA3
+TEXT ·encodeSecretFloat16AVX2(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         local+8(FP), CX
+	MOVQ         global+16(FP), DX
+	VBROADCASTSD scale+32(FP), Y0
+	MOVQ         random+40(FP), BX
+	MOVQ         $0x0000000100000001, SI
+	VMOVQ        SI, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         $0x3ee0000000000000, SI
+	VMOVQ        SI, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         n+24(FP), SI
+	XORQ         DI, DI
+
+loop:
+	VPMOVSXWD    (BX)(DI*2), Y3
+	VPADDD       Y3, Y3, Y3
+	VPOR         Y1, Y3, Y3
+	VEXTRACTI128 $0x01, Y3, X4
+	VCVTDQ2PD    X3, Y3
+	VCVTDQ2PD    X4, Y4
+	VCVTPH2PS    (CX)(DI*2), Y5
+	VCVTPH2PS    (DX)(DI*2), Y6
+	VPCMPEQD     Y6, Y5, Y7
+	VSUBPS       Y6, Y5, Y5
+	VPANDN       Y5, Y7, Y5
+	VEXTRACTI128 $0x01, Y5, X6
+	VCVTPS2PD    X5, Y5
+	VCVTPS2PD    X6, Y6
+	VMULPD       Y0, Y5, Y5
+	VFMADD231PD  Y2, Y3, Y5
+	VCVTPD2DQY   Y5, X5
+	VMOVDQU      X5, (AX)(DI*4)
+	VMULPD       Y0, Y6, Y6
+	VFMADD231PD  Y2, Y4, Y6
+	VCVTPD2DQY   Y6, X6
+	VMOVDQU      X6, 16(AX)(DI*4)
+	ADDQ         $0x08, DI
+	CMPQ         DI, SI
+	JB           loop
+	VZEROUPPER
+	RET
 
 // func decodeAVX2(dst *byte, global *byte, sum *int32, n int, factor float64)
 // Requires: AVX, AVX2
@@ -195,6 +660,478 @@ loop:
 	VPOR         Y6, Y7, Y7
 	VBLENDVPS    Y7, Y5, Y9, Y9
 	VMOVDQU      Y9, (AX)(SI*4)
+	ADDQ         $0x08, SI
+	CMPQ         SI, BX
+	JB           loop
+	VZEROUPPER
+	RET
+
+// func decodeBFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, weight float64)
+// Requires: AVX, AVX2, FMA3
+TEXT ·decodeBFloat16AVX2(SB), NOSPLIT, $224-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         global+8(FP), CX
+	MOVQ         sum+16(FP), DX
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X0
+	VPBROADCASTQ X0, Y0
+	VPMOVZXBD    X0, Y0
+	MOVQ         $0x0202000002020000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPMULLD      Y1, Y0, Y0
+	MOVQ         $0x0100808001008080, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPADDD       Y1, Y0, Y0
+	VBROADCASTSD step+32(FP), Y1
+	MOVQ         $0x47efe00000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, (SP)
+	MOVQ         $0xc7efe00000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 32(SP)
+	MOVQ         $0x7ff0000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 64(SP)
+	MOVQ         $0x3810000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 96(SP)
+	MOVQ         $0x42c8000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         $0x8000000000000000, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 128(SP)
+	MOVQ         $0x7f807f807f807f80, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 160(SP)
+	MOVQ         $0x0000000000000000, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 192(SP)
+	VBROADCASTSD weight+40(FP), Y3
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VBROADCASTI128 (CX)(SI*2), Y4
+	VPSHUFB        Y0, Y4, Y4
+	VEXTRACTI128   $0x01, Y4, X5
+	VCVTPS2PD      X4, Y4
+	VCVTPS2PD      X5, Y5
+	VCVTDQ2PD      (DX)(SI*4), Y6
+	VMULPD         Y1, Y6, Y6
+	VDIVPD         Y3, Y6, Y6
+	VADDPD         Y4, Y6, Y6
+	VMAXPD         32(SP), Y6, Y6
+	VMINPD         (SP), Y6, Y6
+	VANDPD         64(SP), Y6, Y4
+	VMAXPD         96(SP), Y4, Y4
+	VMOVAPD        Y6, Y7
+	VFMADD231PD    Y2, Y4, Y7
+	VFNMADD231PD   Y2, Y4, Y7
+	VANDPD         128(SP), Y6, Y6
+	VORPD          Y6, Y7, Y7
+	VCVTPD2PSY     Y7, X7
+	VCVTDQ2PD      16(DX)(SI*4), Y4
+	VMULPD         Y1, Y4, Y4
+	VDIVPD         Y3, Y4, Y4
+	VADDPD         Y5, Y4, Y4
+	VMAXPD         32(SP), Y4, Y4
+	VMINPD         (SP), Y4, Y4
+	VANDPD         64(SP), Y4, Y5
+	VMAXPD         96(SP), Y5, Y5
+	VMOVAPD        Y4, Y6
+	VFMADD231PD    Y2, Y5, Y6
+	VFNMADD231PD   Y2, Y5, Y6
+	VANDPD         128(SP), Y4, Y4
+	VORPD          Y4, Y6, Y6
+	VCVTPD2PSY     Y6, X6
+	VINSERTF128    $0x01, X6, Y7, Y7
+	VPSRLD         $0x10, Y7, Y7
+	VEXTRACTI128   $0x01, Y7, X4
+	VPACKUSDW      X4, X7, X4
+	VMOVDQU        (CX)(SI*2), X5
+	VPAND          160(SP), X5, X6
+	VPCMPEQW       160(SP), X6, X6
+	VMOVDQU        (DX)(SI*4), X7
+	VPACKSSDW      16(DX)(SI*4), X7, X7
+	VPCMPEQW       192(SP), X7, X7
+	VPOR           X6, X7, X7
+	VPBLENDVB      X7, X5, X4, X4
+	VMOVDQU        X4, (AX)(SI*2)
+	ADDQ           $0x08, SI
+	CMPQ           SI, BX
+	JB             loop
+	VZEROUPPER
+	RET
+
+// func decodeDitheredBFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, offset uint32, phase uint32)
+// Requires: AVX, AVX2, FMA3
+TEXT ·decodeDitheredBFloat16AVX2(SB), NOSPLIT, $416-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         global+8(FP), CX
+	MOVQ         sum+16(FP), DX
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X0
+	VPBROADCASTQ X0, Y0
+	VPMOVZXBD    X0, Y0
+	MOVQ         $0x0202000002020000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPMULLD      Y1, Y0, Y0
+	MOVQ         $0x0100808001008080, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VPADDD       Y1, Y0, Y0
+	VBROADCASTSD step+32(FP), Y1
+	MOVQ         $0x47efe00000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, (SP)
+	MOVQ         $0xc7efe00000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 32(SP)
+	MOVQ         $0x7ff0000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 64(SP)
+	MOVQ         $0x3810000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 96(SP)
+	MOVQ         $0x42c8000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	MOVQ         $0x8000000000000000, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 128(SP)
+	MOVQ         $0x7f807f807f807f80, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 160(SP)
+	MOVQ         $0x0000000000000000, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 192(SP)
+	MOVL         offset+40(FP), BX
+	VMOVD        BX, X3
+	VPBROADCASTD X3, Y3
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X4
+	VPBROADCASTQ X4, Y4
+	VPMOVZXBD    X4, Y4
+	VPADDD       Y4, Y3, Y3
+	MOVQ         $0x0000000800000008, BX
+	VMOVQ        BX, X4
+	VPBROADCASTQ X4, Y4
+	VMOVDQU      Y4, 224(SP)
+	MOVQ         $0x7feb352d7feb352d, BX
+	VMOVQ        BX, X4
+	VPBROADCASTQ X4, Y4
+	VMOVDQU      Y4, 256(SP)
+	MOVQ         $0x846ca68b846ca68b, BX
+	VMOVQ        BX, X4
+	VPBROADCASTQ X4, Y4
+	VMOVDQU      Y4, 288(SP)
+	MOVL         phase+44(FP), BX
+	VMOVD        BX, X4
+	VPBROADCASTD X4, Y4
+	VMOVDQU      Y4, 320(SP)
+	MOVQ         $0x0000000100000001, BX
+	VMOVQ        BX, X4
+	VPBROADCASTQ X4, Y4
+	VMOVDQU      Y4, 352(SP)
+	MOVQ         $0x3d80000000000000, BX
+	VMOVQ        BX, X4
+	VPBROADCASTQ X4, Y4
+	VMOVDQU      Y4, 384(SP)
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VPSRLD         $0x10, Y3, Y4
+	VPXOR          Y3, Y4, Y4
+	VPMULLD        256(SP), Y4, Y4
+	VPSRLD         $0x0f, Y4, Y5
+	VPXOR          Y5, Y4, Y4
+	VPMULLD        288(SP), Y4, Y4
+	VPADDD         224(SP), Y3, Y3
+	VPADDD         320(SP), Y4, Y4
+	VPOR           352(SP), Y4, Y4
+	VEXTRACTI128   $0x01, Y4, X5
+	VCVTDQ2PD      X4, Y4
+	VCVTDQ2PD      X5, Y5
+	VBROADCASTI128 (CX)(SI*2), Y6
+	VPSHUFB        Y0, Y6, Y6
+	VEXTRACTI128   $0x01, Y6, X7
+	VCVTPS2PD      X6, Y6
+	VCVTPS2PD      X7, Y7
+	VCVTDQ2PD      (DX)(SI*4), Y8
+	VFMADD213PD    Y6, Y1, Y8
+	VMAXPD         32(SP), Y8, Y8
+	VMINPD         (SP), Y8, Y8
+	VANDPD         64(SP), Y8, Y6
+	VMAXPD         96(SP), Y6, Y6
+	VMULPD         384(SP), Y4, Y4
+	VFMADD213PD    Y8, Y6, Y4
+	VFMADD231PD    Y2, Y6, Y4
+	VFNMADD231PD   Y2, Y6, Y4
+	VCVTPD2PSY     Y4, X4
+	VCVTDQ2PD      16(DX)(SI*4), Y6
+	VFMADD213PD    Y7, Y1, Y6
+	VMAXPD         32(SP), Y6, Y6
+	VMINPD         (SP), Y6, Y6
+	VANDPD         64(SP), Y6, Y7
+	VMAXPD         96(SP), Y7, Y7
+	VMULPD         384(SP), Y5, Y5
+	VFMADD213PD    Y6, Y7, Y5
+	VFMADD231PD    Y2, Y7, Y5
+	VFNMADD231PD   Y2, Y7, Y5
+	VCVTPD2PSY     Y5, X5
+	VINSERTF128    $0x01, X5, Y4, Y4
+	VPSRLD         $0x10, Y4, Y4
+	VEXTRACTI128   $0x01, Y4, X5
+	VPACKUSDW      X5, X4, X5
+	VMOVDQU        (CX)(SI*2), X4
+	VPAND          160(SP), X4, X6
+	VPCMPEQW       160(SP), X6, X6
+	VMOVDQU        (DX)(SI*4), X7
+	VPACKSSDW      16(DX)(SI*4), X7, X7
+	VPCMPEQW       192(SP), X7, X7
+	VPOR           X6, X7, X7
+	VPBLENDVB      X7, X4, X5, X5
+	VMOVDQU        X5, (AX)(SI*2)
+	ADDQ           $0x08, SI
+	CMPQ           SI, BX
+	JB             loop
+	VZEROUPPER
+	RET
+
+// func decodeFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, weight float64)
+// Requires: AVX, AVX2, F16C, FMA3
+TEXT ·decodeFloat16AVX2(SB), NOSPLIT, $224-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         global+8(FP), CX
+	MOVQ         sum+16(FP), DX
+	VBROADCASTSD step+32(FP), Y0
+	MOVQ         $0x40effc0000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VMOVDQU      Y1, (SP)
+	MOVQ         $0xc0effc0000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VMOVDQU      Y1, 32(SP)
+	MOVQ         $0x7ff0000000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VMOVDQU      Y1, 64(SP)
+	MOVQ         $0x3f10000000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VMOVDQU      Y1, 96(SP)
+	MOVQ         $0x4298000000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         $0x8000000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 128(SP)
+	MOVQ         $0x7c007c007c007c00, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 160(SP)
+	MOVQ         $0x0000000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 192(SP)
+	VBROADCASTSD weight+40(FP), Y2
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VCVTPH2PS    (CX)(SI*2), Y3
+	VEXTRACTI128 $0x01, Y3, X4
+	VCVTPS2PD    X3, Y3
+	VCVTPS2PD    X4, Y4
+	VCVTDQ2PD    (DX)(SI*4), Y5
+	VMULPD       Y0, Y5, Y5
+	VDIVPD       Y2, Y5, Y5
+	VADDPD       Y3, Y5, Y5
+	VMAXPD       32(SP), Y5, Y5
+	VMINPD       (SP), Y5, Y5
+	VANDPD       64(SP), Y5, Y3
+	VMAXPD       96(SP), Y3, Y3
+	VMOVAPD      Y5, Y6
+	VFMADD231PD  Y1, Y3, Y6
+	VFNMADD231PD Y1, Y3, Y6
+	VANDPD       128(SP), Y5, Y5
+	VORPD        Y5, Y6, Y6
+	VCVTPD2PSY   Y6, X6
+	VCVTDQ2PD    16(DX)(SI*4), Y3
+	VMULPD       Y0, Y3, Y3
+	VDIVPD       Y2, Y3, Y3
+	VADDPD       Y4, Y3, Y3
+	VMAXPD       32(SP), Y3, Y3
+	VMINPD       (SP), Y3, Y3
+	VANDPD       64(SP), Y3, Y4
+	VMAXPD       96(SP), Y4, Y4
+	VMOVAPD      Y3, Y5
+	VFMADD231PD  Y1, Y4, Y5
+	VFNMADD231PD Y1, Y4, Y5
+	VANDPD       128(SP), Y3, Y3
+	VORPD        Y3, Y5, Y5
+	VCVTPD2PSY   Y5, X5
+	VINSERTF128  $0x01, X5, Y6, Y6
+	VCVTPS2PH    $0x00, Y6, X3
+	VMOVDQU      (CX)(SI*2), X4
+	VPAND        160(SP), X4, X5
+	VPCMPEQW     160(SP), X5, X5
+	VMOVDQU      (DX)(SI*4), X6
+	VPACKSSDW    16(DX)(SI*4), X6, X6
+	VPCMPEQW     192(SP), X6, X6
+	VPOR         X5, X6, X6
+	VPBLENDVB    X6, X4, X3, X3
+	VMOVDQU      X3, (AX)(SI*2)
+	ADDQ         $0x08, SI
+	CMPQ         SI, BX
+	JB           loop
+	VZEROUPPER
+	RET
+
+// func decodeDitheredFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, offset uint32, phase uint32)
+// Requires: AVX, AVX2, F16C, FMA3
+TEXT ·decodeDitheredFloat16AVX2(SB), NOSPLIT, $416-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         global+8(FP), CX
+	MOVQ         sum+16(FP), DX
+	VBROADCASTSD step+32(FP), Y0
+	MOVQ         $0x40effc0000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VMOVDQU      Y1, (SP)
+	MOVQ         $0xc0effc0000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VMOVDQU      Y1, 32(SP)
+	MOVQ         $0x7ff0000000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VMOVDQU      Y1, 64(SP)
+	MOVQ         $0x3f10000000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	VMOVDQU      Y1, 96(SP)
+	MOVQ         $0x4298000000000000, BX
+	VMOVQ        BX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         $0x8000000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 128(SP)
+	MOVQ         $0x7c007c007c007c00, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 160(SP)
+	MOVQ         $0x0000000000000000, BX
+	VMOVQ        BX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVDQU      Y2, 192(SP)
+	MOVL         offset+40(FP), BX
+	VMOVD        BX, X2
+	VPBROADCASTD X2, Y2
+	MOVQ         $0x0706050403020100, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VPMOVZXBD    X3, Y3
+	VPADDD       Y3, Y2, Y2
+	MOVQ         $0x0000000800000008, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 224(SP)
+	MOVQ         $0x7feb352d7feb352d, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 256(SP)
+	MOVQ         $0x846ca68b846ca68b, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 288(SP)
+	MOVL         phase+44(FP), BX
+	VMOVD        BX, X3
+	VPBROADCASTD X3, Y3
+	VMOVDQU      Y3, 320(SP)
+	MOVQ         $0x0000000100000001, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 352(SP)
+	MOVQ         $0x3d50000000000000, BX
+	VMOVQ        BX, X3
+	VPBROADCASTQ X3, Y3
+	VMOVDQU      Y3, 384(SP)
+	MOVQ         n+24(FP), BX
+	XORQ         SI, SI
+
+loop:
+	VPSRLD       $0x10, Y2, Y3
+	VPXOR        Y2, Y3, Y3
+	VPMULLD      256(SP), Y3, Y3
+	VPSRLD       $0x0f, Y3, Y4
+	VPXOR        Y4, Y3, Y3
+	VPMULLD      288(SP), Y3, Y3
+	VPADDD       224(SP), Y2, Y2
+	VPADDD       320(SP), Y3, Y3
+	VPOR         352(SP), Y3, Y3
+	VEXTRACTI128 $0x01, Y3, X4
+	VCVTDQ2PD    X3, Y3
+	VCVTDQ2PD    X4, Y4
+	VCVTPH2PS    (CX)(SI*2), Y5
+	VEXTRACTI128 $0x01, Y5, X6
+	VCVTPS2PD    X5, Y5
+	VCVTPS2PD    X6, Y6
+	VCVTDQ2PD    (DX)(SI*4), Y7
+	VFMADD213PD  Y5, Y0, Y7
+	VMAXPD       32(SP), Y7, Y7
+	VMINPD       (SP), Y7, Y7
+	VANDPD       64(SP), Y7, Y5
+	VMAXPD       96(SP), Y5, Y5
+	VMULPD       384(SP), Y3, Y3
+	VFMADD213PD  Y7, Y5, Y3
+	VFMADD231PD  Y1, Y5, Y3
+	VFNMADD231PD Y1, Y5, Y3
+	VCVTPD2PSY   Y3, X3
+	VCVTDQ2PD    16(DX)(SI*4), Y5
+	VFMADD213PD  Y6, Y0, Y5
+	VMAXPD       32(SP), Y5, Y5
+	VMINPD       (SP), Y5, Y5
+	VANDPD       64(SP), Y5, Y6
+	VMAXPD       96(SP), Y6, Y6
+	VMULPD       384(SP), Y4, Y4
+	VFMADD213PD  Y5, Y6, Y4
+	VFMADD231PD  Y1, Y6, Y4
+	VFNMADD231PD Y1, Y6, Y4
+	VCVTPD2PSY   Y4, X4
+	VINSERTF128  $0x01, X4, Y3, Y3
+	VCVTPS2PH    $0x00, Y3, X3
+	VMOVDQU      (CX)(SI*2), X4
+	VPAND        160(SP), X4, X5
+	VPCMPEQW     160(SP), X5, X5
+	VMOVDQU      (DX)(SI*4), X6
+	VPACKSSDW    16(DX)(SI*4), X6, X6
+	VPCMPEQW     192(SP), X6, X6
+	VPOR         X5, X6, X6
+	VPBLENDVB    X6, X4, X3, X3
+	VMOVDQU      X3, (AX)(SI*2)
 	ADDQ         $0x08, SI
 	CMPQ         SI, BX
 	JB           loop

@@ -19,10 +19,75 @@ func encodeAVX2(dst *int32, local *byte, global *byte, n int, scale float64)
 //go:noescape
 func encodeStochasticAVX2(dst *int32, local *byte, global *byte, n int, scale float64, counter uint32)
 
+// encodeSecretAVX2 is encodeSecretPortable for n values, a positive multiple of 8.
+//
+//go:noescape
+func encodeSecretAVX2(dst *int32, local *byte, global *byte, n int, scale float64, random *byte)
+
+// peakBFloat16AVX2 is peak16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func peakBFloat16AVX2(local *byte, global *byte, n int) uint32
+
+// encodeBFloat16AVX2 is encode16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func encodeBFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64)
+
+// encodeStochasticBFloat16AVX2 is encode16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func encodeStochasticBFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64, counter uint32)
+
+// encodeSecretBFloat16AVX2 is encodeSecret16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func encodeSecretBFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64, random *byte)
+
+// peakFloat16AVX2 is peak16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func peakFloat16AVX2(local *byte, global *byte, n int) uint32
+
+// encodeFloat16AVX2 is encode16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func encodeFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64)
+
+// encodeStochasticFloat16AVX2 is encode16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func encodeStochasticFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64, counter uint32)
+
+// encodeSecretFloat16AVX2 is encodeSecret16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func encodeSecretFloat16AVX2(dst *int32, local *byte, global *byte, n int, scale float64, random *byte)
+
 // decodeAVX2 is decodePortable for n values, a positive multiple of 8.
 //
 //go:noescape
 func decodeAVX2(dst *byte, global *byte, sum *int32, n int, factor float64)
+
+// decodeBFloat16AVX2 is decode16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func decodeBFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, weight float64)
+
+// decodeDitheredBFloat16AVX2 is decode16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func decodeDitheredBFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, offset uint32, phase uint32)
+
+// decodeFloat16AVX2 is decode16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func decodeFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, weight float64)
+
+// decodeDitheredFloat16AVX2 is decode16Portable for n values, a positive multiple of 8.
+//
+//go:noescape
+func decodeDitheredFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, offset uint32, phase uint32)
 
 // subtractAVX2 is subtractPortable for n values, a positive multiple of 8.
 //

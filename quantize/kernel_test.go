@@ -26,6 +26,15 @@ func awkward(rng *rand.Rand, n int, specials ...float64) []byte {
 	return b[1:]
 }
 
+// randomBytes returns n misaligned ones.
+func randomBytes(rng *rand.Rand, n int) []byte {
+	b := make([]byte, n+1)
+	for i := range b {
+		b[i] = byte(rng.Uint32())
+	}
+	return b[1:]
+}
+
 func TestKernelsMatchTheirTwins(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 2))
 	tame := []float64{0, math.Copysign(0, -1), 0.5, 1.5, -2.5, 1e-44}
@@ -46,6 +55,15 @@ func TestKernelsMatchTheirTwins(t *testing.T) {
 			encodePortable(want[:n], pair[0], pair[1], r)
 			if !slices.Equal(got, want) {
 				t.Fatalf("encoding with %+v: %v, want %v", r, got, want)
+			}
+		}
+
+		random := randomBytes(rng, 4*n)
+		for _, pair := range [][2][]byte{{unruly, unruly}, {local, global}} {
+			encodeSecret32(got[:n], pair[0], pair[1], random, r.scale)
+			encodeSecretPortable(want[:n], pair[0], pair[1], random, r.scale)
+			if !slices.Equal(got, want) {
+				t.Fatalf("encoding secretly by %g: %v, want %v", r.scale, got, want)
 			}
 		}
 
@@ -90,26 +108,33 @@ func TestFloat64KernelsMatchTheirTwins(t *testing.T) {
 func BenchmarkLayout(b *testing.B) {
 	rng := rand.New(rand.NewPCG(1, 2))
 	known := Ranges{"w": {Bound: 40}}
-	for _, bench := range []struct {
-		name  string
-		dtype tensor.DType
-		level cpu.Level
-		Config
-	}{
-		{"nearest", tensor.Float32, cpu.Best(), Config{Limit: limit32, Ranges: known}},
-		{"stochastic", tensor.Float32, cpu.Best(), Config{Limit: 327, Ranges: known}},
-		{"portable", tensor.Float32, cpu.Portable, Config{Limit: limit32, Ranges: known}},
-		{"bfloat16", tensor.BFloat16, cpu.Best(), Config{Limit: limit32, Ranges: known}},
-		{"float64", tensor.Float64, cpu.Best(), Config{Limit: limit32, Ranges: known}},
-		{"first", tensor.Float32, cpu.Best(), Config{Limit: limit32}},
-	} {
-		model := []tensor.Tensor{moved(rng, tensor.Zeros("w", bench.dtype, []int{817_872}), 1)}
-		u, l := train(rng, model, []float64{0.01}, 100)[0], must(NewLayout(model, bench.Config))
-		vector := must(l.Encode(nil, u))
-		restore := cpu.Use(bench.level)
-		b.Run(bench.name+"/encode", timed(func() { must(l.Encode(vector[:0], u)) }))
-		b.Run(bench.name+"/decode", timed(func() { must(l.Decode(vector, nil)) }))
-		restore()
+	for _, dtype := range []tensor.DType{tensor.Float32, tensor.BFloat16, tensor.Float16, tensor.Float64} {
+		model := []tensor.Tensor{moved(rng, tensor.Zeros("w", dtype, []int{817_872}), 1)}
+		u := train(rng, model, []float64{0.01}, 100)[0]
+		b.Run(string(dtype)+"/peak", timed(func() { must(0, u.Check(model)) }))
+		// Encoding includes the peak. 16-bit means are dithered in every round but the first.
+		for _, bench := range []struct {
+			name  string
+			level cpu.Level
+			guard *[32]byte
+			Config
+		}{
+			{"nearest", cpu.Best(), nil, Config{Limit: limit32, Ranges: known, Round: 1}},
+			{"stochastic", cpu.Best(), nil, Config{Limit: 327, Ranges: known, Round: 2}},
+			{"secret", cpu.Best(), &[32]byte{1}, Config{Limit: 327, Ranges: known, Round: 2}},
+			{"portable", cpu.Portable, nil, Config{Limit: limit32, Ranges: known, Round: 2}},
+			{"first", cpu.Best(), nil, Config{Limit: limit32, Round: 1}},
+		} {
+			u.Guard = bench.guard
+			l, name := must(NewLayout(model, bench.Config)), string(dtype)+"/"+bench.name
+			vector := must(l.Encode(nil, u))
+			restore := cpu.Use(bench.level)
+			b.Run(name+"/encode", timed(func() { must(l.Encode(vector[:0], u)) }))
+			if bench.guard == nil {
+				b.Run(name+"/decode", timed(func() { must(l.Decode(vector, nil)) }))
+			}
+			restore()
+		}
 	}
 }
 

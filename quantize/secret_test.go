@@ -10,7 +10,7 @@ import (
 
 func TestGuardedRoundingIsFairAndNeverRepeats(t *testing.T) {
 	const values, limit = 100_000, 1000
-	for _, dtype := range []tensor.DType{tensor.Float32, tensor.Float64} {
+	for _, dtype := range []tensor.DType{tensor.Float32, tensor.Float64, tensor.BFloat16, tensor.Float16} {
 		// With a bound of 1,000 a step is 1. Half of the changes are a quarter of one, and the others the bound.
 		model, local := []tensor.Tensor{tensor.Zeros("w", dtype, []int{values})}, tensor.Zeros("w", dtype, []int{values})
 		local.WriteFloats(slices.Repeat([]float64{0.25, -limit}, values/2), 0)

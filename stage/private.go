@@ -57,7 +57,7 @@ func (a Attempt) PrivateLayout() (_ *privacy.Layout, bits int, err error) {
 }
 
 func (a Attempt) privateSum() privacy.Sum {
-	sum := privacy.Sum{Plan: a.Privacy, Evaluate: a.Evaluate, Norm: a.Norm}
+	sum := privacy.Sum{Plan: a.Privacy, Evaluate: a.Evaluate, Norm: a.Norm, Round: a.Round}
 	if a.Compact {
 		sum.Rotation = new(uint64(a.Round))
 	}

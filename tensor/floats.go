@@ -5,6 +5,8 @@ import (
 	"unsafe"
 
 	"github.com/x448/float16"
+
+	"github.com/nfsa-fl/nfsa/internal/half"
 )
 
 // ReadFloats converts t's elements, starting at index from, into dst. Like copy, it stops at the
@@ -20,11 +22,11 @@ func (t Tensor) ReadFloats(dst []float64, from int) int {
 		copy(dst, view[float64](data, n))
 	case Float16:
 		for i, v := range view[uint16](data, n) {
-			dst[i] = float64(float16.Frombits(v).Float32())
+			dst[i] = float64(half.WidenFloat16(v))
 		}
 	case BFloat16:
 		for i, v := range view[uint16](data, n) {
-			dst[i] = float64(math.Float32frombits(uint32(v) << 16))
+			dst[i] = float64(half.WidenBFloat16(v))
 		}
 	case Bool:
 		for i, v := range data {

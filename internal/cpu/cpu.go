@@ -14,7 +14,7 @@ type Level int
 const (
 	// Portable is plain Go.
 	Portable Level = iota
-	// AVX2 includes FMA and BMI2.
+	// AVX2 includes FMA, F16C and BMI2.
 	AVX2
 	// AVX512 means F, DQ, BW, VL, VBMI and IFMA.
 	AVX512

@@ -11,7 +11,9 @@ import (
 func subtract32() {
 	declare("subtract32AVX2", "func(dst *float32, local, global *byte, n int)", "subtract32Portable")
 	dst, local, global := pointer("dst"), pointer("local"), pointer("global")
-	loop(func(at func(reg.Register) operand.Mem) { build.VMOVDQU(change(at(local), at(global)), at(dst)) })
+	loop(func(at func(reg.Register) operand.Mem) {
+		build.VMOVDQU(change(load(at(local)), load(at(global))), at(dst))
+	})
 	leave()
 }
 

@@ -69,6 +69,27 @@ func splatParam(param string) reg.VecVirtual {
 	return x
 }
 
+func splatParam32(param string) reg.VecVirtual {
+	x := build.YMM()
+	build.VMOVD(build.Load(build.Param(param), build.GP32()), x.AsX())
+	build.VPBROADCASTD(x.AsX(), x)
+	return x
+}
+
+// laneNumbers returns 0 to 7.
+func laneNumbers() reg.VecVirtual {
+	x := splatBits(0x07060504_03020100)
+	build.VPMOVZXBD(x.AsX(), x)
+	return x
+}
+
+// spill moves a constant to the stack.
+func spill(x reg.VecVirtual) operand.Mem {
+	place := build.AllocLocal(4 * lanes)
+	build.VMOVDQU(x, place)
+	return place
+}
+
 // returnLargest emits a loop over the values, and returns the bits of the largest magnitude.
 func returnLargest(values func(at func(reg.Register) operand.Mem) reg.VecVirtual) {
 	magnitude, peak := splat32(math.MaxInt32), splat32(0)

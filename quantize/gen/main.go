@@ -1,5 +1,5 @@
-// Command gen writes the AVX2 twins of the passes in ../kernel.go. They are bound by memory, so
-// wider vectors would gain nothing.
+// Command gen writes the AVX2 twins of the passes in ../kernel*.go. Those for float32 are bound by
+// memory, so wider vectors would gain nothing.
 package main
 
 import (
@@ -14,10 +14,17 @@ const lanes = 8
 
 func main() {
 	build.ConstraintExpr("!purego")
-	peak()
-	encode("encodeAVX2", false)
-	encode("encodeStochasticAVX2", true)
+	for _, f := range []format{single, bfloat16, float16} {
+		peak(f)
+		encode(f, "encode", "encode", "", nil)
+		encode(f, "encodeStochastic", "encode", ", counter uint32", publicNoise)
+		encode(f, "encodeSecret", "encodeSecret", ", random *byte", secretNoise)
+	}
 	decode()
+	for _, f := range []format{bfloat16, float16} {
+		decode16(f, false)
+		decode16(f, true)
+	}
 	subtract()
 	peel()
 	subtract32()
@@ -26,33 +33,37 @@ func main() {
 	build.Generate()
 }
 
-func peak() {
-	declare("peakAVX2", "func(local, global *byte, n int) uint32", "peakPortable")
-	local, global := pointer("local"), pointer("global")
-	returnLargest(func(at func(reg.Register) operand.Mem) reg.VecVirtual { return change(at(local), at(global)) })
+func peak(f format) {
+	declare("peak"+f.name+"AVX2", "func(local, global *byte, n int) uint32", f.twin("peak"))
+	local, global, read := pointer("local"), pointer("global"), f.reader()
+	returnLargest(func(at func(reg.Register) operand.Mem) reg.VecVirtual {
+		return change(read(at(local)), read(at(global)))
+	})
 }
 
-func encode(name string, stochastic bool) {
-	signature := "func(dst *int32, local, global *byte, n int, scale float64)"
-	if stochastic {
-		signature = "func(dst *int32, local, global *byte, n int, scale float64, counter uint32)"
-	}
-	declare(name, signature, "encodePortable")
-	dst, local, global := pointer("dst"), pointer("local"), pointer("global")
+// A noise sets up, and returns what emits the odd integers that are the noise of eight values, and their unit.
+type noise func(format) (next func(at func(reg.Register) operand.Mem) reg.VecVirtual, unit float64)
+
+// encode takes a noise's parameter after the others. Without a noise, it rounds to nearest.
+func encode(f format, name, twin, parameter string, source noise) {
+	declare(name+f.name+"AVX2", "func(dst *int32, local, global *byte, n int, scale float64"+parameter+")", f.twin(twin))
+	dst, local, global, read := pointer("dst"), pointer("local"), pointer("global"), f.reader()
 	scale := splatParam("scale")
-	var nextNoise func() [2]reg.VecVirtual
-	if stochastic {
-		nextNoise = noise()
+	var nextNoise func(at func(reg.Register) operand.Mem) reg.VecVirtual
+	var unit reg.VecVirtual
+	if source != nil {
+		next, size := source(f)
+		nextNoise, unit = next, splat64(size)
 	}
 	loop(func(at func(reg.Register) operand.Mem) {
 		var dither [2]reg.VecVirtual
-		if stochastic {
-			dither = nextNoise()
+		if source != nil {
+			dither = widen(nextNoise(at), build.VCVTDQ2PD)
 		}
-		for half, x := range widen(change(at(local), at(global)), build.VCVTPS2PD) {
+		for half, x := range widen(change(read(at(local)), read(at(global))), build.VCVTPS2PD) {
 			build.VMULPD(scale, x, x)
-			if stochastic {
-				build.VADDPD(dither[half], x, x)
+			if source != nil {
+				build.VFMADD231PD(unit, dither[half], x) // the product is exact
 			}
 			build.VCVTPD2DQY(x, x.AsX())
 			build.VMOVDQU(x.AsX(), at(dst).Offset(16*half))
@@ -61,20 +72,42 @@ func encode(name string, stochastic bool) {
 	leave()
 }
 
-// noise sets up the counters, and returns what emits the noise of the next eight values.
-func noise() func() [2]reg.VecVirtual {
-	first, counters := build.Load(build.Param("counter"), build.GP32()), build.YMM()
-	build.VMOVD(first, counters.AsX())
-	build.VPBROADCASTD(counters.AsX(), counters)
-	ramp := build.GLOBL("ramp", build.RODATA|build.NOPTR)
-	for i := range lanes {
-		build.DATA(4*i, operand.U32(i))
-	}
-	build.VPADDD(ramp, counters, counters)
-	stride, one, unit := splat32(lanes), splat32(1), splat64(0x1p-25)
-	times1, times2 := splat32(0x7feb352d), splat32(0x846ca68b)
+func publicNoise(format) (func(func(reg.Register) operand.Mem) reg.VecVirtual, float64) {
+	nextHash, one := hashes("counter"), splat32(1)
+	return func(func(reg.Register) operand.Mem) reg.VecVirtual {
+		x := nextHash()
+		build.VPSRAD(operand.U8(7), x, x)
+		build.VPOR(one, x, x)
+		return x
+	}, 0x1p-25
+}
 
-	return func() [2]reg.VecVirtual {
+// secretNoise takes as many random bits for a value as the value has.
+func secretNoise(f format) (func(func(reg.Register) operand.Mem) reg.VecVirtual, float64) {
+	random, one, unit := pointer("random"), splat32(1), 0x1p-17
+	if f == single {
+		unit = 0x1p-25
+	}
+	return func(at func(reg.Register) operand.Mem) reg.VecVirtual {
+		x := build.YMM()
+		if f == single {
+			build.VMOVDQU(at(random), x)
+			build.VPSRAD(operand.U8(7), x, x)
+		} else {
+			build.VPMOVSXWD(f.in(at(random)), x)
+			build.VPADDD(x, x, x)
+		}
+		build.VPOR(one, x, x)
+		return x
+	}, unit
+}
+
+// hashes counts from a parameter, and returns what emits the mixer's output for the next eight counts.
+func hashes(first string) func() reg.VecVirtual {
+	counters := splatParam32(first)
+	build.VPADDD(laneNumbers(), counters, counters)
+	stride, times1, times2 := spill(splat32(lanes)), spill(splat32(0x7feb352d)), spill(splat32(0x846ca68b))
+	return func() reg.VecVirtual {
 		x, shifted := build.YMM(), build.YMM()
 		build.VPSRLD(operand.U8(16), counters, x)
 		build.VPXOR(counters, x, x)
@@ -82,14 +115,8 @@ func noise() func() [2]reg.VecVirtual {
 		build.VPSRLD(operand.U8(15), x, shifted)
 		build.VPXOR(shifted, x, x)
 		build.VPMULLD(times2, x, x)
-		build.VPSRAD(operand.U8(7), x, x)
-		build.VPOR(one, x, x)
 		build.VPADDD(stride, counters, counters)
-		halves := widen(x, build.VCVTDQ2PD)
-		for _, h := range halves {
-			build.VMULPD(unit, h, h)
-		}
-		return halves
+		return x
 	}
 }
 
@@ -120,9 +147,9 @@ func decode() {
 	leave()
 }
 
-// change is change32 for eight values.
-func change(local, global operand.Mem) reg.VecVirtual {
-	d, g, same := load(local), load(global), build.YMM()
+// change is change32 for eight values. It overwrites d, the local ones.
+func change(d, g reg.VecVirtual) reg.VecVirtual {
+	same := build.YMM()
 	build.VPCMPEQD(g, d, same)
 	build.VSUBPS(g, d, d)
 	build.VPANDN(d, same, d)

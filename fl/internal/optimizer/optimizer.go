@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -75,7 +76,11 @@ func (o *Optimizer) Step(round int, global, mean []tensor.Tensor) ([]tensor.Tens
 			for k, s := range state {
 				s.WriteFloats(moments[o.moments[k]][:], from)
 			}
-			mean[i].WriteFloats(after[:], from)
+			if f, ok := half.Of(t.DType); ok {
+				f.Write(mean[i].Data, t.Data, after[:n], from, half.Step.In(round))
+			} else {
+				mean[i].WriteFloats(after[:], from)
+			}
 		}
 	}
 	return mean, nil

@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -88,7 +89,8 @@ func (m *Mean) Omit(names []string) {
 }
 
 // Tensors returns each tensor's mean over the updates that had it, in the global tensor's type.
-func (m *Mean) Tensors() ([]tensor.Tensor, error) {
+// How a 16-bit one is rounded follows from the round's number.
+func (m *Mean) Tensors(round int) ([]tensor.Tensor, error) {
 	mean := make([]tensor.Tensor, len(m.global))
 	var value [1]float64
 	for i, global := range m.global {
@@ -97,6 +99,7 @@ func (m *Mean) Tensors() ([]tensor.Tensor, error) {
 		if weight == 0 {
 			continue
 		}
+		f, short := half.Of(global.DType)
 		for at, total := range m.changes[i] {
 			change := total.value() / weight
 			if !global.DType.IsFloat() {
@@ -105,9 +108,13 @@ func (m *Mean) Tensors() ([]tensor.Tensor, error) {
 			if !finite(change) {
 				return nil, fmt.Errorf("the sum of tensor %q overflows", global.Name)
 			}
-			if change != 0 {
-				global.ReadFloats(value[:], at)
-				value[0] += change
+			if change == 0 {
+				continue
+			}
+			global.ReadFloats(value[:], at)
+			if value[0] += change; short {
+				f.Write(mean[i].Data, global.Data, value[:], at, half.Mean.In(round))
+			} else {
 				mean[i].WriteFloats(value[:], at)
 			}
 		}

@@ -29,7 +29,7 @@ func TestCancellingTermsLoseNothingInAnyOrder(t *testing.T) {
 		for _, i := range random.Perm(len(terms)) {
 			mean.Add(vector(terms[i]), 1, nil)
 		}
-		if got, err := mean.Tensors(); err != nil || !got[0].Equal(want) {
+		if got, err := mean.Tensors(1); err != nil || !got[0].Equal(want) {
 			t.Fatalf("got %x (%v), want %x", got[0].Data, err, want.Data)
 		}
 	}
@@ -40,7 +40,7 @@ func TestUnchangedValuesKeepTheirBits(t *testing.T) {
 	mean := New(global)
 	mean.Add(global, 3, nil)
 	mean.Add(global, 7, nil)
-	if got, err := mean.Tensors(); err != nil || !got[0].Equal(global[0]) {
+	if got, err := mean.Tensors(1); err != nil || !got[0].Equal(global[0]) {
 		t.Errorf("got %x (%v), want %x", got[0].Data, err, global[0].Data)
 	}
 }
@@ -48,7 +48,7 @@ func TestUnchangedValuesKeepTheirBits(t *testing.T) {
 func TestOverflowIsAnError(t *testing.T) {
 	mean := New(vector(0))
 	mean.Add(vector(math.MaxFloat64), 2, nil)
-	if _, err := mean.Tensors(); err == nil {
+	if _, err := mean.Tensors(1); err == nil {
 		t.Error("an infinite sum gave a mean")
 	}
 }
