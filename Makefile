@@ -30,7 +30,7 @@ test-python: .venv/ready
 	.venv/bin/pytest -m 'not (processes or torch or packaging or compat)'
 
 test-arm64:
-	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./privacy/... ./tensor/... ./models/... ./fl/internal/wire/... ./fl/internal/step/... ./fl/internal/edition/... ./fl/internal/optimizer/... ./internal/pedersen/... ./charter/...
+	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 $(NUMERIC) ./privacy/... ./tensor/... ./internal/half/... ./models/... ./fl/internal/wire/... ./fl/internal/step/... ./fl/internal/edition/... ./fl/internal/optimizer/... ./internal/pedersen/... ./charter/...
 	CGO_ENABLED=0 GOARCH=arm64 go test -exec qemu-aarch64 ./fl -run Version1
 
 test-slow: .venv/ready

@@ -182,3 +182,25 @@ func TestMetricsAreWeightedMeans(t *testing.T) {
 		}
 	})
 }
+
+// Rounding to nearest would lose a mean change of a third of a gap in every round.
+func TestSmallStepsOfA16BitModelAddUp(t *testing.T) {
+	bothStages(t, func(t *testing.T, stage fl.Aggregation) {
+		const rounds, gap = 10, 0x1p-7
+		model := fl.Parameters{tensor.Zeros("w", tensor.BFloat16, []int{200})}
+		model[0].WriteFloats(slices.Repeat([]float64{1}, 200), 0)
+		f := serve(t, fl.ServerConfig{Rounds: rounds, Parameters: model, Aggregation: stage, MinClients: 3})
+		for i, step := range []float64{gap, 0, 0} {
+			f.join(fmt.Sprint("c", i), stepper(0).after(func(u *fl.Update) {
+				shift(u.Parameters, func() float64 { return step })
+				u.NumExamples = 1
+			}))
+		}
+		if err := f.end(); err != nil {
+			t.Fatal(err)
+		}
+		if got := floats(f.model[0]); slices.Min(got) < 1+2*gap || slices.Max(got) > 1+4*gap {
+			t.Errorf("values moved by %v to %v gaps, want 3 within 1", (slices.Min(got)-1)/gap, (slices.Max(got)-1)/gap)
+		}
+	})
+}

@@ -102,7 +102,7 @@ func (l *Layout) move(sum func(i int) float64, step float64) []tensor.Tensor {
 			}
 		}
 		if f, ok := half.Of(moved[i].DType); ok {
-			f.Write(moved[i].Data, moved[i].Data, values, from, half.Mean.In(l.round))
+			f.Write(moved[i].Data, moved[i].Data, values, from, l.dither)
 		} else {
 			moved[i].WriteFloats(values, from)
 		}

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/internal/hadamard"
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -49,7 +50,7 @@ type Layout struct {
 	query    bool
 	norm     Norm
 	rotation *uint64
-	round    int
+	dither   half.Dither
 	slots    Slots
 	model    []tensor.Tensor
 	metrics  []string
@@ -66,7 +67,7 @@ func NewLayout(model []tensor.Tensor, s Sum, slots Slots) (*Layout, error) {
 	if s.Plan == nil {
 		return nil, errNoPlan
 	}
-	l := &Layout{plan: *s.Plan.Clone(), evaluate: s.Evaluate, norm: s.Norm, round: s.Round, slots: slots, metrics: s.Plan.metricNames()}
+	l := &Layout{plan: *s.Plan.Clone(), evaluate: s.Evaluate, norm: s.Norm, dither: half.Mean.In(s.Round), slots: slots, metrics: s.Plan.metricNames()}
 	if !s.Evaluate {
 		l.model = model
 	}

@@ -1,10 +1,13 @@
 package quantize
 
 import (
+	"encoding/binary"
 	"math"
+	"math/rand/v2"
 	"slices"
 	"testing"
 
+	"github.com/nfsa-fl/nfsa/internal/keystream"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -42,6 +45,27 @@ func TestGuardedRoundingIsFairAndNeverRepeats(t *testing.T) {
 		// Each margin is over ten standard deviations.
 		if ones, shared = ones/(values/2), shared/(values/2); math.Abs(ones-0.25) > 0.02 || math.Abs(shared-0.0625) > 0.02 {
 			t.Errorf("%v: %v of the values round up, and %v in both of two uploads: want 1/4 and 1/16", dtype, ones, shared)
+		}
+	}
+}
+
+func TestEachValueTakesItsOwnBytesOfTheKeyStream(t *testing.T) {
+	const values, scale = 5003, 100
+	rng, key := rand.New(rand.NewPCG(1, 2)), &[32]byte{1}
+	random := make([]byte, 4*values)
+	keystream.New(key, 3).XORKeyStream(random, random)
+	for _, dtype := range []tensor.DType{tensor.Float32, tensor.Float64, tensor.BFloat16, tensor.Float16} {
+		e := entry{global: tensor.Zeros("w", dtype, []int{values}), value: window{digits: 1}}
+		local, got := moved(rng, e.global, 1), make([]int32, values)
+		e.roundSecretly(got, local, e.global, scale, keystream.New(key, 3))
+		for i, change := range floats(local) {
+			noise := (float64(int32(binary.LittleEndian.Uint32(random[4*i:]))>>8) + 0.5) / (1 << 24)
+			if dtype.Size() == 2 {
+				noise = (float64(int16(binary.LittleEndian.Uint16(random[2*i:]))) + 0.5) / (1 << 16)
+			}
+			if want := math.RoundToEven(float64(change*scale) + noise); float64(got[i]) != want {
+				t.Fatalf("%v: value %d is %d, want %v", dtype, i, got[i], want)
+			}
 		}
 	}
 }

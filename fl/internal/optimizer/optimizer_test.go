@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -53,5 +55,50 @@ func TestValueThatIsNotFiniteStays(t *testing.T) {
 	values := make([]float64, 2)
 	if stepped(t, "fedadam", []float64{math.Inf(-1), 0})[0].ReadFloats(values, 0); !math.IsInf(values[0], -1) || values[1] == 0 {
 		t.Errorf("the values are %v", values)
+	}
+}
+
+// The mean lies a quarter of a gap ahead, and is dithered as a sum's is. The step is 0.4 of that.
+func TestSmallStepsAddUpIn16Bits(t *testing.T) {
+	const rounds, values = 200, 100
+	recipe, err := NewRecipe("fedavgm", Setting{"server-learning-rate", 0.4}, Setting{"server-momentum", 0})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for dtype, gap := range map[tensor.DType]float64{tensor.BFloat16: 0x1p-7, tensor.Float16: 0x1p-10} {
+		f, _ := half.Of(dtype)
+		// An optimizer that is told of round 1 each time rounds to nearest.
+		for numbered, want := range map[bool]float64{false: 0, true: rounds * 0.25 * 0.4} {
+			o, xs := &Optimizer{Recipe: recipe}, slices.Repeat([]float64{1}, values)
+			model := []tensor.Tensor{tensor.Zeros("w", dtype, []int{values})}
+			model[0].WriteFloats(xs, 0)
+			for round := 2; round < 2+rounds; round++ {
+				for i := range xs {
+					xs[i] += gap / 4
+				}
+				mean := model[0].Clone()
+				f.Write(mean.Data, mean.Data, xs, 0, half.Mean.In(round))
+				if model, err = o.Step(map[bool]int{false: 1, true: round}[numbered], model, []tensor.Tensor{mean}); err != nil {
+					t.Fatal(err)
+				}
+				model[0].ReadFloats(xs, 0)
+			}
+			if least, most := (slices.Min(xs)-1)/gap, (slices.Max(xs)-1)/gap; least < want-4 || most > want+min(want, 4) {
+				t.Errorf("%v moved by %v to %v gaps, want %v", dtype, least, most, want)
+			}
+		}
+	}
+}
+
+func TestStepBeyond16BitsIsAnInfForTheCallerToRefuse(t *testing.T) {
+	recipe, err := NewRecipe("fedavgm", Setting{"server-learning-rate", 1e6})
+	if err != nil {
+		t.Fatal(err)
+	}
+	model, mean, xs := tensor.Zeros("w", tensor.Float16, []int{1}), tensor.Zeros("w", tensor.Float16, []int{1}), []float64{1}
+	mean.WriteFloats(xs, 0)
+	next, err := (&Optimizer{Recipe: recipe}).Step(2, []tensor.Tensor{model}, []tensor.Tensor{mean})
+	if err != nil || next[0].ReadFloats(xs, 0) != 1 || !math.IsInf(xs[0], 1) {
+		t.Errorf("got %v and the error %v", xs, err)
 	}
 }
