@@ -16,7 +16,8 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: compat lint lint-go lint-python lint-workflows check-generated build dist dist-binaries dist-wheels bench clean
 
 # Flower gives an app 30 s to start, so the tests that run its processes come last, and alone.
-test: .venv/ready test-go test-purego test-python
+# Python's others are the longest job that cannot share itself out among cores, so they start first.
+test: .venv/ready test-python test-go test-purego
 	.venv/bin/pytest -m 'processes and not slow'
 
 # go vet is part of lint.

@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -28,7 +29,11 @@ const (
 )
 
 // crypto/x509 would keep the SSL_CERT_FILE of whichever test asks first, for all the others.
-func init() { _, _ = x509.SystemCertPool() }
+// And a node parses all that the machine's own variables name at each dial, for seconds under the race detector.
+func init() {
+	_, _ = x509.SystemCertPool()
+	_, _ = os.Unsetenv("SSL_CERT_FILE"), os.Unsetenv("SSL_CERT_DIR")
+}
 
 func useProxy(t *testing.T, variable, value string) {
 	for _, name := range []string{"http_proxy", "https_proxy", "no_proxy"} {

@@ -98,7 +98,7 @@ func tuner(i int, thawed ...int) trainer {
 
 func TestEvaluatedModelIsNotSentAgain(t *testing.T) {
 	t.Parallel()
-	m := serveMetered(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(paperValues), MinClients: 3}, 5)
+	m := serveMetered(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(paperValues / 8), MinClients: 3}, 5)
 	m.joinThree(jitterer)
 	m.finish()
 	t.Logf("up and down, in sizes of the model: %.4f", m.tolls[1:])

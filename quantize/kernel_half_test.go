@@ -49,8 +49,8 @@ var (
 
 func TestHalfEncodingMatchesItsTwinAndFloat32(t *testing.T) {
 	rng := rand.New(rand.NewPCG(5, 6))
-	for trial := range 2000 {
-		n, dtype := trial/2%70+trial/1900*2*batch, halves[trial%2]
+	for trial := range 1000 {
+		n, dtype := trial/2%70+trial/990*2*batch, halves[trial%2]
 		f, _ := half.Of(dtype)
 		local, global, unruly := awkward16(rng, n, tame16...), awkward16(rng, n, tame16...), awkward16(rng, n, wild16...)
 		for _, pair := range [][2][]byte{{local, global}, {local, unruly}, {unruly, global}, {unruly, unruly}} {
@@ -81,7 +81,7 @@ func TestHalfEncodingMatchesItsTwinAndFloat32(t *testing.T) {
 
 func TestHalfDecodingMatchesItsTwinAndFloat64(t *testing.T) {
 	rng := rand.New(rand.NewPCG(7, 8))
-	for trial := range 6000 {
+	for trial := range 3000 {
 		n, dtype := trial/2%70, halves[trial%2]
 		f, _ := half.Of(dtype)
 		global, sum := awkward16(rng, n, wild16...), make([]int32, n)

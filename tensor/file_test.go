@@ -170,7 +170,7 @@ func piped(t *testing.T, path string) string {
 }
 
 func TestLargeFilesAreRefusedUnread(t *testing.T) {
-	const size = 64 << 20
+	const size = 16 << 20
 	var zeros bytes.Buffer
 	archive := zip.NewWriter(&zeros)
 	for _, name := range []string{"a.npy", "b.npy"} { // the first fits

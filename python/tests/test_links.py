@@ -1,6 +1,7 @@
 """Each relative link in the docs leads to a file, and each anchor to a heading."""
 
 import re
+from functools import cache
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -11,6 +12,7 @@ ROOT = Path(__file__).resolve().parents[2]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 
+@cache
 def parse(page):
     return MarkdownIt().enable("table").parse(page.read_text(encoding="utf-8"))
 
@@ -20,6 +22,7 @@ def links(page):
     return [span.attrs[key] for span in spans for key in ("href", "src") if key in span.attrs]
 
 
+@cache
 def anchors(page):
     """Return the anchors that GitHub gives a page's headings."""
     blocks, slugs = parse(page), []
