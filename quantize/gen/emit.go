@@ -83,7 +83,7 @@ func laneNumbers() reg.VecVirtual {
 	return x
 }
 
-// spill moves a constant to the stack.
+// spill moves a vector to the stack.
 func spill(x reg.VecVirtual) operand.Mem {
 	place := build.AllocLocal(4 * lanes)
 	build.VMOVDQU(x, place)
