@@ -52,14 +52,9 @@ func peak64(local, global tensor.Tensor) float64 {
 // larger is max for a, b >= 0, with no branch whatever the compiler prefers.
 func larger(a, b int64) int64 { return a - (a-b)&((a-b)>>63) }
 
-// writeChanged is writeDithered that rounds to nearest.
-func writeChanged(dst, global tensor.Tensor, changes []float64, from int) {
-	writeDithered(dst, global, changes, from, half.Dither{})
-}
-
-// writeDithered sets dst to global + changes, starting at the value from, and saturates at the
+// writeChanged sets dst to global + changes, starting at the value from, and saturates at the
 // ends of the type. Only 16-bit floats are dithered. len(changes) is at most batch.
-func writeDithered(dst, global tensor.Tensor, changes []float64, from int, dither half.Dither) {
+func writeChanged(dst, global tensor.Tensor, changes []float64, from int, dither half.Dither) {
 	if offset, ok := longOffset(global.DType); ok {
 		for i, d := range changes {
 			binary.LittleEndian.PutUint64(dst.Data[8*(from+i):], addRounded(long(global, from+i)+offset, d)-offset)

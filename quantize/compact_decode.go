@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/internal/hadamard"
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -54,7 +55,7 @@ func (u unpacker) unpack(i int, dst tensor.Tensor, c cohort) outcome {
 		return o
 	}
 	hadamard.Restore(values, u.signs(i))
-	addScaled(dst, e.global, values, e.bound/u.compact.capacity()/c.weight)
+	addScaled(dst, e.global, values, e.bound/u.compact.capacity()/c.weight, half.Mean.In(u.round))
 	return o
 }
 
@@ -75,7 +76,7 @@ func (u unpacker) digits(values []float32, i int) bool {
 }
 
 // addScaled sets dst to global + xs * factor, kept finite. Where global is not, it keeps its bits.
-func addScaled(dst, global tensor.Tensor, xs []float32, factor float64) {
+func addScaled(dst, global tensor.Tensor, xs []float32, factor float64, dither half.Dither) {
 	if global.DType == tensor.Float32 {
 		for i, x := range xs {
 			bits := binary.LittleEndian.Uint32(global.Data[4*i : 4*i+4])
@@ -92,6 +93,6 @@ func addScaled(dst, global tensor.Tensor, xs []float32, factor float64) {
 		for i := range changes {
 			changes[i] = float64(xs[from+i]) * factor
 		}
-		writeChanged(dst, global, changes, from)
+		writeChanged(dst, global, changes, from, dither)
 	}
 }

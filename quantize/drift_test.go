@@ -30,13 +30,18 @@ func sumOf(l *Layout, updates ...Update) ([]int32, *MetricNames) {
 // least and the most gaps by which a value has moved. Without numbered, all rounds have the number 0.
 func drift(dtype tensor.DType, rounds int, numbered bool, play roundOf) (least, most float64) {
 	start := slices.Repeat([]float64{1, -1, 1.5}, 100)
-	model := []tensor.Tensor{fill("w", dtype, start...)}
+	matrix := func(values []float64) []tensor.Tensor {
+		t := fill("w", dtype, values...)
+		t.Shape = []int{3, 100}
+		return []tensor.Tensor{t}
+	}
+	model := matrix(start)
 	for round := 1; round <= rounds; round++ {
 		values, updates := floats(model[0]), slices.Repeat([]Update{{Tensors: model, Weight: 1}}, 4)
 		for i, x := range values {
 			values[i] += math.Copysign(gaps[dtype], x)
 		}
-		updates[0] = Update{Tensors: []tensor.Tensor{fill("w", dtype, values...)}, Weight: 1, Seed: uint64(round)}
+		updates[0] = Update{Tensors: matrix(values), Weight: 1, Seed: uint64(round)}
 		model = play(model, map[bool]int{true: round}[numbered], updates)
 	}
 	moves := floats(model[0])
@@ -76,6 +81,14 @@ func TestSmallStepsAddUp(t *testing.T) {
 			})
 		})
 	}
+	t.Run("compact", func(t *testing.T) {
+		wantDrift(t, 4, func(model []tensor.Tensor, round int, updates []Update) []tensor.Tensor {
+			ranges := Ranges{"w": {Bound: 16 * gaps[model[0].DType], Rotated: true}}
+			l := must(NewLayout(model, Config{Limit: 1000, Ranges: ranges, Compact: &Compact{Bits: 8, Digits: 3, Crowd: 2, Seed: updates[0].Seed}, Round: round}))
+			sum, names := addResidues(l, updates...)
+			return must(l.DecodeResidues(sum, names, narrow)).Tensors
+		})
+	})
 	t.Run("groups", func(t *testing.T) {
 		wantDrift(t, 4, func(model []tensor.Tensor, round int, updates []Update) []tensor.Tensor {
 			l := must(NewLayout(model, Config{Limit: limit32, Ranges: known, Round: round}))

@@ -114,7 +114,7 @@ func (l *Layout) mergeValues(dst tensor.Tensor, s span, groups []GroupMean) {
 				changes[i] += float64(d * share)
 			}
 		}
-		writeDithered(dst, global, changes, from, half.Merge.In(l.round).From(s.from))
+		writeChanged(dst, global, changes, from, half.Merge.In(l.round).From(s.from))
 	}
 }
 

@@ -79,6 +79,6 @@ func (e *entry) decodeValues(dst, global tensor.Tensor, sum []int32, weight floa
 		for i := range changes {
 			changes[i] = join(sum[(from+i)*digits:][:digits], radix) * step / weight
 		}
-		writeDithered(dst, global, changes, from, dither)
+		writeChanged(dst, global, changes, from, dither)
 	}
 }

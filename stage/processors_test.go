@@ -33,13 +33,13 @@ func TestRoundsGiveTheSameBitsOnEveryProcessor(t *testing.T) {
 		attempt Attempt
 		want    string
 	}{
-		{"exact", Attempt{}, "5100ddf935769441de50e61d"},
-		{"narrow", Attempt{Settings: Settings{Bits: 12}}, "f99d65a02ae4589f30789af2"},
-		{"compact", Attempt{Settings: Settings{Compact: true}}, "5e7213fce655f65eee9bfae3"},
-		{"by client", Attempt{Privacy: byClient}, "4e85ed08ef21e3db2433994e"},
-		{"by example", Attempt{Privacy: byExample}, "52753288f431837cc5bee013"},
-		{"by client, compact", Attempt{Privacy: byClient, Settings: Settings{Compact: true}}, "44effec258c9b7e233692ff2"},
-		{"by example, compact", Attempt{Privacy: byExample, Settings: Settings{Compact: true}}, "a2054575d54bf6bd654013f0"},
+		{"exact", Attempt{}, "34ffef06773a6f167d41307f"},
+		{"narrow", Attempt{Settings: Settings{Bits: 12}}, "b62515bfc251a25539737e64"},
+		{"compact", Attempt{Settings: Settings{Compact: true}}, "ad0d5443e9e25e7755ec3db7"},
+		{"by client", Attempt{Privacy: byClient}, "5f9a2167f261cd8cdc95ac22"},
+		{"by example", Attempt{Privacy: byExample}, "0f07e873fc0e5013fdd650d9"},
+		{"by client, compact", Attempt{Privacy: byClient, Settings: Settings{Compact: true}}, "351efe6856268dc504213079"},
+		{"by example, compact", Attempt{Privacy: byExample, Settings: Settings{Compact: true}}, "4de123c38aea8e6fc5ddd765"},
 	} {
 		for level := cpu.Portable; level <= cpu.Best(); level++ {
 			restore := cpu.Use(level)
