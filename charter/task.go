@@ -185,6 +185,9 @@ func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
 	case wantBits != 0 && got.Bits != wantBits && got.Bits != widestBits: // as in an evaluation or a query, or while ranges are unknown
 		return breach("aggregation.bits", differs, got.Bits, wantBits)
 	}
+	if err := o.Round().Params().CheckHint(); err != nil { // which a node without a charter must take from a released server
+		return breach("aggregation", "%v", err)
+	}
 	if err := c.checkPrivacy(o); err != nil || o.Layout() == nil {
 		return err
 	}

@@ -53,6 +53,7 @@ type vector struct {
 	local   []tensor.Tensor
 	weights []float64
 	summary []int32
+	shared  []int // see Layout.sharedNoise
 }
 
 // newVector leaves the values of each rotated tensor to pack, which returns its peak.
@@ -89,6 +90,9 @@ func (l *Layout) newVector(u Update, pack func(i int, local tensor.Tensor) float
 		}
 	}
 	l.metrics.encode(v.summary, u)
+	if l.limit < stochasticBelow {
+		v.shared = l.sharedNoise(local)
+	}
 	return v, nil
 }
 
@@ -126,7 +130,7 @@ func (v *vector) fillSpan(dst []int32, i int) {
 	}
 	r := rounding{scale: v.weights[s.tensor] * e.value.scale}
 	if v.limit < stochasticBelow && e.value.digits == 1 {
-		if v.Guard != nil {
+		if i -= v.shared[s.tensor]; v.Guard != nil {
 			e.roundSecretly(dst, s.of(local), s.of(e.global), r.scale, keystream.New(v.Guard, i))
 			return
 		}
