@@ -2,10 +2,16 @@ package fl
 
 import (
 	"context"
+	"errors"
+	"fmt"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/internal/spool"
 )
+
+// namesRoom is more than all that a task's body has besides values.
+const namesRoom = 32 << 20
 
 // A download is the body of a task, as far as it has come. It outlasts a connection that breaks.
 type download struct {
@@ -24,12 +30,16 @@ func (d *download) partial() *wire.Partial {
 
 // download returns the body of a task, or nil if the server goes on with one that the client lacks.
 func (s *session) download(ctx context.Context, m *wire.Message, task wire.Task) (*spool.Spool, error) {
+	if c := s.config.Charter; c != nil && m.Body > 8*int64(c.TermsWithoutRoster().Model.Values)+namesRoom {
+		return nil, wire.Refuse(charter.Breach{Term: "model.values", Detail: fmt.Sprintf("the server sends a model of %d bytes", m.Body)})
+	}
 	d := s.client.broken
 	s.client.broken = nil
 	if task.Model == nil || task.Model.Skipped == 0 {
 		d = &download{task.Model, m.Body, spool.New(m.Body)}
 	} else if p := d.partial(); p.Starts(task.Model, task.Model.Skipped+m.Body) && p.Bytes == task.Model.Skipped {
 		s.log.Info("going on with a download that broke off", "round", task.Round, "percent", 100*p.Bytes/p.Size)
+		s.conn.Receiving.Resume(p.Bytes)
 	} else {
 		return nil, nil
 	}
@@ -39,7 +49,10 @@ func (s *session) download(ctx context.Context, m *wire.Message, task wire.Task)
 	var scratch []byte
 	for d.body.Size() < d.size {
 		n := int(min(d.size-d.body.Size(), wire.ChunkSize))
-		if err := d.body.Append(n, &scratch, func(piece []byte) error { return s.conn.ReadBody(ctx, piece) }); err != nil {
+		err := d.body.Append(n, &scratch, func(piece []byte) error { return s.conn.ReadBody(ctx, piece) })
+		if errors.Is(err, spool.ErrNoRoom) {
+			return nil, wire.Refuse(fmt.Errorf("the model has %d bytes, and %w", d.size, err))
+		} else if err != nil {
 			s.client.broken = d
 			return nil, err
 		}
@@ -51,7 +64,7 @@ func (s *session) download(ctx context.Context, m *wire.Message, task wire.Task)
 // warnOfSpool says so if something long has found no room on disk.
 func (n *node) warnOfSpool(s *spool.Spool) {
 	if err := s.Fault(); err != nil {
-		n.log.Warn("this takes more memory than it should, since there is no room for a temporary file: set TMPDIR to a folder that has some", "reason", err)
+		n.log.Warn("this takes more memory than it should, since "+spool.ErrNoRoom.Error(), "reason", err)
 	}
 }
 

@@ -2,6 +2,7 @@ package fl_test
 
 import (
 	"context"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -89,7 +90,12 @@ func TestCharteredStreamIsSentAgainWithoutTrainingOrMasking(t *testing.T) {
 		decrypt(t, s.node(name, f.url))
 	}
 	l := f.link()
-	l.sent.at(func() { time.Sleep(100 * time.Millisecond); l.cut() }, 2*streamedValues)
+	l.sent.at(func() {
+		for !f.log.has("receiving uploads") && f.ctx.Err() == nil {
+			time.Sleep(time.Millisecond)
+		}
+		l.cut()
+	}, 2*streamedValues)
 	var fits atomic.Int32
 	join(t, sparse(1), s.node("c1", f.url))
 	join(t, sparse(2), s.node("c2", f.url))
@@ -121,9 +127,16 @@ func TestDownloadGoesOnWhereItBroke(t *testing.T) {
 	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: model, Aggregation: fl.NFSA{MinSurvivors: 2}, MinClients: 2})
 	f.seat(3)
 	l := f.link()
-	l.received.at(func() { time.Sleep(30 * time.Millisecond); l.cut() }, size/4, size/2, 3*size/4)
-	f.join("c1", tr)
 	n := join(t, tr, fl.NodeConfig{Server: l.url, Name: "c2"})
+	var cuts atomic.Int32
+	l.received.at(func() { // once it has read all but a chunk for each cut, which may be lost
+		shown := regexp.MustCompile(`"downloading the model".* percent=` + []string{`(1[89]|2\d)`, `(3[6-9]|[45]\d)`, `(5[4-9]|[67]\d)`}[cuts.Add(1)-1])
+		for !shown.MatchString(n.log.String()) && f.ctx.Err() == nil {
+			time.Sleep(time.Millisecond)
+		}
+		l.cut()
+	}, size/4, size/2, 3*size/4)
+	f.join("c1", tr)
 	f.finish()
 	if share := float64(l.received.Load()) / size; intact.Load() != 4 || share > 1.25 || floats(f.model[1])[0] != 2 {
 		t.Errorf("%.2f times the model came down; intact in %d fits; the head is %v", share, intact.Load(), floats(f.model[1]))

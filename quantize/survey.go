@@ -58,8 +58,11 @@ func (l *Layout) checkSurvey() error {
 func (l *Layout) encodeSurvey(summary []int32, weight float64, peak []float64) {
 	l.weight.put(summary, 1)
 	for i := range l.entries {
-		if e := &l.entries[i]; e.kind == gauged {
+		switch e := &l.entries[i]; {
+		case e.kind == gauged && needsRange(e.global):
 			e.putPeak(summary, weight*peak[i])
+		case e.kind == gauged: // its peak is 0 or 1, so a weight would show as it is
+			e.putPeak(summary, peak[i])
 		}
 	}
 }

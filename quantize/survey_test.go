@@ -40,10 +40,11 @@ func TestSurveyGivesAFirstRoundOneSlotAValue(t *testing.T) {
 }
 
 func TestSurveyHoldsNoWeightAndNoMetric(t *testing.T) {
-	model := []tensor.Tensor{fill("w", tensor.Float32, 0, 0)}
+	model := []tensor.Tensor{fill("w", tensor.Float32, 0, 0), tensor.Zeros("n", tensor.Int8, []int{leastFrozen})}
+	counted := fill("n", tensor.Int8, slices.Repeat([]float64{1}, leastFrozen)...)
 	l := must(NewLayout(model, Config{Limit: limit32, Survey: true}))
-	heavy := Update{Tensors: []tensor.Tensor{fill("w", tensor.Float32, 1, -0.5)}, Weight: 8, Metrics: map[string]float64{"loss": 3}}
-	light := Update{Tensors: []tensor.Tensor{fill("w", tensor.Float32, 0, -4)}, Weight: 2}
+	heavy := Update{Tensors: []tensor.Tensor{fill("w", tensor.Float32, 1, -0.5), counted}, Weight: 8, Metrics: map[string]float64{"loss": 3}}
+	light := Update{Tensors: []tensor.Tensor{fill("w", tensor.Float32, 0, -4), counted}, Weight: 2}
 	if !slices.Equal(must(l.Encode(nil, heavy)), must(l.Encode(nil, light))) || len(must(l.Prepare(heavy)).Metrics) > 0 {
 		t.Error("two updates with the same peak differ in a survey")
 	}

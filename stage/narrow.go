@@ -26,7 +26,8 @@ func HasHalves(model []tensor.Tensor) bool {
 }
 
 func (a Attempt) mayNarrow() bool {
-	return a.Bits == 0 && a.FixedRange == 0 && !a.Compact && !a.Commit && HasHalves(a.Model)
+	// Clients of a release that cannot freeze would also round tied weights apart.
+	return a.Freeze && a.Bits == 0 && a.FixedRange == 0 && !a.Compact && !a.Commit && HasHalves(a.Model)
 }
 
 // planNarrow returns the plan with narrow slots, or full if those would save too little.

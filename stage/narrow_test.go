@@ -11,6 +11,7 @@ import (
 func planned(dtype tensor.DType, values, clients int, change func(*Attempt)) (ratio float64, bits int) {
 	a, _ := sampleAttempt(5)
 	a.Model, a.Clients, a.Ranges = []tensor.Tensor{tensor.Zeros("w", dtype, []int{values})}, clients, quantize.Ranges{"w": {Bound: 1}}
+	a.Freeze = true
 	change(&a)
 	p := must(a.plan())
 	return float64(p.params.UploadSize()) / float64(values*dtype.Size()), p.params.Config().Bits
@@ -41,6 +42,12 @@ func TestOnlyLargeHalvesTakeNarrowSlotsUnasked(t *testing.T) {
 		if _, bits := planned(c.dtype, c.values, c.clients, func(a *Attempt) { a.Bits = c.set }); bits < c.least || bits > c.most {
 			t.Errorf("%+v: got %d bits", c, bits)
 		}
+	}
+}
+
+func TestReleasedClientsKeepTheirWideSlots(t *testing.T) {
+	if _, bits := planned(tensor.BFloat16, 1<<20, 3, func(a *Attempt) { a.Freeze = false }); bits != 32 {
+		t.Errorf("got %d bits", bits)
 	}
 }
 

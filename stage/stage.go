@@ -76,8 +76,8 @@ type Attempt struct {
 	Ranges    quantize.Ranges
 	Settings
 
-	// Freeze leaves out the values of tensors that nobody trains. Set it only if no client has a
-	// release without it. A sum with Only can then fetch those of [quantize.Mean.Thawed].
+	// Freeze leaves out the values of tensors that nobody trains. It also allows a 16-bit model
+	// narrow slots. Set it only if no client has a release without it. A sum with Only can then fetch those of [quantize.Mean.Thawed].
 	Freeze bool
 	Only   []string
 	// Survey makes it the short sum that [Attempt.NeedsSurvey] calls for. The sum after it takes its

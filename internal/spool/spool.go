@@ -3,6 +3,8 @@ package spool
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
 	"io"
 	"os"
 	"runtime"
@@ -15,13 +17,19 @@ const Least = 32 << 20
 // maxReserved is the most memory that is set aside for bytes that have yet to come.
 const maxReserved = 1 << 30
 
+// maxHomeless is the most that stays in memory for want of a disk.
+const maxHomeless = 4 << 30
+
+// ErrNoRoom is the error of a Spool that is too long for the memory, and has no disk.
+var ErrNoRoom = errors.New("there is no room for a temporary file: set TMPDIR to a folder that has some")
+
 // A Spool is written from start to end by one goroutine, and then read by any. It stays in memory
 // if it is short, or if the system has no disk for it. Its file goes once it is unreachable.
 type Spool struct {
-	size   int64
-	file   *os.File // nil if the bytes are in memory
-	memory []byte
-	fault  error
+	size, expected int64
+	file           *os.File // nil if the bytes are in memory
+	memory         []byte
+	fault          error
 
 	once   sync.Once
 	mapped []byte
@@ -29,7 +37,7 @@ type Spool struct {
 
 // New returns an empty Spool that is about to get so many bytes.
 func New(expected int64) *Spool {
-	s := new(Spool)
+	s := &Spool{expected: expected}
 	if expected >= Least && canMap {
 		if s.file, s.fault = Create("", ".nfsa-*"); s.fault == nil {
 			return s
@@ -48,13 +56,14 @@ func Create(dir, pattern string) (*os.File, error) {
 	return file, err
 }
 
-// Write fails only if a disk that is full cannot give back what it has either.
+// Write falls back on the memory if the disk is full, unless that would be too much.
 func (s *Spool) Write(p []byte) (int, error) {
 	if s.file != nil {
-		if _, s.fault = s.file.Write(p); s.fault != nil {
-			if err := s.load(); err != nil {
-				return 0, err
-			}
+		_, s.fault = s.file.Write(p)
+	}
+	if s.fault != nil {
+		if err := s.load(); err != nil {
+			return 0, err
 		}
 	}
 	if s.size += int64(len(p)); s.file == nil {
@@ -66,7 +75,7 @@ func (s *Spool) Write(p []byte) (int, error) {
 // Append adds the n bytes that fill puts into its argument, or none if that fails. scratch is for
 // bytes on their way to the disk.
 func (s *Spool) Append(n int, scratch *[]byte, fill func([]byte) error) error {
-	if at := len(s.memory); s.file == nil && at+n <= cap(s.memory) {
+	if at := len(s.memory); s.file == nil && s.fault == nil && at+n <= cap(s.memory) {
 		err := fill(s.memory[at : at+n])
 		if err == nil {
 			s.memory, s.size = s.memory[:at+n], s.size+int64(n)
@@ -83,8 +92,14 @@ func (s *Spool) Append(n int, scratch *[]byte, fill func([]byte) error) error {
 	return err
 }
 
-// load moves the bytes into memory.
+// load moves the bytes into memory after a fault, unless they are there.
 func (s *Spool) load() error {
+	switch {
+	case s.expected > maxHomeless:
+		return fmt.Errorf("%w (%w)", ErrNoRoom, s.fault)
+	case s.file == nil:
+		return nil
+	}
 	memory := make([]byte, s.size)
 	if _, err := s.file.ReadAt(memory, 0); err != nil {
 		return err

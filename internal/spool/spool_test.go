@@ -2,6 +2,7 @@ package spool
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -53,5 +54,8 @@ func TestNothingIsLostWithoutADisk(t *testing.T) {
 	homeless := New(Least)
 	if fillUp(t, homeless, func() {}); full.Fault() == nil || homeless.Fault() == nil {
 		t.Errorf("the faults are %v and %v", full.Fault(), homeless.Fault())
+	}
+	if _, err := New(maxHomeless + 1).Write([]byte{1}); !errors.Is(err, ErrNoRoom) {
+		t.Errorf("too much for the memory gave %v", err)
 	}
 }

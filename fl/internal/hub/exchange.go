@@ -18,6 +18,9 @@ import (
 // ReturnGrace is the time that a node which has only lost its connection needs to come back.
 const ReturnGrace = 2 * time.Second
 
+// maxReturns is how often a node whose download keeps breaking is asked again for one task.
+const maxReturns = 16
+
 // A Call is a task for some nodes, each of which owes one reply.
 type Call struct {
 	Kind    wire.Kind
@@ -27,7 +30,7 @@ type Call struct {
 	Model   *wire.Model
 	Timeout time.Duration
 	// Needed is the least number of replies that are of any use. A node that loses its connection
-	// and comes back in time is asked once more, or as often as it goes on with a download, but is waited for only if it is needed.
+	// and comes back in time is asked once more, or again as it goes on with a download, but is waited for only if it is needed.
 	Needed int
 	// Enough, unless it is 0, is the most replies that are accepted. Those who are still working
 	// then are late: Close tells them to stop, and they are [Peer.Busy] until they have.
@@ -79,6 +82,7 @@ type Exchange struct {
 	mu       sync.Mutex
 	pending  map[*Peer]bool               // true while the node may be asked once more
 	lost     map[secagg.PublicKey]Failure // those who may yet come back, by their decryptor's key
+	returns  map[secagg.PublicKey]int     // how often each has
 	fetched  map[*Peer]bool
 	lastLoss time.Time
 	outcome  Outcome
@@ -96,6 +100,7 @@ func (h *Hub) Ask(ctx context.Context, peers []*Peer, call Call) *Exchange {
 		places:  make(chan struct{}, cmp.Or(call.Enough, len(peers))),
 		pending: make(map[*Peer]bool, len(peers)),
 		lost:    map[secagg.PublicKey]Failure{},
+		returns: map[secagg.PublicKey]int{},
 		fetched: map[*Peer]bool{},
 	}
 	e.ctx, e.cancel = context.WithTimeout(ctx, call.Timeout)
@@ -283,7 +288,8 @@ func (e *Exchange) readmit(p *Peer) bool {
 		return false
 	}
 	delete(e.lost, p.Decryptor.Key)
-	e.pending[p] = p.resumes > 0 && p.resumes != old.resumes // a download may break again and again, while it gets on
+	e.returns[p.Decryptor.Key]++
+	e.pending[p] = p.resumes > 0 && p.resumes != old.resumes && e.returns[p.Decryptor.Key] < maxReturns
 	p.exchange.Store(e)
 	return true
 }

@@ -10,6 +10,12 @@ func (m *Meter) start(size int64) {
 	m.size.Store(size)
 }
 
+// Resume counts bytes that came before the body.
+func (m *Meter) Resume(bytes int64) {
+	m.size.Add(bytes)
+	m.done.Add(bytes)
+}
+
 // Read returns zeros unless a body of several chunks is under way.
 func (m *Meter) Read() (done, size int64) {
 	if size, done = m.size.Load(), m.done.Load(); size <= ChunkSize || done >= size {

@@ -1,10 +1,13 @@
 """A large model's first round finds its ranges in a short sum, and uploads no more than others."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from flower_apps import MessageApi, assert_close, step_of, steps
 
-from nfsa.flower import nfsa_mod
+from nfsa.flower import _native, nfsa_mod
+from nfsa.flower._node import surveyed
 
 LARGE = 1 << 20
 SURVEY = ["upload", "answer", "surveyed", "answer"]
@@ -65,6 +68,26 @@ def test_a_node_sends_its_kept_update_once(api):
     api.run(api.grid(3, [twice, nfsa_mod], counted([])), model=model())
     assert len(refusals) == 3
     assert all("no update from a survey" in reason for reason in refusals)
+
+
+@pytest.mark.parametrize("cheat", [{"survey": True}, {"number": 2}], ids=str)
+def test_a_kept_update_goes_into_no_other_sum(cheat, monkeypatch, caplog):
+    """A server would get the same peaks twice, and could leave one node out of the second sum."""
+
+    class Cheating(_native.Attempt):
+        def __init__(self, peaks=None, **terms):
+            super().__init__(**terms | (cheat if peaks else {}))
+
+    monkeypatch.setattr(_native, "Attempt", Cheating)
+    api = MessageApi()
+    for guarded in (False, True):
+        with monkeypatch.context() as patch, suppress(Exception):  # the cheat's mean is of no use
+            if not guarded:
+                patch.setattr(surveyed, "check", lambda *_: None)
+            grid = api.grid(3, fit=counted([]))
+            api.run(grid, model=model())
+        assert [d.reply.has_error() for d in grid.exchanges[3]] == [guarded] * 3
+    assert "only for the sum that follows it" in caplog.text
 
 
 def test_a_node_of_a_release_without_surveys_gets_none(api):

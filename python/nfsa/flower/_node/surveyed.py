@@ -11,8 +11,10 @@ from flwr.app import ConfigRecord, Context, Message, RecordDict
 
 from nfsa._errors import Error
 from nfsa.flower._messages.envelope import UPLOAD, Envelope, Records
+from nfsa.flower._native import Offer
 
 _HEADER = "nfsa.surveyed"
+_ROUND = "surveyed-round"
 _TASK, _RESULT = f"{_HEADER}.task.", f"{_HEADER}.result."
 
 
@@ -21,9 +23,17 @@ def snapshot(envelope: Envelope) -> Records:
     return {name: copy.deepcopy(record) for name, record in envelope.app.items()}
 
 
-def keep(context: Context, envelope: Envelope, kind: str, task: Records, result: Records) -> None:
-    """Keep a task, which came in a message of the type `kind`, with its result."""
-    fields: dict[str, Any] = {**envelope.fields, "type": kind}
+def check(envelope: Envelope, offer: Offer) -> None:
+    """Refuse a kept result to any sum but the one after its survey: it must be in no other."""
+    if _ROUND in envelope.fields and (offer.survey or offer.number != envelope.fields[_ROUND]):
+        raise Error("the update from a survey is only for the sum that follows it in its round")
+
+
+def keep(
+    context: Context, envelope: Envelope, number: int, kind: str, task: Records, result: Records
+) -> None:
+    """Keep a round's task, which came in a message of the type `kind`, with its result."""
+    fields: dict[str, Any] = {**envelope.fields, "type": kind, _ROUND: number}
     context.state[_HEADER] = ConfigRecord(fields | {"order": "\0".join(task)})
     for prefix, records in ((_TASK, task), (_RESULT, result)):
         for name, record in records.items():

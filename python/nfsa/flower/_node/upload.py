@@ -40,6 +40,7 @@ def upload(
     call_next: Next,
 ) -> bytes:
     """Give the app the message with only its own records, and return the masked result."""
+    surveyed.check(envelope, offer)
     form = begin_task(offer, envelope, message.metadata, context)
     message.content, kind = envelope.app, message.metadata.message_type
     task = surveyed.snapshot(envelope) if offer.survey else {}
@@ -52,7 +53,7 @@ def upload(
     update = [] if report.arrays is None else arrays.as_update(report.arrays, model)
     masked = offer.upload(update, report.weight, numbers)
     if offer.survey:
-        surveyed.keep(context, envelope, kind, task, result)
+        surveyed.keep(context, envelope, offer.number, kind, task, result)
     if offer.frozen:
         state.keep(context, offer.keep(envelope.payload, model, update, report.weight))
     return masked

@@ -1,12 +1,14 @@
 package fl_test
 
 import (
+	"io"
 	"math"
 	"strings"
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -95,4 +97,26 @@ func TestCheatWithNarrowSlots(t *testing.T) {
 		wantText(c.t, c.train(c.plot(1, withRanges, func(p *plot) { p.settings.Bits = 15 }), victim), term("aggregation.bits"))
 		c.trainAll(c.plot(1, withRanges, narrow), victim)
 	})
+}
+
+func TestCheatByFillingASitesDisk(t *testing.T) {
+	cheat(t, func(c *cheater) {
+		// It gives up on its own body, which no site has to wait for.
+		_, _ = c.guest(victim).conn.SendBody(deadline(c.t), wire.KindFit, 1, c.plot(1).task, endless{})
+		if c.chartered {
+			wantText(c.t, c.nodes[victim].end(), term("model.values"))
+		} else {
+			c.impostor.welcome()
+		}
+	})
+}
+
+// endless is a body that claims 60 GiB.
+type endless struct{}
+
+func (endless) Size() int64 { return 60 << 30 }
+
+func (endless) WriteTo(w io.Writer) (int64, error) {
+	n, err := w.Write(make([]byte, wire.ChunkSize))
+	return int64(n), err
 }
