@@ -11,7 +11,7 @@ import (
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
-// LoadModel reads a first model from a safetensors or .npz file, as [tensor.Load] does. One that is
+// LoadModel reads a first model from a file, a folder or an index of shards, as [tensor.Load] does. One that is
 // too large for a run is refused unread.
 func LoadModel(path string) (Parameters, error) {
 	model, err := tensor.LoadAtMost(path, maxModelBytes)

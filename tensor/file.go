@@ -3,16 +3,17 @@ package tensor
 import (
 	"bufio"
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
+	"strings"
 
 	"github.com/nfsa-fl/nfsa/internal/atomicfile"
 )
 
-// maxFile bounds the tensors of a file.
+// maxFile bounds the tensors of a file, or of all shards together.
 const maxFile = 64 << 30
 
 const pickleAdvice = "a pickle, which could run code when loaded: " +
@@ -30,33 +31,61 @@ var mistakes = []struct{ prefix, what string }{
 	{"version https://git-lfs", "a Git LFS pointer: fetch the real file with git lfs pull"},
 }
 
-// Load reads a safetensors or NumPy .npz file of up to 64 GiB, recognised by its content, and
-// returns its tensors in the file's order. It never unpickles.
+// Load reads a model of up to 64 GiB, and never unpickles. The path is one of:
+//   - a safetensors or NumPy .npz file, recognised by its content. The tensors are in the file's order.
+//   - the JSON index of sharded safetensors. The tensors are sorted by name.
+//   - a folder with model.safetensors, model.safetensors.index.json or adapter_model.safetensors, as
+//     Transformers, PEFT and a run write them.
+//
+// It refuses one shard of several.
 func Load(path string) ([]Tensor, error) { return LoadAtMost(path, maxFile) }
 
-// LoadAtMost is [Load] for tensors of up to limit bytes together. It refuses more by the file's
+// LoadAtMost is [Load] for tensors of up to limit bytes together. It refuses more by the files'
 // headers, before it reads any values.
-func LoadAtMost(path string, limit int64) ([]Tensor, error) {
-	size := int64(unknownSize)
-	switch info, err := os.Stat(path); {
+func LoadAtMost(path string, limit int64) (tensors []Tensor, err error) {
+	limit = max(0, min(limit, maxFile))
+	info, err := os.Stat(path)
+	switch {
 	case err != nil: // Open says why
 	case info.IsDir():
-		return nil, fmt.Errorf("%s is a folder: name a model file, such as a run's model.safetensors", path)
+		if path, err = weightsIn(path); err != nil {
+			return nil, err
+		}
+		fallthrough
+	case info.Mode().IsRegular():
+		if err := checkWhole(path); err != nil {
+			return nil, err
+		}
 	case info.Mode()&os.ModeDevice != 0:
 		return nil, fmt.Errorf("%s is a device, not a model file", path)
-	case info.Mode().IsRegular():
-		size = info.Size()
 	}
-	file, err := os.Open(path)
-	if err != nil {
+	err = withFile(path, func(file *os.File, size int64) (err error) {
+		tensors, err = read(file, size, limit)
+		return err
+	})
+	if errors.Is(err, errUnknownFormat) && strings.EqualFold(filepath.Ext(path), ".json") {
+		return loadShards(path, limit)
+	} else if err != nil {
 		return nil, err
 	}
-	defer file.Close()
-	tensors, err := read(file, size, max(0, min(limit, maxFile)))
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
 	return tensors, nil
+}
+
+// withFile calls use with the open file and its size, and adds the path to its error.
+func withFile(path string, use func(file *os.File, size int64) error) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	size := int64(unknownSize)
+	if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+		size = info.Size()
+	}
+	if err := use(file, size); err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return nil
 }
 
 // A source of unknownSize is a pipe, which has no ReadAt that works.
@@ -69,13 +98,9 @@ const unknownSize = -1
 
 func read(file source, size, limit int64) ([]Tensor, error) {
 	in := bufio.NewReader(file)
-	head, err := in.Peek(in.Size())
-	isZip := bytes.HasPrefix(head, []byte("PK\x03\x04")) || bytes.HasPrefix(head, []byte("PK\x05\x06"))
-	switch {
-	case err != nil && !errors.Is(err, io.EOF):
+	switch isZip, err := recognize(in); {
+	case err != nil:
 		return nil, err
-	case len(head) == 0:
-		return nil, errors.New("the file is empty")
 	case isZip && size == unknownSize:
 		data, err := io.ReadAll(io.LimitReader(in, limit+maxHeader+1))
 		if err != nil {
@@ -86,15 +111,37 @@ func read(file source, size, limit int64) ([]Tensor, error) {
 		return readNPZ(bytes.NewReader(data), int64(len(data)), limit)
 	case isZip:
 		return readNPZ(file, size, limit)
+	}
+	c, err := readContents(in, size)
+	if err != nil {
+		return nil, err
+	} else if c.size > limit {
+		return nil, tooLarge(uint64(c.size), limit)
+	}
+	return c.read(in)
+}
+
+var errUnknownFormat = errors.New("this is neither a safetensors nor an .npz file")
+
+// recognize tells an .npz from safetensors, and refuses all else. It consumes nothing.
+func recognize(in *bufio.Reader) (isZip bool, err error) {
+	switch head, err := in.Peek(in.Size()); {
+	case err != nil && !errors.Is(err, io.EOF):
+		return false, err
+	case len(head) == 0:
+		return false, errors.New("the file is empty")
+	case bytes.HasPrefix(head, []byte("PK\x03\x04")) || bytes.HasPrefix(head, []byte("PK\x05\x06")):
+		return true, nil
 	case startsSafetensors(head):
-		return readSafetensors(in, size, limit)
-	}
-	for _, m := range mistakes {
-		if bytes.HasPrefix(head, []byte(m.prefix)) {
-			return nil, errors.New("this is " + m.what)
+		return false, nil
+	default:
+		for _, m := range mistakes {
+			if bytes.HasPrefix(head, []byte(m.prefix)) {
+				return false, errors.New("this is " + m.what)
+			}
 		}
+		return false, errUnknownFormat
 	}
-	return nil, errors.New("this is neither a safetensors nor an .npz file")
 }
 
 func startsSafetensors(head []byte) bool {
@@ -103,36 +150,6 @@ func startsSafetensors(head []byte) bool {
 	}
 	header := bytes.TrimLeft(head[lengthSize:], " \t\r\n")
 	return len(header) == 0 || header[0] == '{'
-}
-
-func readSafetensors(in *bufio.Reader, size, limit int64) ([]Tensor, error) {
-	prefix, _ := in.Peek(lengthSize) // startsSafetensors has seen it
-	length := min(binary.LittleEndian.Uint64(prefix), maxHeader)
-	start, err := io.ReadAll(io.LimitReader(in, lengthSize+int64(length)))
-	if err != nil {
-		return nil, err
-	}
-	entries, _, _, err := splitHeader(start)
-	if err == nil && size != unknownSize {
-		err = checkCoverage(entries, int(size)-len(start))
-	}
-	if err != nil {
-		return nil, fmt.Errorf("invalid safetensors: %w", err)
-	}
-	var total int64
-	for _, e := range entries {
-		total = max(total, int64(e.end))
-	}
-	if total > limit {
-		return nil, tooLarge(uint64(total), limit)
-	}
-	// Memory is reserved only for bytes that are really there.
-	data := bytes.NewBuffer(append(make([]byte, 0, max(size, 0)+bytes.MinRead), start...))
-	if _, err := data.ReadFrom(io.LimitReader(in, total+1)); err != nil {
-		return nil, err
-	}
-	tensors, _, err := Decode(data.Bytes())
-	return tensors, err
 }
 
 func tooLarge(size uint64, limit int64) error {

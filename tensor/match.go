@@ -83,7 +83,8 @@ func renamed(extra, ordered, model []Tensor) error {
 			return fmt.Errorf("tensor %q is not in the model, which has %q: take both from the bare model, without DataParallel or torch.compile",
 				name, t.Name)
 		case strings.HasSuffix(name, "."+t.Name) || strings.HasSuffix(t.Name, "."+name):
-			return fmt.Errorf("tensor %q is not in the model, which has %q: give both the same prefix", name, t.Name)
+			return fmt.Errorf("tensor %q is not in the model, which has %q: give both the same prefix, "+
+				"as saving the first model from the clients' own class does", name, t.Name)
 		}
 	}
 	return nil

@@ -85,6 +85,11 @@ func (t Tensor) String() string {
 // Check reports the first tensor whose name is empty or repeated, whose type is unknown, or
 // whose data does not fill its shape.
 func Check(tensors []Tensor) error {
+	return check(tensors, func(i int) int { return len(tensors[i].Data) })
+}
+
+// check is [Check] for tensors whose data takes size(i) bytes, and may be yet to be read.
+func check(tensors []Tensor, size func(i int) int) error {
 	seen := make(map[string]bool, len(tensors))
 	for i, t := range tensors {
 		n, ok := count(t.Shape)
@@ -98,8 +103,8 @@ func Check(tensors []Tensor) error {
 		case !ok:
 			return fmt.Errorf("tensor %q has an impossible shape: the limits are %d dimensions, none negative, and 2^40 values",
 				t.Name, maxDims)
-		case n*t.DType.Size() != len(t.Data):
-			return fmt.Errorf("tensor %q has %d bytes, but %s%v takes %d", t.Name, len(t.Data), t.DType, t.Shape, n*t.DType.Size())
+		case n*t.DType.Size() != size(i):
+			return fmt.Errorf("tensor %q has %d bytes, but %s%v takes %d", t.Name, size(i), t.DType, t.Shape, n*t.DType.Size())
 		}
 		seen[t.Name] = true
 	}

@@ -33,7 +33,7 @@ func studyFlags(d defaults) []cli.Flag {
 		trainers.DataFlags(),
 		command.Under(headingTraining,
 			command.Text("model", "the one that suits the data", "train the built-in model `NAME`: "+command.List(models.Names(), "or")),
-			command.Path("init", "", "start from the weights in `FILE`: safetensors or .npz"),
+			command.Path("init", "", "start from the weights at `PATH`: safetensors, .npz, or a folder from Hugging Face or a run"),
 			command.Count("local-epochs", "the model's own", "have each client pass `N` times over its data in a round"),
 			command.Count("batch-size", "the model's own", "train on `N` samples at a time"),
 			command.Positive("lr", "the model's own", "train at the learning rate `X`; with --dp-unit example, the server's step, by default 0.5"),

@@ -38,7 +38,7 @@ signal. --config may be the settings file of simulate, charter or serve.
 			command.Under(headingRounds, command.ForecastFlags()...),
 			command.Under("The model",
 				command.Count("values", "not known", "take a model of `N` values"),
-				command.Path("init", "", "take the model in `FILE`: safetensors or .npz"),
+				command.Path("init", "", "take the model at `PATH`: safetensors, .npz, or a folder from Hugging Face or a run"),
 				command.Text("model", "the one that suits the data", "take the built-in model `NAME`, for --data or the embedded digits"),
 				command.Path("data", "", "take the built-in model for the data in `DIR`"),
 				command.Switch("compact", "give the size of an upload in a run with --compact"),

@@ -44,7 +44,8 @@ def serve(
 
     Args:
         model: The first model: a dict or list of arrays, a state_dict, a PyTorch module, or the
-            path of a safetensors or .npz file. It is not changed. By default a client gives one.
+            path of a safetensors or .npz file or of a Hugging Face folder. It is not changed. By
+            default a client gives one.
         strategy: The name of a built-in one, such as "fedadam", or a `Strategy`.
         evaluate: `evaluate(model)` returns a dict of metrics, from the server's own data. It takes
             the place of the clients' evaluation, in the history and for `best`.
