@@ -76,7 +76,7 @@ func (h Host) conclude(s fl.Status, runErr error) {
 		h.Console.Field("Verified", "the committee has certified %s, which anyone with the charter can audit", display.Plural(steps, "step"))
 	}
 	if s.Totals.Rounds > 0 {
-		h.Console.Field("Model", "%s", filepath.Join(h.Config.Dir, "model.safetensors"))
+		h.Console.Field("Model", "%s", filepath.Join(h.Config.Dir, modelFile))
 	}
 	if s.Best != nil && s.Best.Round > 0 {
 		h.Console.Field("Best model", "%s", filepath.Join(h.Config.Dir, bestFile))

@@ -35,6 +35,8 @@ type Host struct {
 	Join string
 	// Planted names a simulation's attackers, which are drawn into every cohort.
 	Planted []string
+	// First, unless it is empty, is the path from which Config.Parameters was loaded.
+	First string
 	// Resume is the command that goes on with the run, for the user to copy.
 	Resume string
 }
@@ -42,8 +44,15 @@ type Host struct {
 // Run returns when the run is over. It touches Config.Dir only once the server has accepted the
 // folder as its own.
 func (h Host) Run(ctx context.Context) error {
+	folder, err := planPretrained(h.First, h.Config.Dir)
+	if err != nil {
+		return err
+	}
 	var server *fl.Server
 	h.Config.OnRound = func(report fl.Report) {
+		if err := folder.refresh(); err != nil {
+			h.Config.Logger.Warn("could not refresh the adapter's file; trying again after the next round", "error", err)
+		}
 		if h.Console.Round(report); h.OnRound != nil {
 			h.OnRound(server, report)
 		}
@@ -52,7 +61,7 @@ func (h Host) Run(ctx context.Context) error {
 	if h.Certificate != nil {
 		scheme, h.Config.TLS = "wss", h.Certificate.Config()
 	}
-	server, err := fl.NewServer(h.Config)
+	server, err = fl.NewServer(h.Config)
 	if err != nil {
 		return err
 	}
@@ -74,7 +83,7 @@ func (h Host) Run(ctx context.Context) error {
 	var attendants sync.WaitGroup
 	url := urlOf(scheme, listener.Addr())
 	gate := &gate{Listener: listener, first: func() {
-		if err := h.furnish(); err != nil {
+		if err := errors.Join(h.furnish(), folder.furnish()); err != nil {
 			abort(err)
 		}
 		h.announce(url, pageURL, server.Status())
@@ -101,6 +110,9 @@ func (h Host) Run(ctx context.Context) error {
 		return err
 	}
 	attendants.Wait()
+	if err == nil {
+		err = folder.refresh()
+	}
 	h.conclude(server.Status(), err)
 	return err
 }

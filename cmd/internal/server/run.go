@@ -56,7 +56,7 @@ func runCommand(cmd *cli.Command, prepare func(*cli.Context, *host.Host) error) 
 		}
 
 		h := host.Host{
-			Config: config, Status: c.String("status"), Console: screen, Resume: ResumeLine(c, os.Args, config.Dir),
+			Config: config, Status: c.String("status"), Console: screen, First: c.String("init"), Resume: ResumeLine(c, os.Args, config.Dir),
 			OnOpen: func() error { return keepFlags(kept, config.Dir) },
 		}
 		if err := prepare(c, &h); err != nil {
