@@ -37,7 +37,8 @@ var mistakes = []struct{ prefix, what string }{
 //   - a folder with model.safetensors, model.safetensors.index.json or adapter_model.safetensors, as
 //     Transformers, PEFT and a run write them.
 //
-// It refuses one shard of several.
+// It refuses one shard of several. From a folder or an index it leaves out an lm_head.weight that
+// config.json ties to another tensor, as Transformers does when it saves.
 func Load(path string) ([]Tensor, error) { return LoadAtMost(path, maxFile) }
 
 // LoadAtMost is [Load] for tensors of up to limit bytes together. It refuses more by the files'
@@ -45,9 +46,10 @@ func Load(path string) ([]Tensor, error) { return LoadAtMost(path, maxFile) }
 func LoadAtMost(path string, limit int64) (tensors []Tensor, err error) {
 	limit = max(0, min(limit, maxFile))
 	info, err := os.Stat(path)
+	inFolder := err == nil && info.IsDir()
 	switch {
 	case err != nil: // Open says why
-	case info.IsDir():
+	case inFolder:
 		if path, err = weightsIn(path); err != nil {
 			return nil, err
 		}
@@ -64,9 +66,13 @@ func LoadAtMost(path string, limit int64) (tensors []Tensor, err error) {
 		return err
 	})
 	if errors.Is(err, errUnknownFormat) && strings.EqualFold(filepath.Ext(path), ".json") {
-		return loadShards(path, limit)
-	} else if err != nil {
+		inFolder = true
+		tensors, err = loadShards(path, limit)
+	}
+	if err != nil {
 		return nil, err
+	} else if inFolder {
+		tensors = withoutTiedHead(tensors, filepath.Dir(path))
 	}
 	return tensors, nil
 }

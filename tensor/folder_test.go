@@ -245,3 +245,24 @@ func TestAPipeGetsMemoryOnlyForWhatItSends(t *testing.T) {
 	_, err = tensor.Load(piped(t, f.path("long")))
 	wantError(t, err, "belong to no tensor")
 }
+
+func TestATiedHeadIsLoadedOnce(t *testing.T) {
+	f := copyOf(t, "whole")
+	model, err := tensor.Load(f.dir)
+	f.must(err)
+	head := model[0].Clone() // the embeddings
+	head.Name = "lm_head.weight"
+	want := func(why, path string, tensors int) {
+		f.must(tensor.Save(f.path("model.safetensors"), append([]tensor.Tensor{head}, model...)))
+		if got, err := tensor.Load(path); err != nil || len(got) != tensors || got[len(got)-len(model)].Name != model[0].Name {
+			t.Errorf("%s: got %v, %v", why, got, err)
+		}
+	}
+	want("tied", f.dir, len(model))
+	want("a file alone", f.path("model.safetensors"), len(model)+1)
+	head.Data[0]++
+	want("other values", f.dir, len(model)+1)
+	head.Data[0]--
+	f.write("config.json", strings.Replace(f.read("config.json"), `embeddings": true`, `embeddings": false`, 1))
+	want("equal, but not tied", f.dir, len(model)+1)
+}
