@@ -14,7 +14,7 @@ from loopback import Adder
 
 import nfsa
 from nfsa._node.flower_mods import without_masking
-from nfsa.flower import NFSAMod, nfsa_mod
+from nfsa.flower import NFSAMod, nfsa_mod, to_record
 
 # The client's order. The shapes are all alike, so only values can show a mix-up.
 NAMES = ["encoder", "decoder", "block10", "block2"]
@@ -218,6 +218,19 @@ def test_bfloat16_reaches_flower_as_float32(net):
     net.serve(init={"w": np.ones(2, ml_dtypes.bfloat16)})
     model = net.train([Stepper(), legacy_app(Stepper()), message_app(by_name=False)])
     assert (model["w"].dtype, model["w"].tolist()) == (ml_dtypes.bfloat16, [2, 2])
+
+
+def test_a_message_app_may_reply_in_bfloat16(net):
+    app = ClientApp()
+
+    @app.train()
+    def _(message, context):
+        w = (message.content["arrays"]["w"].numpy() + 1).astype(ml_dtypes.bfloat16)
+        content = {"arrays": to_record({"w": w}), "metrics": MetricRecord({"num-examples": 1})}
+        return Message(RecordDict(content), reply_to=message)
+
+    net.serve(init={"w": np.ones(2, ml_dtypes.bfloat16)})
+    assert net.train([app] * 3)["w"].tolist() == [2, 2]
 
 
 def test_the_context_has_its_configs_and_keeps_its_state(net):

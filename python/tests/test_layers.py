@@ -23,7 +23,7 @@ ORDER = {
     ],
     "nfsa.flower": [
         ["__init__"],
-        ["_server", "_node"],
+        ["_server", "_node", "_records"],
         ["_messages"],
         ["_charter"],
         ["_groups", "_plan"],

@@ -1,5 +1,6 @@
 """PyTorch models on a real fl-server. The imports are inside, so that collecting needs no torch."""
 
+import numpy as np
 import pytest
 from loopback import Adder
 from manual import run_section
@@ -144,6 +145,26 @@ def test_a_first_model_may_store_tied_weights_once(net):
     torch.testing.assert_close(last["fc"].weight, first["fc"].weight)
     (line,) = net.history()
     assert (line["clients"], line["metrics"]) == (4, {"seen.0.0": 1, "seen.0.1": 1})
+
+
+@pytest.mark.parametrize("served", [["wte", "lm_head"], ["lm_head"]])
+def test_a_tied_weight_is_trained_under_each_name_that_the_server_has(net, served):
+    import torch
+
+    class Trainer:
+        def __init__(self):
+            wte, lm_head = torch.nn.Embedding(4, 2), torch.nn.Linear(2, 4, bias=False)
+            lm_head.weight = wte.weight
+            self.net = torch.nn.ModuleDict({"wte": wte, "lm_head": lm_head})
+
+        def fit(self, parameters, config):
+            self.net.load_state_dict(parameters)
+            self.net["wte"].weight.data += 1
+            return dict(self.net.named_parameters()), 1, {}  # which lack lm_head
+
+    net.serve(init={f"{name}.weight": np.zeros((4, 2), np.float32) for name in served}, rounds=2)
+    model = net.train([Trainer() for _ in range(3)], arrays="torch")
+    assert [array.tolist() for array in model.values()] == [[[2, 2]] * 4] * len(served)
 
 
 def test_other_modules_among_a_clients_attributes_do_no_harm(net, caplog):

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
 from typing import Any, Literal
 
+from nfsa._core.ties import State
 from nfsa._errors import Error
-from nfsa._node.state import State
 from nfsa._node.task import Adapter
 from nfsa._node.trainer import ClippingAdapter, PlainAdapter
 

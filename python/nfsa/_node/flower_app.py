@@ -11,12 +11,13 @@ from flwr.clientapp import ClientApp
 from numpy.typing import NDArray
 
 from nfsa._core.tensor import Tensor
+from nfsa._core.ties import State
 from nfsa._errors import Decline, Error
 from nfsa._node import flower_mods, order
 from nfsa._node.flower_client import Direct, LegacyAdapter, for_flower, legacy_config, name_arrays
 from nfsa._node.flower_numbers import with_plain_numbers
-from nfsa._node.state import State
 from nfsa._node.task import NO_FIRST_MODEL, Adapter, Config, Pins, Result, Task
+from nfsa.flower._messages.arrays import tensors_of, values_of
 from nfsa.flower._node.config import own_keys
 
 _TTL = 365 * 24 * 3600.0  # The server's round timeout is the deadline that counts.
@@ -162,7 +163,7 @@ class _MessageAdapter:
             if known is None and self._inferred is None:
                 self._inferred = order.infer(task, None)
             names = known or self._inferred or names
-        return _result(name_arrays(names, _arrays(record)), reply)
+        return _result(name_arrays(names, [*map(values_of, tensors_of(record))]), reply)
 
     def evaluate(self, task: Task) -> Result:
         if not flower_mods.handles(self._node.app, "evaluate"):

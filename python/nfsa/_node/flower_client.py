@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from nfsa._core.logs import log
 from nfsa._core.results import convert
 from nfsa._core.tensor import Tensor
+from nfsa._core.ties import State, served_as
 from nfsa._errors import Decline, Error
 from nfsa._node import order
-from nfsa._node.state import State, served_as, shape_of, states_of
+from nfsa._node.state import shape_of, states_of
 from nfsa._node.task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 
 

@@ -13,7 +13,8 @@ from collections.abc import Hashable, Sequence
 
 from nfsa._core.logs import log
 from nfsa._core.tensor import Tensor
-from nfsa._node.state import State, served_as, shape_of, tensors_of
+from nfsa._core.ties import State, served_as
+from nfsa._node.state import shape_of, tensors_of
 from nfsa._node.task import Task, Unfit
 
 Shape = tuple[int, ...]

@@ -1,12 +1,14 @@
 """Plain Python objects as clients."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Protocol
 
 from nfsa._core.examples import Step
 from nfsa._core.tensor import Tensor
+from nfsa._core.ties import with_twins
 from nfsa._errors import Decline, Error
-from nfsa._node.state import states_of, with_twins
+from nfsa._node.state import states_of
 from nfsa._node.task import NO_FIRST_MODEL, Config, Pins, Result, Task, three
 
 
@@ -52,7 +54,12 @@ class PlainAdapter:
         fit = self._trainer._fit_uncopied if bare else self._trainer.fit
         result = fit(self._arrays(task), task.full_config())
         parameters, num_examples, metrics = three(result, "fit", "parameters")
-        return Result(_named(parameters, "fit"), num_examples, metrics)
+        tensors = {t.name: t for t in _named(parameters, "fit")}
+        # The server would keep the old value under any name of a tied weight that is left out.
+        twins = with_twins(tensors, states_of(self._trainer))
+        for name in (t.name for t in task.parameters if t.name in twins):
+            tensors.setdefault(name, replace(twins[name], name=name))
+        return Result(list(tensors.values()), num_examples, metrics)
 
     def evaluate(self, task: Task) -> Result:
         if not hasattr(self._trainer, "evaluate"):

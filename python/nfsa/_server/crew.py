@@ -9,10 +9,10 @@ from weakref import WeakValueDictionary
 
 from nfsa._core.job import Event
 from nfsa._core.logs import log
+from nfsa._core.ties import State
 from nfsa._errors import Error
 from nfsa._node.adapt import adapt, is_flower, is_flower_app
 from nfsa._node.loop import Worker
-from nfsa._node.state import State
 from nfsa._node.task import traits
 from nfsa._server.sharing import check_apart, states_near
 

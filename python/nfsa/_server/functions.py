@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal
 from nfsa import _checks
 from nfsa._core.job import Event
 from nfsa._core.tensor import Tensor
+from nfsa._core.ties import with_twins
 from nfsa._errors import Error
 from nfsa._node.adapt import check_arrays
-from nfsa._node.state import with_twins
 from nfsa._server import result, start
 from nfsa._server.crew import Crew, all_torch, by_name
 from nfsa._server.hooks import Evaluate, Hooks, OnRound, Strategy

@@ -7,9 +7,10 @@ from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
+from nfsa._core.ties import State, storage_of
 from nfsa._errors import Error
 from nfsa._node.adapt import is_flower_app
-from nfsa._node.state import State, states_of, storage_of
+from nfsa._node.state import states_of
 
 
 def states_near(client: Any) -> list[State]:

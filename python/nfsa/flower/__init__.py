@@ -24,12 +24,15 @@ To withstand bad nodes, use a robust strategy on the means of groups:
 
     SecureStrategy(FedMedian(), groups=5).start(grid, arrays)
 
+For a model in bfloat16, which Flower's own conversions refuse, use `to_record` and `to_state_dict`.
+
 docs/guide/flower.md has the settings, the threat model, and what differs from SecAgg+.
 docs/guide/statistics.md has those of `secure_sum`.
 """
 
 from nfsa.flower._node.lifespan import guard as _guard
 from nfsa.flower._node.mod import NFSAMod, nfsa_mod
+from nfsa.flower._records import to_record, to_state_dict
 from nfsa.flower._server.app import SecureServerApp
 from nfsa.flower._server.query import secure_sum
 from nfsa.flower._server.strategy import SecureStrategy
@@ -44,6 +47,8 @@ __all__ = [
     "SumResult",
     "nfsa_mod",
     "secure_sum",
+    "to_record",
+    "to_state_dict",
 ]
 
 _guard()

@@ -1,7 +1,8 @@
-"""Flower's arrays as the core's tensors, without copying them."""
+"""Flower's arrays as the core's tensors, without copying them, and back."""
 
 import io
 import math
+from dataclasses import replace
 from functools import lru_cache
 from logging import WARNING
 from typing import Any
@@ -9,13 +10,66 @@ from typing import Any
 import numpy as np
 from flwr.app import Array, ArrayRecord
 from flwr.common import log
+from flwr.common.constant import SType
 from numpy.lib import format as npy
+from numpy.typing import NDArray
 
-from nfsa._core.results import check_whole, conform
+from nfsa._core.results import check_whole, conform, convert
 from nfsa._core.tensor import DTYPES, Tensor
 from nfsa._errors import Error
 
+BFLOAT16 = "bfloat16"
+
 _NPY_1_0 = npy.magic(1, 0)
+_TWO_BYTES = np.dtype("V2")  # all that a .npy header can say of bfloat16
+
+
+class _Widening(Array):
+    """An Array of bfloat16 that a strategy can compute with: it reads as float32.
+
+    It costs no memory until it is read. It must not be sent, since Flower sends a class's name.
+    """
+
+    def numpy(self) -> NDArray[Any]:
+        return values_of(_tensor("array", self))
+
+
+def values_of(tensor: Tensor) -> NDArray[Any]:
+    """Return a tensor's values in a dtype that NumPy has."""
+    if tensor.dtype != BFLOAT16:
+        return tensor.numpy()
+    bits: NDArray[np.uint32] = np.left_shift(tensor.data.view("<u2"), 16, dtype=np.uint32)
+    return bits.view(np.float32).reshape(tensor.shape)
+
+
+def array_of(tensor: Tensor) -> Array:
+    """Return a copy of a tensor. For bfloat16 that is what Flower makes of an ml_dtypes array."""
+    if tensor.dtype != BFLOAT16:
+        return Array(tensor.numpy())
+    header = io.BytesIO()
+    about = {"descr": "<V2", "fortran_order": False, "shape": tensor.shape}
+    npy.write_array_header_1_0(header, about)
+    data = b"".join([header.getvalue(), tensor.data.data])
+    return Array(BFLOAT16, tensor.shape, SType.NUMPY, data)
+
+
+def widening(record: ArrayRecord) -> ArrayRecord:
+    """Return a record for a strategy to read. It is the same one unless it has bfloat16."""
+    if all(array.dtype != BFLOAT16 for array in record.values()):
+        return record
+    wide = ArrayRecord()  # Given a dict, it would make plain Arrays.
+    for name, a in record.items():
+        wide[name] = _Widening(a.dtype, a.shape, a.stype, a.data) if a.dtype == BFLOAT16 else a
+    return wide
+
+
+def narrowed(record: ArrayRecord, model: ArrayRecord) -> ArrayRecord:
+    """Return a strategy's record as it is sent: plain Arrays, in bfloat16 where the model is."""
+    arrays = dict(record)
+    for name, array in record.items():
+        if name in model and model[name].dtype == BFLOAT16 != array.dtype:
+            arrays[name] = array_of(convert(_tensor(name, array), BFLOAT16))
+    return ArrayRecord(arrays)
 
 
 def tensors_of(record: ArrayRecord) -> list[Tensor]:
@@ -37,6 +91,15 @@ def _tensor(name: str, array: Array) -> Tensor:
         return Tensor.of(name, array.numpy())
     start = 10 + int.from_bytes(data[8:10], "little")
     shape, fortran, dtype, ready = _header(data[8:start])
+    if array.dtype == BFLOAT16 and dtype == _TWO_BYTES:
+        bits = np.frombuffer(data, "<u2", math.prod(shape), start)
+        bits = bits.reshape(shape, order="F" if fortran else "C")
+        return replace(Tensor.of(name, bits), dtype=BFLOAT16)
+    if dtype == _TWO_BYTES:
+        raise Error(
+            f"array {name!r} has lost its dtype, as bfloat16 does in Flower's legacy API: use "
+            "float32, or the Message API"
+        )
     if ready and start % 8 == 0:  # and so aligned, as the start of any bytes is
         size = math.prod(shape) * dtype.itemsize
         return Tensor(name, ready, shape, np.frombuffer(data, np.uint8, size, start))
@@ -71,13 +134,14 @@ def as_update(record: ArrayRecord, model: list[Tensor]) -> list[Tensor]:
 
 
 def in_dtypes_of(record: ArrayRecord, mean: list[Tensor]) -> ArrayRecord:
-    """Undo the widening to float64 that Flower's strategies apply, to integers above all."""
+    """Undo the widening that Flower's strategies apply, to integers and bfloat16 above all."""
     restored = dict(record)
     found = tensors_of(record)
     exact = {t.name: t for t in mean if t.dtype in ("int64", "uint64")}  # more than a float holds
     for before, after in zip(found, conform(found, mean), strict=True):
         if before.dtype != after.dtype:
-            whole = exact.get(after.name, after).numpy()
-            same = after.name in exact and np.array_equal(whole.astype(float), before.numpy())
-            restored[after.name] = Array(whole if same else after.numpy())
+            whole = exact.get(after.name)
+            if whole and np.array_equal(whole.numpy().astype(float), values_of(before)):
+                after = whole
+            restored[after.name] = array_of(after)
     return ArrayRecord(restored)

@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 from nfsa._errors import Error
+from nfsa.flower._messages.arrays import widening
 from nfsa.flower._messages.envelope import Records
 
 # The legacy API's name for the model's record in a request, and the prefix of the reply's records.
@@ -57,13 +58,13 @@ class Form:
         return Report(_take(content, f"{prefix}.parameters", ArrayRecord), weight, metrics)
 
     def write(self, report: Report) -> RecordDict:
-        """Return the content of a reply that holds the report, and shares its Arrays."""
+        """Return the content of a reply for a strategy, which shares the report's data."""
         prefix = LEGACY.get(self.model)
         metrics = cast(dict[str, float], report.metrics)
         content = RecordDict()
         if report.arrays is not None:
             name = f"{prefix}.parameters" if prefix else self.model
-            content[name] = ArrayRecord(dict(report.arrays))
+            content[name] = widening(ArrayRecord(dict(report.arrays)))
         if prefix is None:
             content["metrics"] = MetricRecord({**metrics, self.weight: report.weight})
             return content

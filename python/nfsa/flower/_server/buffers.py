@@ -11,6 +11,7 @@ from flwr.app import Array, ArrayRecord
 from flwr.common import Parameters, log, ndarray_to_bytes
 
 from nfsa._core.tensor import Tensor
+from nfsa.flower._messages.arrays import values_of, widening
 
 # As in fl/server_step.go.
 _BATCH_NORM = ("*running_mean", "*running_var", "*moving_mean*", "*moving_variance*")
@@ -63,10 +64,10 @@ def move(optimizer: object, buffers: dict[int, Tensor]) -> None:
     state = vars(optimizer)
     match state:
         case {"current_arrays": ArrayRecord() as record}:  # FedAvgM
-            moved = {t.name: Array(t.numpy()) for t in buffers.values()}
-            state["current_arrays"] = ArrayRecord({**record, **moved})
+            moved = {t.name: Array(values_of(t)) for t in buffers.values()}
+            state["current_arrays"] = widening(ArrayRecord({**record, **moved}))
         case {"current_arrays": dict(arrays)}:  # FedOpt
-            state["current_arrays"] = arrays | {t.name: t.numpy() for t in buffers.values()}
+            state["current_arrays"] = arrays | {t.name: values_of(t) for t in buffers.values()}
         case {"current_weights": list(weights)}:  # the legacy FedOpt
             state["current_weights"] = [
                 buffers[i].numpy() if i in buffers else old for i, old in enumerate(weights)
@@ -97,6 +98,6 @@ def _statistics(model: list[Tensor]) -> list[str]:
         four = i >= 3 and shapes[i - 3 : i + 1] == [shape] * 4
         last_of_four = four and shape not in shapes[i + 1 : i + 2]
         paired = len(shape) == 1 and shapes[i - 1] == shapes[i] == shape
-        if paired and (counted or last_of_four) and (model[i].numpy() > 0).all():
+        if paired and (counted or last_of_four) and (values_of(model[i]) > 0).all():
             found += [model[i - 1].name, model[i].name]
     return found

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 
-from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.app import ArrayRecord, RecordDict
 
 from nfsa._core.tensor import Tensor
 from nfsa.flower import _native
 from nfsa.flower._groups import PASSED, Deal
 from nfsa.flower._messages import metrics
+from nfsa.flower._messages.arrays import array_of
 from nfsa.flower._messages.report import LEGACY, Form, Report
 from nfsa.flower._server.needs import Needs
 
@@ -123,4 +124,4 @@ def _arrays(mean: _native.Mean, form: Form) -> ArrayRecord | None:
 
 
 def _record(tensors: list[Tensor]) -> ArrayRecord:
-    return ArrayRecord({t.name: Array(t.numpy()) for t in tensors})
+    return ArrayRecord({t.name: array_of(t) for t in tensors})

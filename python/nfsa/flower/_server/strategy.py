@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from functools import partial
+from functools import partial, wraps
 from logging import INFO
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from nfsa import _checks
 from nfsa._core.tensor import Tensor
 from nfsa.flower._messages.arrays import in_dtypes_of
 from nfsa.flower._server.aggregator import Aggregator, Options
+from nfsa.flower._server.bfloat16 import configure_widened
 from nfsa.flower._server.clear import evaluate_in_clear
 from nfsa.flower._server.committee import Committee
 from nfsa.flower._server.grid import MaskingGrid
@@ -226,6 +227,8 @@ class SecureStrategy(Strategy):
         with ExitStack() as stack:
             for name, hook in hooks.items():
                 stack.enter_context(around(self.strategy, name, hook))
+            for name in ("configure_train", "configure_evaluate"):
+                stack.enter_context(around(self.strategy, name, configure_widened))
             return self.strategy.start(grid=masking.as_grid(), **arguments)
 
     def _sample(
@@ -237,6 +240,7 @@ class SecureStrategy(Strategy):
         grid: Grid,
     ) -> Iterable[Message]:
         """Return the wrapped strategy's messages, for the nodes that can take them."""
+        configure = wraps(configure)(partial(configure_widened, configure))
         if self._aggregator.named:
             return self._free(0)(configure, number, arrays, config, self._sites(grid))
         if self._aggregator.enough is None:
