@@ -21,7 +21,15 @@ from pathlib import Path
 from typing import Any
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "examples" / "language-model"
-SITES, ROUNDS, STEPS = 3, 2, 2
+SITES, ROUNDS, STEPS = 3, 2, 1
+
+# The server's own evaluation spares the sites theirs, which would only repeat held_out_loss.
+SERVE = f"""
+import nfsa, sys
+first, out, secagg = sys.argv[1:]
+nfsa.serve(first, out=out, secagg=secagg, listen="127.0.0.1:0", status="off", min_clients={SITES},
+           rounds={ROUNDS}, set=dict(steps={STEPS}), evaluate=lambda model: dict(loss=0))
+"""
 
 
 def example(module: str) -> Any:
@@ -31,10 +39,7 @@ def example(module: str) -> Any:
 
 
 def by_join(first: Path, out: Path, secure: bool) -> None:
-    """Run `nfsa serve` and a process for each site."""
-    serve = f"-m nfsa serve --listen 127.0.0.1:0 --status off --min-clients {SITES}"
-    serve += f" --rounds {ROUNDS} --evaluate-every {ROUNDS} --set steps={STEPS}"
-    serve += "" if secure else " --secagg none"
+    """Run `nfsa.serve` and a process for each site."""
     log = out.with_suffix(".log")
     with ExitStack() as stack:
         output = stack.enter_context(log.open("a"))
@@ -45,7 +50,7 @@ def by_join(first: Path, out: Path, secure: bool) -> None:
             stack.callback(process.kill)
             return process
 
-        server = start(*serve.split(), "--init", first, "--out", out)
+        server = start("-u", "-c", SERVE, first, out, "nfsa" if secure else "none")
         while not (url := re.search(r"^Server +(\S+)\n", log.read_text(), re.MULTILINE)):
             if server.poll() is not None:
                 raise RuntimeError(log.read_text())
@@ -117,7 +122,7 @@ def main() -> None:
     parser.add_argument("--way", nargs="+", choices=["join", "flower"], default=["join", "flower"])
     parser.add_argument("--jobs", type=int, default=2, help="runs at once")
     args = parser.parse_args()
-    os.environ.update(OMP_NUM_THREADS="1", FLWR_TELEMETRY_ENABLED="0", FLWR_LOG_LEVEL="WARNING")
+    os.environ.update(OMP_NUM_THREADS="1", FLWR_TELEMETRY_ENABLED="0", FLWR_LOG_LEVEL="ERROR")
     os.environ.update(HF_HUB_DISABLE_PROGRESS_BARS="1")
 
     with (
