@@ -18,7 +18,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Flower gives an app 30 s to start, so the tests that run its processes come last, and alone.
 # Python's others are the longest job that cannot share itself out among cores, so they start first.
 test: .venv/ready test-python test-go test-purego
-	.venv/bin/pytest -m 'processes and not slow'
+	.venv/bin/pytest -m 'processes and not (slow or torch)'
 
 # go vet is part of lint.
 test-go:

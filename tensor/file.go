@@ -121,8 +121,8 @@ func read(file source, size, limit int64) ([]Tensor, error) {
 	c, err := readContents(in, size)
 	if err != nil {
 		return nil, err
-	} else if c.size > limit {
-		return nil, tooLarge(uint64(c.size), limit)
+	} else if err := checkSize(uint64(c.size), limit); err != nil {
+		return nil, err
 	}
 	return c.read(in)
 }
@@ -158,8 +158,14 @@ func startsSafetensors(head []byte) bool {
 	return len(header) == 0 || header[0] == '{'
 }
 
-func tooLarge(size uint64, limit int64) error {
-	return fmt.Errorf("its tensors take %d bytes, over the limit of %d", size, limit)
+func checkSize(size uint64, limit int64) error {
+	switch {
+	case size > uint64(limit):
+		return fmt.Errorf("its tensors take %d bytes, over the limit of %d", size, limit)
+	case !fits(size):
+		return fmt.Errorf("its tensors take %d bytes, over the limit of this machine's memory", size)
+	}
+	return nil
 }
 
 // Save writes tensors to path as safetensors. It is atomic: a crash or a full disk leaves the file

@@ -57,8 +57,8 @@ func readNPZ(from io.ReaderAt, size, limit int64) ([]Tensor, error) {
 		total += uint64(length)
 		_ = r.Close()
 	}
-	if total > uint64(limit) {
-		return nil, tooLarge(total, limit)
+	if err := checkSize(total, limit); err != nil {
+		return nil, err
 	}
 	var tensors []Tensor
 	for _, file := range files {

@@ -35,8 +35,8 @@ func loadShards(path string, limit int64) ([]Tensor, error) {
 	if err != nil {
 		return nil, err
 	}
-	if total > limit {
-		return nil, fmt.Errorf("%s: %w", path, tooLarge(uint64(total), limit))
+	if err := checkSize(uint64(total), limit); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	var model []Tensor
 	err = x.eachShard(path, func(in *bufio.Reader, c contents) error {

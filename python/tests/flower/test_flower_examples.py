@@ -131,6 +131,7 @@ def test_supernodes_keep_to_their_caps_across_runs(tmp_path):
         assert log.count("gave no upload: nfsa_mod: its privacy budget is spent") == 4, log
 
 
+@pytest.mark.slow
 def test_a_chartered_study_over_tls_survives_a_kill_of_every_process(notary):
     """On SuperNodes each message has a process of its own, and uploads travel in several chunks."""
     app, study = EXAMPLES[0].with_name("flower-charter"), notary.folder

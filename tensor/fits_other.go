@@ -1,0 +1,5 @@
+//go:build !unix
+
+package tensor
+
+func fits(uint64) bool { return true }
