@@ -63,7 +63,7 @@ class SecureStrategy(Strategy):
             those sampled, or of `enough` if that is less.
         compact: Upload large arrays in about 8 bits a value. The mean then has rounding noise.
             With a budget, take fewer bits for the same noise.
-        bits: The width of a value in an upload: 32 or, with a budget, the least that will do.
+        bits: The width of a value in an upload: 32, or less for a large 16-bit model or a budget.
         fixed_range: A bound on |num-examples * change|, in place of the automatic ones.
         max_metrics: The most numbers that a client may report as metrics: 64, and more after a
             round that needed them.
