@@ -30,7 +30,7 @@ type cheater struct {
 	t         *testing.T
 	chartered bool
 	impostor  *impostor
-	model     fl.Parameters
+	backbone  fl.Parameters // follows the four zeros of every model
 
 	trainers map[string]fl.Trainer
 	pins     fl.NodeConfig // of nodes without the charter
@@ -52,7 +52,7 @@ func cheat(t *testing.T, trick func(c *cheater)) {
 			t.Parallel()
 			c := &cheater{
 				study: newStudy(t, 5, 5, func(terms *charter.Terms) { terms.MinSurvivors, terms.Config = 4, map[string]any{"lr": 0.5} }),
-				t:     t, chartered: chartered, impostor: newImpostor(t), model: zeros(4),
+				t:     t, chartered: chartered, impostor: newImpostor(t),
 				trainers: map[string]fl.Trainer{}, nodes: map[string]*node{}, guests: map[string]guest{},
 				allies: map[string]*secagg.Decryptor{"d4": must(secagg.NewDecryptor()), "d5": must(secagg.NewDecryptor())},
 			}
@@ -155,7 +155,7 @@ type plot struct {
 func (c *cheater) plot(round int, changes ...func(*plot)) *plot {
 	p := &plot{
 		task:  wire.Task{Round: round, TimeoutMillis: patience.Milliseconds(), Config: []byte(`{"lr":0.5}`), Aggregation: "nfsa"},
-		model: c.model, seats: c.seats(committee...), settings: stage.Settings{MinSurvivors: 4},
+		model: append(zeros(4), c.backbone...), seats: c.seats(committee...), settings: stage.Settings{MinSurvivors: 4},
 		seed:    func(name string) uint64 { return c.charter.Seed(round, name) },
 		uploads: map[string][]byte{}, proofs: map[string][]byte{},
 	}

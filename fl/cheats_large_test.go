@@ -32,8 +32,8 @@ func (c *cheater) enlarge() {
 	if !c.chartered {
 		return
 	}
-	c.model = append(zeros(4), tensor.Zeros("backbone", tensor.Float16, []int{surveyedValues}))
-	c.terms.Model = charter.ModelOf(c.model)
+	c.backbone = fl.Parameters{tensor.Zeros("backbone", tensor.Float16, []int{surveyedValues})}
+	c.terms.Model = charter.ModelOf(append(zeros(4), c.backbone...))
 	c.charter = must(charter.New(c.terms))
 	c.impostor.charter = c.digest()
 	for i, name := range sites {
