@@ -170,11 +170,20 @@ func (o *Offer) Streams() bool { return o.offer.Streams() }
 // Stream is [Offer.Upload] for an upload that is masked as it is written, which also works once. To
 // send it again, keep its bytes.
 func (o *Offer) Stream(c *secagg.Client, u quantize.Update) (*secagg.Stream, error) {
+	u.Guard = o.guard
+	return o.signStream(func() (*secagg.Stream, error) { return o.offer.Stream(c, u) })
+}
+
+// StreamPrivate is [Offer.Stream] for a differentially private sum.
+func (o *Offer) StreamPrivate(c *secagg.Client, contribution privacy.Contribution) (*secagg.Stream, error) {
+	return o.signStream(func() (*secagg.Stream, error) { return o.offer.StreamPrivate(c, contribution) })
+}
+
+func (o *Offer) signStream(open func() (*secagg.Stream, error)) (*secagg.Stream, error) {
 	if err := o.useUp(); err != nil {
 		return nil, err
 	}
-	u.Guard = o.guard
-	s, err := o.offer.Stream(c, u)
+	s, err := open()
 	if err != nil {
 		return nil, err
 	}

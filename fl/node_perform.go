@@ -30,6 +30,7 @@ type offer interface {
 	Survey() bool
 	Streams() bool
 	Stream(c *secagg.Client, u quantize.Update) (*secagg.Stream, error)
+	StreamPrivate(c *secagg.Client, contribution privacy.Contribution) (*secagg.Stream, error)
 	Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error)
 	UploadPrivate(dst []byte, c *secagg.Client, contribution privacy.Contribution) ([]byte, error)
 }
@@ -134,6 +135,7 @@ func (c *client) train(ctx context.Context, kind wire.Kind, task Task, model she
 	}
 	if kind == wire.KindFit {
 		tidy(model.Size()) // the trainer may have left its copy for another
+		defer model.Skim()()
 	}
 	return c.seal(ctx, seal, result)
 }

@@ -46,24 +46,38 @@ func (c *client) checkPrivate(header wire.Task, sum *privacy.Layout) error {
 func (c *client) trainPrivately(ctx context.Context, kind wire.Kind, task Task, model shelf.Model, o offer) (upload, error) {
 	c.trained = true
 	task.Parameters, task.Private = c.handOut(model), true
+	log := c.log.With("task", kind.String(), "round", task.Round)
 	contribution, err := c.onTime(ctx, func(ctx context.Context) (privacy.Contribution, error) {
 		defer model.Rest() // this may outlast its task
-		return c.contribute(ctx, kind, task, o.Private())
+		return c.contribute(ctx, kind, task, model, o.Private())
 	})
 	if ctx.Err() != nil {
 		return upload{}, ctx.Err()
 	}
 	if err != nil {
-		c.log.Error("sending noise alone, and the server cannot tell", "task", kind.String(), "round", task.Round, "reason", err)
+		log.Error("sending noise alone, and the server cannot tell", "reason", err)
 	}
-	body, err := o.UploadPrivate(nil, c.masker.Load(), contribution)
+	body, err := c.maskPrivately(o, contribution)
 	plan := o.Private().Plan()
-	c.log.Info("privacy spent", "task", kind.String(), "round", task.Round, "epsilon", c.spentEpsilon(), "run_budget", plan.Epsilon, "unit", string(plan.Unit))
-	return upload{body: wire.Pieces{body}}, refusal(err)
+	log.Info("privacy spent", "epsilon", c.spentEpsilon(), "run_budget", plan.Epsilon, "unit", string(plan.Unit))
+	return upload{body: body}, refusal(err)
+}
+
+// maskPrivately puts a long upload on disk. Noise is slow to draw, and would hold up the clients behind this one.
+func (c *client) maskPrivately(o offer, contribution privacy.Contribution) (wire.Body, error) {
+	if !o.Streams() {
+		body, err := o.UploadPrivate(nil, c.masker.Load(), contribution)
+		return wire.Pieces{body}, err
+	}
+	stream, err := o.StreamPrivate(c.masker.Load(), contribution)
+	if err != nil {
+		return nil, err
+	}
+	return c.spool(stream)
 }
 
 // contribute returns the zero contribution with any error.
-func (c *client) contribute(ctx context.Context, kind wire.Kind, task Task, sum *privacy.Layout) (none privacy.Contribution, err error) {
+func (c *client) contribute(ctx context.Context, kind wire.Kind, task Task, model shelf.Model, sum *privacy.Layout) (none privacy.Contribution, err error) {
 	defer contain(&err)
 	if clipper, ok := c.trainer.(ExampleClipper); ok && sum.Charge().Unit == privacy.Example {
 		// Under a known seed, one more example would change what dropout does to all after it.
@@ -75,6 +89,9 @@ func (c *client) contribute(ctx context.Context, kind wire.Kind, task Task, sum 
 		return sum.FromExamples(examples)
 	}
 	result, err := c.callTrainer(ctx, kind, task)
+	if c.config.UploadAfter == 0 { // otherwise this may outlast its task
+		c.sealing.Store(true)
+	}
 	switch {
 	case errors.Is(err, errNothingToEvaluate):
 		return none, nil
@@ -83,6 +100,8 @@ func (c *client) contribute(ctx context.Context, kind wire.Kind, task Task, sum 
 	case result.NumExamples == 0:
 		return none, errors.New("the client has no examples: num-examples is 0")
 	}
+	tidy(model.Size())
+	defer model.Skim()()
 	return sum.FromClient(result.Parameters, result.Metrics)
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/nfsa-fl/nfsa/fl/internal/shelf"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 	"github.com/nfsa-fl/nfsa/internal/spool"
+	"github.com/nfsa-fl/nfsa/secagg"
 )
 
 // maxTries lets a task that was cut short by a lost connection be trained again.
@@ -64,15 +65,25 @@ func (c *client) performChartered(ctx context.Context, kind wire.Kind, header wi
 
 // preserve returns an upload that can be sent again. A stream cannot be, so its bytes go to disk first.
 func (c *client) preserve(u upload) (upload, error) {
-	if _, whole := u.body.(wire.Pieces); whole {
+	stream, ok := u.body.(*secagg.Stream)
+	if !ok {
 		return u, nil
 	}
-	start, kept := time.Now(), spool.New(u.body.Size())
-	if _, err := u.body.WriteTo(kept); err != nil {
+	start := time.Now()
+	kept, err := c.spool(stream)
+	if err != nil {
 		return upload{}, refusal(err)
 	}
-	c.warnOfSpool(kept)
 	return upload{wire.Upload{MaskMicros: time.Since(start).Microseconds()}, kept}, nil
+}
+
+func (c *client) spool(stream *secagg.Stream) (wire.Body, error) {
+	kept := spool.New(stream.Size())
+	if _, err := stream.WriteTo(kept); err != nil {
+		return nil, err
+	}
+	c.warnOfSpool(kept)
+	return kept, nil
 }
 
 func (c *client) accept(header wire.Task, task charter.Task) (*charter.Offer, error) {

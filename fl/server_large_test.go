@@ -2,6 +2,7 @@ package fl_test
 
 import (
 	"context"
+	"math"
 	"regexp"
 	"strings"
 	"sync/atomic"
@@ -11,6 +12,7 @@ import (
 	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
+	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -62,6 +64,24 @@ func TestReleasedClientGetsNoSurvey(t *testing.T) {
 	f.puppet("old", wire.RoleClient).expect(wire.KindFit, &task)
 	if layout := task.Offer[6+4+16+len("\x00notes")+4:]; layout[0] != 1 {
 		t.Errorf("its layout has version %d", layout[0])
+	}
+}
+
+func TestLongPrivateUploadHasAllItsNoise(t *testing.T) {
+	t.Parallel()
+	model := zeros(streamedValues)
+	s := newStudy(t, 3, 0, func(terms *charter.Terms) {
+		terms.Rounds, terms.Model, terms.Privacy = 1, charter.ModelOf(model), &privacy.Budget{Epsilon: 7.82, Clip: 2}
+	})
+	f := serve(t, fl.ServerConfig{Charter: s.charter, Parameters: model})
+	for _, name := range []string{"c1", "c2", "c3"} {
+		join(t, idler(), s.node(name, f.url))
+	}
+	f.finish()
+	// dp-accounting gives 7.82 for a multiplier of 6.5 in 100 rounds, and so for 0.65 in one. One of three may be corrupt.
+	wantNoise(t, f.model, 0, 0.65*2*math.Sqrt(3.0/2)/3)
+	if took := f.reports[0].MaskSeconds; took != 0 {
+		t.Errorf("the clients have told that they masked for %g s", took)
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,6 +21,7 @@ const carriedPrefix = "nfsa.carried/"
 // A tensor that nobody trains any more goes on taking steps until that error is paid, but a skipped one waits.
 func (s *stepper) roundSteps(global, next Parameters, skipped []string) [][]byte {
 	steps, variances := make([][]byte, len(next)), privacy.Variances(global) // which rounding could turn negative
+	var garbage int64
 	for i, old := range global {
 		if !quantize.Rotates(old) || slices.Contains(variances, old.Name) || slices.Contains(skipped, old.Name) {
 			continue
@@ -30,6 +32,10 @@ func (s *stepper) roundSteps(global, next Parameters, skipped []string) [][]byte
 		}
 		if rounded, ok := step.Round(old, next[i], s.carried[i]); ok {
 			next[i], steps[i], s.carried[i] = rounded.Tensor, rounded.Step, rounded.Error
+		}
+		if garbage += 2 * int64(len(old.Data)); garbage > uploadBudget/2 { // the mean, and the last error
+			runtime.GC()
+			garbage = 0
 		}
 	}
 	return steps

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"math"
-	"slices"
 
 	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -30,12 +29,22 @@ type Mean struct {
 
 // Decode returns the mean of so many survivors' vectors, given their sum.
 func (l *Layout) Decode(sum []int32, survivors int) (Mean, error) {
-	if err := l.checkSum(sum, survivors); err != nil {
+	if err := l.checkSum(len(sum), survivors); err != nil {
 		return Mean{}, err
 	}
-	at := func(i int) float64 { return float64(sum[i]) }
+	return l.DecodeFrom(func(dst []int32, from int) error { copy(dst, sum[from:]); return nil }, survivors)
+}
+
+// DecodeFrom is [Layout.Decode] for a sum that is too long to hold. It calls read for one piece after
+// another, which must set dst to the integers from the given index on.
+func (l *Layout) DecodeFrom(read func(dst []int32, from int) error, survivors int) (Mean, error) {
+	if err := l.checkSum(l.length, survivors); err != nil {
+		return Mean{}, err
+	}
+	sum := &window{read: read, length: l.length}
+	at := sum.at
 	if l.Rotated() {
-		restored := l.restore(sum)
+		restored := l.restore(at)
 		at = func(i int) float64 { return restored[i] }
 	}
 	m := Mean{Norm: l.norm, Metrics: map[string]float64{}}
@@ -43,10 +52,6 @@ func (l *Layout) Decode(sum []int32, survivors int) (Mean, error) {
 	if !l.evaluate {
 		step := l.stride() / l.change / units
 		m.Tensors, m.Clip, m.Deviation = l.move(at, step), l.Clip(), noise*math.Abs(step)
-	}
-	if l.plan.Unit == Example && !l.evaluate && float64(max(slices.Max(sum), -slices.Min(sum))) > float64(mostOf(units)*l.spread()*l.steps)+float64(sumReach*noise) {
-		m.Warning = fmt.Sprintf("the sites have more examples than the %d that were declared, so steps are too long. Beyond %d times that, sums wrap around: declare the true total",
-			l.plan.Examples, headroom)
 	}
 	rest := l.values
 	if l.adapts() {
@@ -61,12 +66,19 @@ func (l *Layout) Decode(sum []int32, survivors int) (Mean, error) {
 		}
 		m.Metrics[name] = r.Low + float64((r.High-r.Low)*min(max(high/(high+low), 0), 1))
 	}
+	if sum.err != nil {
+		return Mean{}, sum.err
+	}
+	if l.plan.Unit == Example && !l.evaluate && float64(sum.peak) > float64(mostOf(units)*l.spread()*l.steps)+float64(sumReach*noise) {
+		m.Warning = fmt.Sprintf("the sites have more examples than the %d that were declared, so steps are too long. Beyond %d times that, sums wrap around: declare the true total",
+			l.plan.Examples, headroom)
+	}
 	return m, nil
 }
 
-func (l *Layout) checkSum(sum []int32, survivors int) error {
-	if len(sum) != l.length || survivors < l.slots.MinSurvivors {
-		return fmt.Errorf("the sum has %d integers of %d survivors, and the layout has %d of at least %d", len(sum), survivors, l.length, l.slots.MinSurvivors)
+func (l *Layout) checkSum(length, survivors int) error {
+	if length != l.length || survivors < l.slots.MinSurvivors {
+		return fmt.Errorf("the sum has %d integers of %d survivors, and the layout has %d of at least %d", length, survivors, l.length, l.slots.MinSurvivors)
 	}
 	return nil
 }

@@ -22,16 +22,28 @@ type Contribution struct {
 // Encode appends c with this site's share of the noise to dst: [Layout.Len] integers, none beyond
 // the slots' capacity. Every call draws new noise, and costs a [Layout.Charge].
 func (l *Layout) Encode(dst []int32, c Contribution) ([]int32, error) {
+	fill, err := l.Encoder(c)
+	if err != nil {
+		return dst, err
+	}
+	out := slices.Grow(dst, l.length)[:len(dst)+l.length]
+	fill(out[len(dst):], 0)
+	return out, nil
+}
+
+// Encoder is [Layout.Encode] for a vector that is too long to hold twice. It returns a function that
+// sets dst to the integers from the given index on, with new noise. One charge covers each index once.
+func (l *Layout) Encoder(c Contribution) (fill func(dst []int32, from int), err error) {
 	if c.layout != nil && c.layout != l {
-		return dst, errors.New("the contribution is for another sum")
+		return nil, errors.New("the contribution is for another sum")
 	}
-	dst = slices.Grow(dst, l.length)[:len(dst)+l.length]
-	vector := dst[len(dst)-l.length:]
-	if clear(vector); c.layout != nil {
-		copy(vector, c.vector())
-	}
-	gaussian.New(l.sigma).Add(vector)
-	return dst, nil
+	noise := gaussian.New(l.sigma)
+	return func(dst []int32, from int) {
+		if clear(dst); c.layout != nil {
+			copy(dst, c.vector()[from:])
+		}
+		noise.Add(dst)
+	}, nil
 }
 
 // A draft is a vector on its way to integers. One that is to be rotated waits in exact.

@@ -61,7 +61,7 @@ func (l *Layout) Total(sum []int32, survivors int) (total []float64, deviation f
 	if !l.query {
 		return nil, 0, errNoQuery
 	}
-	if err := l.checkSum(sum, survivors); err != nil {
+	if err := l.checkSum(len(sum), survivors); err != nil {
 		return nil, 0, err
 	}
 	step := l.Clip() / l.change

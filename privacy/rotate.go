@@ -69,10 +69,10 @@ func (l *Layout) shorten(vector []int32, values []float64) {
 }
 
 // restore returns a sum as it would be without its rotation.
-func (l *Layout) restore(sum []int32) []float64 {
-	values := make([]float64, len(sum))
-	for i, x := range sum {
-		values[i] = float64(x)
+func (l *Layout) restore(sum func(i int) float64) []float64 {
+	values := make([]float64, l.length)
+	for i := range values {
+		values[i] = sum(i)
 	}
 	hadamard.Restore(values, l.signs())
 	return values

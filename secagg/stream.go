@@ -19,6 +19,7 @@ type Stream struct {
 	round   *Round
 	nonce   nonce
 	fill    func(dst []int32, from int)
+	limit   int32
 	prefix  []byte
 	written atomic.Bool
 }
@@ -26,13 +27,22 @@ type Stream struct {
 // Stream is [Client.Mask] for a vector that fill gives piece by piece, in order: each call must set
 // dst to the values from the given index on.
 func (c *Client) Stream(r *Round, fill func(dst []int32, from int)) (*Stream, error) {
+	return c.streamWithin(r, fill, (*Params).Limit)
+}
+
+// StreamWrapping is [Client.Stream] for the values that [Client.MaskWrapping] takes.
+func (c *Client) StreamWrapping(r *Round, fill func(dst []int32, from int)) (*Stream, error) {
+	return c.streamWithin(r, fill, (*Params).Capacity)
+}
+
+func (c *Client) streamWithin(r *Round, fill func(dst []int32, from int), limit func(*Params) int32) (*Stream, error) {
 	if err := c.checkRound(r); err != nil {
 		return nil, err
 	}
 	if fill == nil {
 		return nil, errors.New("secagg: a stream needs a function that gives its values")
 	}
-	return &Stream{client: c, round: r, nonce: newNonce(), fill: fill}, nil
+	return &Stream{client: c, round: r, nonce: newNonce(), fill: fill, limit: limit(r.params)}, nil
 }
 
 // Prepend puts the caller's own bytes before all that the stream has.
@@ -73,7 +83,7 @@ func (s *Stream) WriteTo(w io.Writer) (written int64, err error) {
 	for block := 0; block < g.blocks() && err == nil; block += batch {
 		first := block * g.valuesPerBlock()
 		s.fill(values[:min(len(values), g.length-first)], first)
-		if err = s.round.maskAll(masked, p.encoderOf(values, first, p.limit), key.Words, block, min(block+batch, g.blocks())); err == nil {
+		if err = s.round.maskAll(masked, p.encoderOf(values, first, s.limit), key.Words, block, min(block+batch, g.blocks())); err == nil {
 			err = write(masked[:min(len(masked), g.size()-g.offset(block))])
 		}
 	}

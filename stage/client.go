@@ -107,7 +107,7 @@ func (o *Offer) Upload(dst []byte, c *secagg.Client, u quantize.Update) ([]byte,
 		return o.uploadResidues(dst, c, u)
 	}
 	if o.Streams() {
-		return o.uploadStreamed(dst, c, u)
+		return appendStream(dst, func() (*secagg.Stream, error) { return o.stream(c, u) })
 	}
 	values, release := vectors.Borrow(o.layout.Len())
 	defer release()

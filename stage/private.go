@@ -92,6 +92,9 @@ func (o *Offer) UploadPrivate(dst []byte, c *secagg.Client, contribution privacy
 	if o.private == nil {
 		return dst, errNotPrivate
 	}
+	if o.Streams() {
+		return appendStream(dst, func() (*secagg.Stream, error) { return o.StreamPrivate(c, contribution) })
+	}
 	values, release := vectors.Borrow(o.private.Len())
 	defer release()
 	var err error
@@ -101,13 +104,9 @@ func (o *Offer) UploadPrivate(dst []byte, c *secagg.Client, contribution privacy
 	return o.mask(dst, c, nil, vector{integers: values})
 }
 
-func privateResult(layout *privacy.Layout, sum []int32, survivors int) (Result, error) {
-	mean, err := layout.Decode(sum, survivors)
-	if err != nil {
-		return Result{}, err
-	}
+func privateResult(mean privacy.Mean, survivors int) Result {
 	return Result{
 		Mean:    quantize.Mean{Tensors: mean.Tensors, Weight: float64(survivors), Metrics: mean.Metrics, OmittedMetrics: mean.Omitted},
 		Private: &mean,
-	}, nil
+	}
 }

@@ -1,6 +1,7 @@
 package stage
 
 import (
+	"bytes"
 	"math"
 	"slices"
 	"strings"
@@ -42,11 +43,12 @@ func TestNoiseIsNotHeldToOneClientsLimit(t *testing.T) {
 	if noise := must(offer.Private().Encode(nil, privacy.Contribution{})); slices.Max(noise) <= offer.Round().Params().Limit() {
 		t.Fatalf("the noise reaches %d, within the limit of %d", slices.Max(noise), offer.Round().Params().Limit())
 	}
-	for range 3 {
-		if err := s.Add(must(offer.UploadPrivate(nil, must(secagg.NewClient()), privacy.Contribution{}))); err != nil {
-			t.Fatal(err)
-		}
+	for range 2 {
+		must(0, s.Add(must(offer.UploadPrivate(nil, must(secagg.NewClient()), privacy.Contribution{}))))
 	}
+	var streamed bytes.Buffer
+	must(must(offer.StreamPrivate(must(secagg.NewClient()), privacy.Contribution{})).WriteTo(&streamed))
+	must(0, s.Add(streamed.Bytes()))
 	var squares float64
 	for _, x := range must(tensor.Values[float32](finish(t, s, committee).Tensors[0])) {
 		squares += float64(x) * float64(x)
@@ -63,7 +65,8 @@ func TestUpdatesAndContributionsDoNotMix(t *testing.T) {
 	_, err := must(ParseOffer(must(NewServer(a)).Offer(), a.Model)).Upload(nil, client, quantize.Update{Tensors: a.Model, Weight: 1})
 	a.Privacy = nil
 	_, other := must(ParseOffer(must(NewServer(a)).Offer(), a.Model)).UploadPrivate(nil, client, privacy.Contribution{})
-	if err == nil || other == nil || !strings.Contains(err.Error(), "clipped contribution") {
-		t.Errorf("the errors are %v and %v", err, other)
+	_, streamed := must(ParseOffer(must(NewServer(a)).Offer(), a.Model)).StreamPrivate(client, privacy.Contribution{})
+	if err == nil || other == nil || streamed == nil || !strings.Contains(err.Error(), "clipped contribution") {
+		t.Errorf("the errors are %v, %v and %v", err, other, streamed)
 	}
 }

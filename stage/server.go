@@ -152,7 +152,7 @@ func (s *Server) Sum() ([]int32, error) {
 func (s *Server) Finish() (Result, error) {
 	s.adding.Lock()
 	defer s.adding.Unlock()
-	if s.layout != nil && !s.packed() && s.committed == 0 {
+	if s.query == nil && !s.packed() && s.committed == 0 {
 		return s.finishStreamed()
 	}
 	sum, wrong, err := s.unmask()
@@ -187,7 +187,8 @@ func (s *Server) unmask() (sum vector, wrong []secagg.PublicKey, err error) {
 func (p plan) mean(sum vector, names *quantize.MetricNames, survivors int) (result Result, err error) {
 	switch {
 	case p.private != nil:
-		return privateResult(p.private, sum.integers, survivors)
+		mean, err := p.private.Decode(sum.integers, survivors)
+		return privateResult(mean, survivors), err
 	case p.packed():
 		result.Mean, err = p.layout.DecodeResidues(sum.residues, names, p.params.Modulus)
 	default:

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 
+	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
 )
@@ -11,11 +12,15 @@ import (
 // A vector of over longVector integers is not held whole. A shorter one is quicker in one piece.
 const longVector = 1 << 21
 
-// Streams reports whether [Offer.Stream] is worth its while. It is for long vectors, but not for
-// those that are needed whole: to be rotated, committed to or noised.
-func (o *Offer) Streams() bool { return o.mayStream() && o.layout.Len() > longVector }
+var errWhole = errors.New("a compact or verified upload needs its whole vector, so it cannot be streamed")
 
-func (o *Offer) mayStream() bool { return o.layout != nil && o.layout.Width() == 0 && !o.commits }
+// Streams reports whether [Offer.Stream] or [Offer.StreamPrivate] is worth its while. It is for long
+// vectors, but not for those that are needed whole: to be packed into residues, or committed to.
+func (o *Offer) Streams() bool { return o.mayStream() && o.round.Params().Config().Length > longVector }
+
+func (o *Offer) mayStream() bool {
+	return !o.commits && (o.private != nil || o.layout != nil && o.layout.Width() == 0)
+}
 
 // Stream is [Offer.Upload] for an upload that is quantized and masked as it is written. It has checked
 // all of u by the time it returns. u's tensors must not change until the stream has been written.
@@ -30,7 +35,7 @@ func (o *Offer) Stream(c *secagg.Client, u quantize.Update) (*secagg.Stream, err
 // stream takes a prepared update.
 func (o *Offer) stream(c *secagg.Client, u quantize.Update) (*secagg.Stream, error) {
 	if !o.mayStream() {
-		return nil, errors.New("a compact or verified upload needs its whole vector, so it cannot be streamed")
+		return nil, errWhole
 	}
 	fill, err := o.layout.Encoder(u)
 	if err != nil {
@@ -43,9 +48,28 @@ func (o *Offer) stream(c *secagg.Client, u quantize.Update) (*secagg.Stream, err
 	return s, err
 }
 
-// uploadStreamed is [Offer.Upload] for a prepared update and a long vector.
-func (o *Offer) uploadStreamed(dst []byte, c *secagg.Client, u quantize.Update) ([]byte, error) {
-	s, err := o.stream(c, u)
+// StreamPrivate is [Offer.UploadPrivate] for an upload that is noised and masked as it is written.
+func (o *Offer) StreamPrivate(c *secagg.Client, contribution privacy.Contribution) (*secagg.Stream, error) {
+	switch {
+	case o.private == nil:
+		return nil, errNotPrivate
+	case !o.mayStream():
+		return nil, errWhole
+	}
+	fill, err := o.private.Encoder(contribution)
+	if err != nil {
+		return nil, err
+	}
+	s, err := c.StreamWrapping(o.round, fill)
+	if err == nil {
+		s.Prepend(appendNames(nil, nil))
+	}
+	return s, err
+}
+
+// appendStream appends to dst the stream that open returns.
+func appendStream(dst []byte, open func() (*secagg.Stream, error)) ([]byte, error) {
+	s, err := open()
 	if err != nil {
 		return dst, err
 	}
@@ -57,13 +81,21 @@ func (o *Offer) uploadStreamed(dst []byte, c *secagg.Client, u quantize.Update) 
 	return upload.Bytes(), nil
 }
 
-// finishStreamed is [Server.Finish] for an exact sum that nobody needs whole.
+// finishStreamed is [Server.Finish] for a sum that nobody needs whole.
 func (s *Server) finishStreamed() (result Result, err error) {
 	sum, err := s.sum.Unmask()
 	if err != nil {
 		return Result{}, err
 	}
-	if result.Mean, err = s.layout.DecodeFrom(sum.Read, &s.names); err != nil {
+	if s.private != nil {
+		var mean privacy.Mean
+		survivors := len(s.Survivors())
+		mean, err = s.private.DecodeFrom(sum.Read, survivors)
+		result = privateResult(mean, survivors)
+	} else {
+		result.Mean, err = s.layout.DecodeFrom(sum.Read, &s.names)
+	}
+	if err != nil {
 		return Result{}, err
 	}
 	if result.Wrong = sum.Wrong(); s.kept != nil {

@@ -114,6 +114,7 @@ func startNode(in startIn) (jobRef, error) {
 		if in.Decrypt {
 			return fl.Decrypt(j.ctx, config)
 		}
-		return fl.Join(j.ctx, relay{tasks: j.tasks, gone: j.ctx.Done(), verified: config.Charter.Verifies(), alone: true}.trainer(in.ClipsExamples), config)
+		r := relay{tasks: j.tasks, gone: j.ctx.Done(), verified: config.Charter.Verifies(), borrows: config.UploadAfter == 0}
+		return fl.Join(j.ctx, r.trainer(in.ClipsExamples), config)
 	}), nil
 }

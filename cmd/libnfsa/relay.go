@@ -24,7 +24,7 @@ type relay struct {
 	client   int             // in a simulation
 	log      *slog.Logger    // there too, for the failures that only a node's own log would show
 	verified bool            // the node's charter is
-	alone    bool            // it is its job's only client
+	borrows  bool            // it is its job's only client, and its work never outlasts a task: see ticket
 }
 
 // trainer returns r with the methods that Python's client has.
@@ -78,7 +78,7 @@ func (r clippingRelay) ClipExamples(ctx context.Context, t fl.Task, step privacy
 
 func (r relay) ask(ctx context.Context, t task) outcome {
 	t.ctx, t.client, t.verified, t.outcome = ctx, r.client, r.verified, make(chan outcome, 1)
-	t.borrows = r.alone && t.kind == "fit" && !t.Private
+	t.borrows = r.borrows && t.kind == "fit"
 	select {
 	case r.tasks <- &t:
 	case <-ctx.Done():

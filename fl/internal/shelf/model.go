@@ -4,6 +4,7 @@ import (
 	"errors"
 	"runtime"
 	"slices"
+	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/edition"
 	"github.com/nfsa-fl/nfsa/internal/spool"
@@ -32,6 +33,28 @@ func Decode(body *spool.Spool) (Model, error) {
 
 // Rest gives back the memory that reading m has taken.
 func (m Model) Rest() { m.home.Rest() }
+
+// skimEvery is about the time in which a core reads [spool.Least] bytes of a model.
+const skimEvery = 15 * time.Millisecond
+
+// Skim keeps little of m in memory while it is read from end to end, until stop is called.
+func (m Model) Skim() (stop func()) {
+	if m.Size() < spool.Least {
+		return m.Rest
+	}
+	done, ticker := make(chan struct{}), time.NewTicker(skimEvery)
+	go func() {
+		for {
+			select {
+			case <-ticker.C:
+				m.Rest()
+			case <-done:
+				return
+			}
+		}
+	}()
+	return func() { close(done); m.Rest() }
+}
 
 // Size returns the bytes of m's values.
 func (m Model) Size() (size int64) {
@@ -72,6 +95,7 @@ func (m Model) Apply(body *spool.Spool) (next Model, err error) {
 		return next, errors.New("this client holds none to change")
 	case m.Size() >= spool.Least:
 		defer body.Rest()
+		defer m.Skim()()
 		return m.applyOnDisk(changes)
 	}
 	next.Tensors, err = edition.Apply(m.Tensors, changes)

@@ -2,9 +2,13 @@ package shelf
 
 import (
 	"bytes"
+	"os"
+	"regexp"
 	"runtime"
 	"slices"
+	"strconv"
 	"testing"
+	"time"
 
 	"github.com/nfsa-fl/nfsa/internal/spool"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -44,4 +48,30 @@ func TestLargeModelIsChangedOnDiskAndOutlastsItsBase(t *testing.T) {
 		t.Errorf("got %v with errors %v and %v", next.Tensors, err, misaligned)
 	}
 	next.Rest()
+}
+
+func mappedBytes(t *testing.T) int {
+	status, _ := os.ReadFile("/proc/self/status")
+	kilobytes := regexp.MustCompile(`Rss(?:File|Shmem):\s*(\d+)`).FindAllSubmatch(status, -1)
+	if len(kilobytes) != 2 {
+		t.Skip("this system does not say how much of its files a process holds")
+	}
+	file, _ := strconv.Atoi(string(kilobytes[0][1]))
+	shared, _ := strconv.Atoi(string(kilobytes[1][1]))
+	return (file + shared) << 10
+}
+
+func TestSkimmedModelLeavesTheMemoryBeforeItsReaderEnds(t *testing.T) {
+	whole, _ := tensor.Encode([]tensor.Tensor{tensor.Zeros("w", tensor.Uint8, []int{spool.Least})}, nil)
+	m, _ := Decode(spooled(whole))
+	half := mappedBytes(t) + spool.Least/2
+	if bytes.Contains(m.Tensors[0].Data, []byte{1}) || mappedBytes(t) < half {
+		t.Fatal("reading the model has taken no memory")
+	}
+	defer m.Skim()()
+	for deadline := time.Now().Add(time.Minute); mappedBytes(t) >= half; time.Sleep(skimEvery) {
+		if time.Now().After(deadline) {
+			t.Fatal("the model is still in memory")
+		}
+	}
 }
