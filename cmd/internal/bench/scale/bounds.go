@@ -25,6 +25,7 @@ func (b bench) checkModel(ctx context.Context, l load) error {
 		b.checkSize(l, large),
 		b.bound("the server's memory, over that at a tenth", float64(large.peak)/float64(small.peak), 10),
 		b.bound("a client's memory, over that at a tenth", float64(large.clientPeak)/float64(small.clientPeak), 10),
+		b.bound("CPU time outside the kernel, over that at a tenth", large.work.Seconds()/small.work.Seconds(), 10),
 		b.bound("a round's time, over that at a tenth", large.roundSeconds()/small.roundSeconds(), 10*timeNoise),
 	)
 }

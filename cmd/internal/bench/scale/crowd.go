@@ -38,6 +38,7 @@ type crowd struct {
 	survivors  [][]int // by round
 	samples    []sample
 	clientPeak int64 // of those that are apart
+	clientWork time.Duration
 
 	alike     sync.Once
 	sameModel fl.Parameters

@@ -51,6 +51,7 @@ type outcome struct {
 	peak, clientPeak int64    // resident bytes
 	samples          []sample // by round
 	rounds           []fl.Report
+	work             time.Duration // of the server and of clients that are apart, outside the kernel
 }
 
 // run plays l, checks its result and prints its cost.
@@ -97,7 +98,7 @@ func (b bench) run(ctx context.Context, l load) (outcome, error) {
 	if err != nil {
 		return outcome{}, err
 	}
-	o := outcome{s.peak, nodes.clientPeak, nodes.samples, rounds}
+	o := outcome{s.peak, nodes.clientPeak, nodes.samples, rounds, s.cmd.ProcessState.UserTime() + nodes.clientWork}
 	fmt.Fprintf(b.out, "  clients %d, values %d, rounds %d: %.1f s in all, %.3g s a round; server %.1f CPU s, peak memory %.1f MB\n",
 		l.clients, l.values, l.rounds, elapsed.Seconds(), o.roundSeconds(), s.cpu().Seconds(), float64(s.peak)/1e6)
 	if l.apart {

@@ -31,7 +31,7 @@ func (c *crowd) runSite(ctx context.Context, id int) error {
 	err = p.wait()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.clientPeak = max(c.clientPeak, p.peak)
+	c.clientPeak, c.clientWork = max(c.clientPeak, p.peak), c.clientWork+p.cmd.ProcessState.UserTime()
 	for round := range c.survivors {
 		c.survivors[round] = append(c.survivors[round], id)
 	}
