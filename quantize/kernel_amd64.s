@@ -668,7 +668,7 @@ loop:
 
 // func decodeBFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, weight float64)
 // Requires: AVX, AVX2, FMA3
-TEXT ·decodeBFloat16AVX2(SB), NOSPLIT, $256-48
+TEXT ·decodeBFloat16AVX2(SB), NOSPLIT, $224-48
 	MOVQ         dst+0(FP), AX
 	MOVQ         global+8(FP), CX
 	MOVQ         sum+16(FP), DX
@@ -723,9 +723,9 @@ TEXT ·decodeBFloat16AVX2(SB), NOSPLIT, $256-48
 loop:
 	VBROADCASTI128 (CX)(SI*2), Y4
 	VPSHUFB        Y0, Y4, Y4
-	VMOVDQU        Y4, 224(SP)
-	VCVTPS2PD      224(SP), Y4
-	VCVTPS2PD      240(SP), Y5
+	VEXTRACTI128   $0x01, Y4, X5
+	VCVTPS2PD      X4, Y4
+	VCVTPS2PD      X5, Y5
 	VCVTDQ2PD      (DX)(SI*4), Y6
 	VMULPD         Y1, Y6, Y6
 	VDIVPD         Y3, Y6, Y6
@@ -775,7 +775,7 @@ loop:
 
 // func decodeDitheredBFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, offset uint32, phase uint32)
 // Requires: AVX, AVX2, FMA3
-TEXT ·decodeDitheredBFloat16AVX2(SB), NOSPLIT, $480-48
+TEXT ·decodeDitheredBFloat16AVX2(SB), NOSPLIT, $416-48
 	MOVQ         dst+0(FP), AX
 	MOVQ         global+8(FP), CX
 	MOVQ         sum+16(FP), DX
@@ -868,14 +868,14 @@ loop:
 	VPADDD         224(SP), Y3, Y3
 	VPADDD         320(SP), Y4, Y4
 	VPOR           352(SP), Y4, Y4
-	VMOVDQU        Y4, 416(SP)
-	VCVTDQ2PD      416(SP), Y4
-	VCVTDQ2PD      432(SP), Y5
+	VEXTRACTI128   $0x01, Y4, X5
+	VCVTDQ2PD      X4, Y4
+	VCVTDQ2PD      X5, Y5
 	VBROADCASTI128 (CX)(SI*2), Y6
 	VPSHUFB        Y0, Y6, Y6
-	VMOVDQU        Y6, 448(SP)
-	VCVTPS2PD      448(SP), Y6
-	VCVTPS2PD      464(SP), Y7
+	VEXTRACTI128   $0x01, Y6, X7
+	VCVTPS2PD      X6, Y6
+	VCVTPS2PD      X7, Y7
 	VCVTDQ2PD      (DX)(SI*4), Y8
 	VFMADD213PD    Y6, Y1, Y8
 	VMAXPD         32(SP), Y8, Y8
@@ -919,7 +919,7 @@ loop:
 
 // func decodeFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, weight float64)
 // Requires: AVX, AVX2, F16C, FMA3
-TEXT ·decodeFloat16AVX2(SB), NOSPLIT, $256-48
+TEXT ·decodeFloat16AVX2(SB), NOSPLIT, $224-48
 	MOVQ         dst+0(FP), AX
 	MOVQ         global+8(FP), CX
 	MOVQ         sum+16(FP), DX
@@ -961,9 +961,9 @@ TEXT ·decodeFloat16AVX2(SB), NOSPLIT, $256-48
 
 loop:
 	VCVTPH2PS    (CX)(SI*2), Y3
-	VMOVDQU      Y3, 224(SP)
-	VCVTPS2PD    224(SP), Y3
-	VCVTPS2PD    240(SP), Y4
+	VEXTRACTI128 $0x01, Y3, X4
+	VCVTPS2PD    X3, Y3
+	VCVTPS2PD    X4, Y4
 	VCVTDQ2PD    (DX)(SI*4), Y5
 	VMULPD       Y0, Y5, Y5
 	VDIVPD       Y2, Y5, Y5
@@ -1011,7 +1011,7 @@ loop:
 
 // func decodeDitheredFloat16AVX2(dst *byte, global *byte, sum *int32, n int, step float64, offset uint32, phase uint32)
 // Requires: AVX, AVX2, F16C, FMA3
-TEXT ·decodeDitheredFloat16AVX2(SB), NOSPLIT, $480-48
+TEXT ·decodeDitheredFloat16AVX2(SB), NOSPLIT, $416-48
 	MOVQ         dst+0(FP), AX
 	MOVQ         global+8(FP), CX
 	MOVQ         sum+16(FP), DX
@@ -1092,13 +1092,13 @@ loop:
 	VPADDD       224(SP), Y2, Y2
 	VPADDD       320(SP), Y3, Y3
 	VPOR         352(SP), Y3, Y3
-	VMOVDQU      Y3, 416(SP)
-	VCVTDQ2PD    416(SP), Y3
-	VCVTDQ2PD    432(SP), Y4
+	VEXTRACTI128 $0x01, Y3, X4
+	VCVTDQ2PD    X3, Y3
+	VCVTDQ2PD    X4, Y4
 	VCVTPH2PS    (CX)(SI*2), Y5
-	VMOVDQU      Y5, 448(SP)
-	VCVTPS2PD    448(SP), Y5
-	VCVTPS2PD    464(SP), Y6
+	VEXTRACTI128 $0x01, Y5, X6
+	VCVTPS2PD    X5, Y5
+	VCVTPS2PD    X6, Y6
 	VCVTDQ2PD    (DX)(SI*4), Y7
 	VFMADD213PD  Y5, Y0, Y7
 	VMAXPD       32(SP), Y7, Y7

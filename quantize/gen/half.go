@@ -74,15 +74,6 @@ func (f format) narrow(x reg.VecVirtual) reg.Register {
 	return bits
 }
 
-// widenByStack is widen for a loop that keeps the vector ports busy: a conversion from memory needs no shuffle.
-func widenByStack(x reg.VecVirtual, convert func(...operand.Op)) [2]reg.VecVirtual {
-	place, halves := spill(x), [2]reg.VecVirtual{build.YMM(), build.YMM()}
-	for i, half := range halves {
-		convert(place.Offset(16*i), half)
-	}
-	return halves
-}
-
 // decode16 has half.Format.Round in it. It has more constants than registers, so they lie on the stack.
 func decode16(f format, dithered bool) {
 	name, signature := "decode"+f.name+"AVX2", "func(dst, global *byte, sum *int32, n int, step, weight float64)"
@@ -108,9 +99,9 @@ func decode16(f format, dithered bool) {
 			threshold := nextHash()
 			build.VPADDD(phase, threshold, threshold)
 			build.VPOR(one, threshold, threshold)
-			nudges = widenByStack(threshold, build.VCVTDQ2PD)
+			nudges = widen(threshold, build.VCVTDQ2PD)
 		}
-		before := widenByStack(read(at(global)), build.VCVTPS2PD)
+		before := widen(read(at(global)), build.VCVTPS2PD)
 		var after [2]reg.VecVirtual
 		for half := range after {
 			x, power, y := build.YMM(), build.YMM(), build.YMM()
