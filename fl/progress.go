@@ -3,10 +3,10 @@ package fl
 import (
 	"cmp"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/fl/internal/repeat"
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
 )
 
@@ -18,25 +18,7 @@ var progressEvery atomic.Int64
 
 // showProgress calls show now and then, until stop is called.
 func showProgress(show func()) (stop func()) {
-	var mu sync.Mutex
-	var timer *time.Timer
-	period := cmp.Or(time.Duration(progressEvery.Load()), longTransfer)
-	mu.Lock()
-	defer mu.Unlock()
-	timer = time.AfterFunc(period, func() {
-		mu.Lock()
-		defer mu.Unlock()
-		if timer != nil {
-			show()
-			timer.Reset(period)
-		}
-	})
-	return func() {
-		mu.Lock()
-		defer mu.Unlock()
-		timer.Stop()
-		timer = nil
-	}
+	return repeat.Every(cmp.Or(time.Duration(progressEvery.Load()), longTransfer), show)
 }
 
 // logProgress logs the transfers that are under way together, if there are any.

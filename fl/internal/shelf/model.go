@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/edition"
+	"github.com/nfsa-fl/nfsa/fl/internal/repeat"
 	"github.com/nfsa-fl/nfsa/internal/spool"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -42,18 +43,8 @@ func (m Model) Skim() (stop func()) {
 	if m.Size() < spool.Least {
 		return m.Rest
 	}
-	done, ticker := make(chan struct{}), time.NewTicker(skimEvery)
-	go func() {
-		for {
-			select {
-			case <-ticker.C:
-				m.Rest()
-			case <-done:
-				return
-			}
-		}
-	}()
-	return func() { close(done); m.Rest() }
+	end := repeat.Every(skimEvery, m.Rest)
+	return func() { end(); m.Rest() }
 }
 
 // Size returns the bytes of m's values.
