@@ -21,7 +21,7 @@ func (t Terms) checkGroups() error {
 	case len(t.SummedReplies) > 0:
 		return errors.New("a charter with groups cannot have summed-replies, whose total needs every site in one sum: make another charter for the queries")
 	}
-	return cmp.Or(t.settings().CheckGroups(groups, t.cohort(), t.Privacy != nil), stage.CheckMaxAttackers(t.Plan.MaxAttackers))
+	return t.settings().CheckGroups(stage.Grouping{Groups: groups, MaxAttackers: t.Plan.MaxAttackers, Cohort: t.cohort(), Private: t.Privacy != nil})
 }
 
 // checkGroup takes the number of a sum's group, or 0. A sum outside the groups would hold counts

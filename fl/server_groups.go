@@ -36,15 +36,13 @@ func (c ServerConfig) checkGroups() error {
 		return nil
 	case len(c.Readmit) > 0 && !c.Resume:
 		return errors.New("a new run has named nobody: readmit clients when you resume one")
-	case c.Enough != 0:
-		return errors.New("groups cannot close as soon as enough uploads are in, since those would be spread over all groups and leave many short: " +
-			"leave out enough, and set a round timeout")
 	}
 	cohort := c.ClientsPerRound
 	if cohort == 0 && c.Roster != nil {
 		cohort = c.Roster.count(RoleClient)
 	}
-	if err := cmp.Or(a.settings().CheckGroups(a.Groups, cohort, c.Privacy != nil), stage.CheckMaxAttackers(a.MaxAttackers)); err != nil {
+	grouping := stage.Grouping{Groups: a.Groups, MaxAttackers: a.MaxAttackers, Cohort: cohort, Private: c.Privacy != nil, Enough: c.Enough != 0}
+	if err := a.settings().CheckGroups(grouping); err != nil {
 		return err
 	}
 	if s, ok := a.Strategy.(counting); ok && s.Needs() > a.Groups {

@@ -12,19 +12,32 @@ import (
 // MaxGroups is the most groups into which a cohort is dealt.
 const MaxGroups = 255
 
-// CheckGroups reports why a run with these settings cannot be dealt into so many groups. private says
-// that it has a privacy budget, and cohort is 0 if it is not yet known.
-func (s Settings) CheckGroups(groups, cohort int, private bool) error {
-	if err := s.checkGrouped(private); err != nil {
+// A Grouping describes a run in groups, as far as its [Settings] do not.
+type Grouping struct {
+	Groups       int
+	MaxAttackers int  // 0 for the default
+	Cohort       int  // 0 if it is not yet known
+	Private      bool // the run has a privacy budget
+	Enough       bool // its sums close before the whole cohort has answered
+}
+
+// CheckGroups reports why a run with these settings cannot be dealt into groups.
+func (s Settings) CheckGroups(g Grouping) error {
+	if err := s.checkGrouped(g.Private); err != nil {
 		return err
 	}
 	least := cmp.Or(s.MinSurvivors, DefaultMinSurvivors)
 	switch {
-	case groups < 2 || groups > MaxGroups:
-		return fmt.Errorf("the number of groups is %d: use 2 to %d, or leave it out for one sum", groups, MaxGroups)
-	case cohort != 0 && cohort < groups*least:
+	case g.Enough:
+		return errors.New("groups cannot close as soon as enough uploads are in, since those would be spread over all groups and leave many short: " +
+			"leave out enough, and set a timeout for the round")
+	case g.Groups < 2 || g.Groups > MaxGroups:
+		return fmt.Errorf("the number of groups is %d: use 2 to %d, or leave it out for one sum", g.Groups, MaxGroups)
+	case g.Cohort != 0 && g.Cohort < g.Groups*least:
 		return fmt.Errorf("%d groups of at least %d survivors need %d clients a round, and there are %d: use fewer groups, more clients, or a lower min-survivors",
-			groups, least, groups*least, cohort)
+			g.Groups, least, g.Groups*least, g.Cohort)
+	case g.MaxAttackers < 0 || g.MaxAttackers > MaxGroups:
+		return fmt.Errorf("the most attackers is %d: use 1 to %d, or leave it out for %d", g.MaxAttackers, MaxGroups, DefaultMaxAttackers)
 	}
 	return nil
 }

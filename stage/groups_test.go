@@ -114,8 +114,8 @@ func TestGroupsThatCannotWork(t *testing.T) {
 	}
 	same := func(*Attempt) {}
 	for want, err := range map[string]error{
-		"use 2 to 255":             Settings{}.CheckGroups(1, 0, false),
-		"need 12 clients a round":  Settings{}.CheckGroups(4, 11, false),
+		"use 2 to 255":             Settings{}.CheckGroups(Grouping{Groups: 1}),
+		"need 12 clients a round":  Settings{}.CheckGroups(Grouping{Groups: 4, Cohort: 11}),
 		"too small for one group":  start(same, "a", "b"),
 		"names a client twice":     start(same, "a", "b", "a"),
 		"cannot be compact":        start(func(a *Attempt) { a.Compact = true }, cohortOf(6)...),

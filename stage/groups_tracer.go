@@ -2,7 +2,6 @@ package stage
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"slices"
 )
@@ -49,14 +48,6 @@ type Suspect struct {
 	Evidence [streams][len(stakes)]float64 `json:"evidence"`
 	// Named is the round in which it was named, or 0.
 	Named int `json:"named,omitempty"`
-}
-
-// CheckMaxAttackers refuses a number that [Tracer.Record] cannot take. 0 stands for the default.
-func CheckMaxAttackers(most int) error {
-	if most < 0 || most > MaxGroups {
-		return fmt.Errorf("the most attackers is %d: use 1 to %d, or leave it out for %d", most, MaxGroups, DefaultMaxAttackers)
-	}
-	return nil
 }
 
 // Record takes the groups of one attempt in a round that counts from 1, and returns the clients that

@@ -25,7 +25,7 @@ the run is over.
    fl-client train --shard 0
    fl-client train --charter study.charter --identity site-a.key --data data/site-a
    fl-client train --name site-a --exec "python trainer.py"`,
-		Flags: slices.Concat(
+		Flags: command.Common(slices.Concat(
 			command.ClientFlags(),
 			dataFlags(),
 			command.Under("Your own trainer",
@@ -33,7 +33,7 @@ the run is over.
 				command.Duration("exec-timeout", "the server's --round-timeout", "restart that process if a task takes longer than `TIME`"),
 				command.Switch("exec-clips-examples", "declare that the process clips the gradient of each example, as a run with --dp-unit example needs"),
 			),
-		),
+		), "data", "shard", "exec", "server", "charter", "identity"),
 		Action: train,
 	})
 }

@@ -26,6 +26,7 @@ type checkGroupsIn struct {
 	Settings     attemptSettings `json:"settings"`
 	Groups       int             `json:"groups"`
 	Private      bool            `json:"private"`
+	Enough       bool            `json:"enough"`
 	MaxAttackers int             `json:"max_attackers"`
 }
 
@@ -34,7 +35,7 @@ type checkGroupsOut struct {
 }
 
 func checkGroups(in checkGroupsIn) (checkGroupsOut, error) {
-	err := cmp.Or(in.Settings.stage().CheckGroups(in.Groups, 0, in.Private), stage.CheckMaxAttackers(in.MaxAttackers))
+	err := in.Settings.stage().CheckGroups(stage.Grouping{Groups: in.Groups, MaxAttackers: in.MaxAttackers, Private: in.Private, Enough: in.Enough})
 	return checkGroupsOut{cmp.Or(in.MaxAttackers, stage.DefaultMaxAttackers)}, err
 }
 

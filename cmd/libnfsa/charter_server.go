@@ -21,6 +21,7 @@ func init() {
 	register("charter.model", checkModel)
 	register("charter.check", checkTask)
 	register("charter.begin", beginChartered)
+	register("charter.refuse_verify", func(struct{}) (struct{}, error) { return struct{}{}, charter.ErrVerifyInFlower })
 }
 
 type loadCharterIn struct {

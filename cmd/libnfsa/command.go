@@ -113,12 +113,12 @@ evaluate. A class is called with no arguments. MODULE may also be the path of a 
 
    nfsa join client_app:app --node-config partition-id=0
    nfsa join train.py:Trainer --arrays torch --charter study.charter --identity site-a.key`,
-		Flags: slices.Concat(command.ClientFlags(), command.Under("Your client",
+		Flags: command.Common(slices.Concat(command.ClientFlags(), command.Under("Your client",
 			command.Choice("arrays", "numpy", "give a plain object the arrays of `LIBRARY`", "numpy", "torch"),
 			command.Text("names", "", "take the order of a Flower client's arrays from `MODULE:ATTRIBUTE`: a list of names, a PyTorch module, or what makes one"),
 			&cli.GenericFlag{Name: "node-config", Value: nodeConfig, Usage: "put `KEY=VALUE` in a Flower app's node_config; repeat it for more"},
 			&cli.GenericFlag{Name: "run-config", Value: runConfig, Usage: "put `KEY=VALUE` in a Flower app's run_config, over the server's and pyproject.toml's"},
-		)),
+		)), "server", "charter", "identity", "arrays", "node-config"),
 		Action: func(c *cli.Context) error {
 			if c.NArg() != 1 || c.Args().First() == "" {
 				return errors.New("join takes one MODULE:ATTRIBUTE, before or after all the flags, as in: nfsa join client_app:app")

@@ -10,6 +10,6 @@
 package main
 
 // abiVersion must equal ABI_VERSION in python/nfsa/_core/library.py. Raise both with any change to a call.
-const abiVersion = 8
+const abiVersion = 9
 
 func main() {}

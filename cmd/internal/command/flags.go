@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 )
 
 // The runtime reads a zero as "use the default". These flags refuse one, so that a zero which the
@@ -112,6 +114,16 @@ func Under(heading string, flags ...cli.Flag) []cli.Flag {
 		reflect.ValueOf(flag).Elem().FieldByName("Category").SetString(heading) // cli has no setter
 	}
 	return flags
+}
+
+// Common moves the named flags, in that order, to the top of --help.
+func Common(flags []cli.Flag, names ...string) []cli.Flag {
+	first, all := make([]cli.Flag, len(names)), settings.Names(flags)
+	for i, name := range names {
+		first[i] = flags[slices.Index(all, name)]
+	}
+	others := slices.DeleteFunc(flags, func(flag cli.Flag) bool { return slices.Contains(first, flag) })
+	return append(Under("Common flags", first...), others...)
 }
 
 // Unused returns an error if one of the named flags is set, since it would have no effect.

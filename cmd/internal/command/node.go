@@ -21,16 +21,14 @@ func ClientFlags() []cli.Flag {
 
 // DecryptorFlags returns new flags for a command that calls [fl.Decrypt].
 func DecryptorFlags() []cli.Flag {
-	return nodeFlags("answer only if every survivor is on the roster in `FILE`")
+	return Common(nodeFlags("answer only if every survivor is on the roster in `FILE`"), "server", "charter", "identity")
 }
 
 func nodeFlags(rosterUsage string) []cli.Flag {
 	return slices.Concat(
-		Under("Charter",
+		Under("This node",
 			Path("charter", "", "hold the server to the terms in `FILE`, which also name the server and this node"),
 			Path("ledger-dir", "that of --identity", "record the rounds and the privacy spent in `DIR`, which must last"),
-		),
-		Under("Connection",
 			&cli.StringFlag{Name: "server", Value: address.Default, DefaultText: "the charter's, else " + address.Default, Usage: "join the server at `URL`"},
 			Text("certificate", "any that the system trusts",
 				"accept only the certificate `PIN`: a fingerprint (sha256:...), or a PEM file with the server's or its CA's"),

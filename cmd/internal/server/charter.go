@@ -32,7 +32,7 @@ file. --config may be serve's settings file.
 
    fl-server charter --roster roster.txt --init first.safetensors --rounds 20 > study.charter
    fl-server charter --roster roster.txt --data data/site-0 --server wss://fl.example.org --tls --out run > study.charter`,
-		Flags: slices.Concat(
+		Flags: command.Common(slices.Concat(
 			command.Under("Who takes part",
 				command.Path("roster", "", "admit the identities in `FILE`, each in its role"),
 				&cli.StringSliceFlag{Name: "committee", Usage: "seat the roster's `NAME` on the committee; repeat it for more"},
@@ -57,7 +57,7 @@ file. --config may be serve's settings file.
 				&cli.StringSliceFlag{Name: "summed-replies", Usage: "let the server have the sum of the replies to queries of `TYPE`, such as query.histogram, for a round each; repeat it for more"},
 				command.Text("weighted-by", "num-examples", "weight a node's reply by its metric `KEY`"),
 			),
-		),
+		), "roster", "init", "rounds", "min-survivors", "server", "epsilon", "verify", "groups", "compact"),
 		Action: makeCharter,
 	}, settings.Names(Serve().Flags)...)
 }

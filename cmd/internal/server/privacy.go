@@ -33,7 +33,7 @@ signal. --config may be the settings file of simulate, charter or serve.
    fl-server privacy --epsilon 8 --delta 1e-5 --rounds 100 --min-survivors 260
    fl-server privacy --epsilon 8 --rounds 100 --clients-per-round 1000 --init first.safetensors
    fl-server privacy --noise-multiplier 1 --rounds 1000 --dp-unit example --dp-sample-rate 0.01`,
-		Flags: slices.Concat(
+		Flags: command.Common(slices.Concat(
 			command.BudgetFlags(),
 			command.Under(headingRounds, command.ForecastFlags()...),
 			command.Under("The model",
@@ -45,7 +45,7 @@ signal. --config may be the settings file of simulate, charter or serve.
 			),
 			trainers.DataFlags(),
 			command.Under(command.Output, command.Switch("json", "print the figures as JSON")),
-		),
+		), "epsilon", "rounds", "clients-per-round", "min-survivors"),
 		Action: forecast,
 	}, settings.Names(slices.Concat(Simulate().Flags, Charter().Flags, Serve().Flags))...)
 }

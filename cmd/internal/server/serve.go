@@ -27,7 +27,8 @@ A charter supplies all that it fixes, and no flag may contradict it.
 
    fl-server serve --min-clients 3
    fl-server serve --charter study.charter --init first.safetensors --listen :8443 --out runs/study`,
-		Flags: serveFlags(),
+		Flags: command.Common(serveFlags(),
+			"init", "rounds", "min-clients", "listen", "out", "resume", "charter", "epsilon", "verify", "groups", "compact", "enough"),
 	}, prepareServer)
 }
 

@@ -31,13 +31,13 @@ func Simulate() *cli.Command {
    fl-server simulate
    fl-server simulate --data data/femnist --rounds 100 --dropout 0.3
    fl-server simulate --epsilon 8 --dp-unit example --dp-sample-rate 0.1 --clients 10 --rounds 200`,
-		Flags: slices.Concat(
+		Flags: command.Common(slices.Concat(
 			runFlags(defaults{
 				data: "the embedded digits", clientsPerRound: "20, or all if fewer or with --dp-unit example", evaluateEvery: "a tenth of --rounds",
 				evaluateClients: "all, up to 512 MiB of their models", decryptors: "5", roundTimeout: "24h", logLevel: "warn",
 			}),
 			simulationFlags(),
-		),
+		), "data", "clients", "rounds", "dropout", "out", "chartered", "epsilon", "verify", "groups", "compact", "enough"),
 	}, prepareSimulation)
 }
 

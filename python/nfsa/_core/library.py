@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nfsa._errors import Error
 
-ABI_VERSION = 8
+ABI_VERSION = 9
 """Must equal abiVersion in cmd/libnfsa/main.go."""
 
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")

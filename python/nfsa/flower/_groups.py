@@ -11,9 +11,11 @@ from nfsa.flower._native import Attempt, Settings
 PASSED, SHORT, UNANSWERED, FAILED = "passed", "short", "unanswered", "failed"  # Go's stage.Verdict
 
 
-def check_groups(settings: Settings, groups: int, private: bool, max_attackers: int) -> int:
+def check_groups(
+    settings: Settings, groups: int, max_attackers: int, *, private: bool, enough: bool
+) -> int:
     """Return the most attackers, with the default for 0, or raise ValueError."""
-    about = {"groups": groups, "private": private, "max_attackers": max_attackers}
+    about = {"groups": groups, "max_attackers": max_attackers, "private": private, "enough": enough}
     return int(_core.check("groups.check", settings=asdict(settings), **about)["max_attackers"])
 
 

@@ -280,7 +280,7 @@ def test_bulyan_skips_a_round_with_too_few_groups(api, caplog):
         ({"groups": 256}, "use 2 to 255"),
         ({"groups": 3, "privacy": nfsa.Privacy(8)}, "groups cannot have a privacy budget"),
         ({"groups": 3, "compact": True}, "groups cannot be compact"),
-        ({"groups": 3, "enough": 9}, "leave enough out"),
+        ({"groups": 3, "enough": 9}, "leave out enough"),
         ({"groups": 3, "max_attackers": 0}, "max_attackers is 0"),
         ({"max_attackers": 2}, "max_attackers has no effect without groups"),
     ],

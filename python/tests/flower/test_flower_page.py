@@ -8,7 +8,8 @@ import pytest
 from flwr.app import Context, RecordDict
 
 from bench.local_grid import LocalGrid
-from nfsa.flower._server.aggregator import Aggregator, Options
+from nfsa.flower._server.aggregator import Aggregator
+from nfsa.flower._server.options import Options
 
 ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs/guide/flower.md").read_text(encoding="utf-8")

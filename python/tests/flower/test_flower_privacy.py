@@ -297,3 +297,12 @@ def test_a_node_may_insist_on_masked_evaluation(api):
     assert not api.run(grid, api.strategy(fraction_evaluate=1)).evaluation
     assert "unmasked evaluation" in replies(grid)[-1].error.reason
     assert api.run(grid, api.strategy(fraction_evaluate=1), mask_evaluation=True).evaluation
+
+
+def test_epsilon_is_short_for_a_budget(api):
+    got = api.run(api.grid(3), epsilon=3)
+    assert 2.9 < got.train[1]["epsilon"] <= 3
+    with pytest.raises(ValueError, match="epsilon is given twice"):
+        api.run(api.grid(3), epsilon=3, privacy=nfsa.Privacy(3))
+    with pytest.raises(TypeError, match="dp_clip is part of a budget"):
+        api.run(api.grid(3), epsilon=3, dp_clip=1)

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -19,6 +20,9 @@ func Names(flags []cli.Flag) []string {
 // Nearest returns the name that typed was probably meant to be, or "" if none is close.
 func Nearest(typed string, names []string) string {
 	typed = strings.Trim(strings.ToLower(strings.ReplaceAll(typed, "_", "-")), "- ")
+	if typed == "privacy" && slices.Contains(names, "epsilon") { // the name of its Go field and its charter's table
+		return "epsilon"
+	}
 	nearest, least := "", 2+len(typed)/4
 	for _, name := range names {
 		distance := smetrics.WagnerFischer(typed, name, 1, 1, 1)

@@ -1,10 +1,9 @@
 """The server's settings, and what it carries from round to round, for both of Flower's APIs."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from logging import WARNING
-from typing import Any, TypedDict
+from typing import Any
 
 from flwr.common import log
 from flwr.serverapp import Grid
@@ -29,6 +28,7 @@ from nfsa.flower._server.committee import Committee
 from nfsa.flower._server.grouping import Grouping
 from nfsa.flower._server.lateness import Lateness
 from nfsa.flower._server.momentum import Momentum
+from nfsa.flower._server.options import Options, resolved
 from nfsa.flower._server.post import Post
 from nfsa.flower._server.roll import Roll
 from nfsa.flower._server.study import Study
@@ -37,28 +37,6 @@ _MOST_NAMED = 64
 _NO_BUDGET = "without a privacy budget"
 _BUDGET = "under a privacy budget, whose clip and metrics say what is sent"
 _COMPACT = "with compact=True, which finds its own widths and ranges"
-
-
-class Options(TypedDict, total=False):
-    """The settings that `SecureStrategy` and `NFSAWorkflow` share. The first describes them."""
-
-    charter: str | os.PathLike[str] | None
-    privacy: Privacy | None
-    corrupt_clients: int | None
-    evaluate_every: int | None
-    decryptors: int | None
-    committee: Sequence[int] | None
-    threshold: int | None
-    min_survivors: int | None
-    compact: bool | None
-    bits: int | None
-    fixed_range: float | None
-    max_metrics: int | None
-    buffers: Sequence[str] | None
-    committee_timeout: float
-    enough: int | None
-    groups: int | None
-    max_attackers: int | None
 
 
 class Aggregator:
@@ -146,7 +124,7 @@ class Aggregator:
     @staticmethod
     def of(options: Options) -> "Aggregator":
         """Return the aggregator of a new run, under the options' charter if they have one."""
-        given: dict[str, Any] = dict(options)
+        given = resolved(options)
         if (path := given.pop("charter", None)) is None:
             return Aggregator(**given)
         study = Study(path)

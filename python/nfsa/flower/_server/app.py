@@ -13,15 +13,14 @@ from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Strategy
 
 from nfsa import _checks
-from nfsa.flower._server.aggregator import Options
 from nfsa.flower._server.legacy import LegacyRun
+from nfsa.flower._server.options import Options, check_names
 from nfsa.flower._server.server import run_server
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 _COMPONENTS = {"server", "config", "strategy", "client_manager"}
-_SETTINGS = {"timeout", "needs_only_mean", "mask_evaluation", *Options.__annotations__}
 
 
 class SecureServerApp(ServerApp):
@@ -124,10 +123,7 @@ def _check_names(settings: Mapping[str, object]) -> None:
     for name in settings:
         if name in _COMPONENTS:
             raise TypeError(f"{name} belongs in the ServerAppComponents that server_fn returns")
-        if name not in _SETTINGS:
-            raise TypeError(
-                f"SecureServerApp has no setting {name!r}: it has {', '.join(sorted(_SETTINGS))}"
-            )
+    check_names(settings, own=("timeout", "needs_only_mean", "mask_evaluation"))
 
 
 def _check_components(parts: object) -> None:

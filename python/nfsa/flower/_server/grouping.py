@@ -29,12 +29,9 @@ class Grouping:
     ) -> None:
         self.count = _checks.count("groups", groups, least=2)
         most = 0 if max_attackers is None else _checks.count("max_attackers", max_attackers, 1)
-        self.max_attackers = check_groups(settings, self.count, private, most)
-        if enough is not None:
-            raise ValueError(
-                "groups cannot close as soon as enough uploads are in, since those would be spread "
-                "over all groups and leave many short: leave enough out, and set a timeout"
-            )
+        self.max_attackers = check_groups(
+            settings, self.count, most, private=private, enough=enough is not None
+        )
         self.named: dict[int, int] = {}
         self._least = settings.min_survivors
         self._tracer: object = None

@@ -13,10 +13,11 @@ from flwr.server.workflow.constant import MAIN_PARAMS_RECORD
 from flwr.serverapp import Grid
 
 from nfsa.flower._messages.arrays import in_dtypes_of
-from nfsa.flower._server.aggregator import Aggregator, Options
+from nfsa.flower._server.aggregator import Aggregator
 from nfsa.flower._server.grid import TIMEOUT, MaskingGrid
 from nfsa.flower._server.muster import await_nodes, take_up
 from nfsa.flower._server.needs import Needs, needs_of
+from nfsa.flower._server.options import Options
 from nfsa.flower._server.sampling import free_clients
 
 

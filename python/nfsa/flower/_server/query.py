@@ -14,7 +14,8 @@ from nfsa.flower import _native
 from nfsa.flower._messages.envelope import category_of
 from nfsa.flower._messages.reply import numbers_of
 from nfsa.flower._plan import check_queries
-from nfsa.flower._server.aggregator import Aggregator, Options
+from nfsa.flower._server.aggregator import Aggregator
+from nfsa.flower._server.options import Options
 from nfsa.flower._server.summation import Summation, SumResult
 from nfsa.flower._server.view import real_grid
 

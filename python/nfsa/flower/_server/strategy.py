@@ -16,13 +16,14 @@ from flwr.serverapp.strategy import Result, Strategy
 from nfsa import _checks
 from nfsa._core.tensor import Tensor
 from nfsa.flower._messages.arrays import in_dtypes_of
-from nfsa.flower._server.aggregator import Aggregator, Options
+from nfsa.flower._server.aggregator import Aggregator
 from nfsa.flower._server.bfloat16 import configure_widened
 from nfsa.flower._server.clear import evaluate_in_clear
 from nfsa.flower._server.committee import Committee
 from nfsa.flower._server.grid import MaskingGrid
 from nfsa.flower._server.muster import await_nodes, take_up
 from nfsa.flower._server.needs import Needs, needs_of
+from nfsa.flower._server.options import Options
 from nfsa.flower._server.round import Round
 from nfsa.flower._server.sampling import configure_free, free_messages
 from nfsa.flower._server.shadow import around
@@ -52,6 +53,7 @@ class SecureStrategy(Strategy):
             the committee and the settings below, but for `committee_timeout` and `enough`.
         privacy: A budget of differential privacy for the rounds of one `start`. Nodes then clip
             and add noise, all weigh the same, and each round's metrics have the `epsilon` spent.
+        epsilon: Short for `privacy=nfsa.Privacy(epsilon)`.
         corrupt_clients: With a budget, the clients whose noise the server may know: 1.
         evaluate_every: With a budget, the rounds between evaluations on nodes. The last round has
             one too, and by default there are about ten.

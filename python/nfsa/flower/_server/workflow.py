@@ -12,8 +12,8 @@ from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, Key
 from flwr.serverapp import Grid
 
 from nfsa import _checks
-from nfsa.flower._server.aggregator import Options
 from nfsa.flower._server.legacy import LegacyRun
+from nfsa.flower._server.options import Options
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
