@@ -11,6 +11,7 @@ import (
 
 	"github.com/nfsa-fl/nfsa/internal/address"
 	"github.com/nfsa-fl/nfsa/internal/nodename"
+	"github.com/nfsa-fl/nfsa/quantize"
 )
 
 const (
@@ -36,8 +37,8 @@ func (t Terms) check() error {
 		return fmt.Errorf("rounds is %d: use 1 to %d", t.Rounds, maxRounds)
 	case t.Trains() && (!hashPattern.MatchString(t.Model.First) || !hashPattern.MatchString(t.Model.Shapes) || t.Model.Values < 1):
 		return errors.New("the first model is missing or damaged: a charter needs its hashes and its number of values")
-	case t.Aggregation.FixedRange != 0 && t.Aggregation.FixedRange < leastBound:
-		return fmt.Errorf("fixed-range is %g, under which an upload may count for nothing: use %.1g or more", t.Aggregation.FixedRange, leastBound)
+	case t.Aggregation.FixedRange != 0 && t.Aggregation.FixedRange < quantize.LeastSafeBound:
+		return fmt.Errorf("fixed-range is %g, under which an upload may count for nothing: use %.1g or more", t.Aggregation.FixedRange, quantize.LeastSafeBound)
 	case max(len(t.Config), len(t.FreeConfig), len(t.ClearReplies), len(t.SummedReplies), len(t.Plan.Buffers), len(t.Plan.Options)) > maxEntries:
 		return fmt.Errorf("the config, or a list, has more than %d entries", maxEntries)
 	}

@@ -164,7 +164,7 @@ func (t Terms) explainStudy() []string {
 	case !t.Trains():
 		flower = "The server sets the rest of the app's run config"
 	case t.Privacy == nil && t.Aggregation.Groups == 0:
-		flower = "In Flower, sites are weighted by " + show(t.Weight()) + ". The server picks among an app's functions to train, and sets the rest of its run config"
+		flower = "In Flower, sites are weighted by " + show(t.weight()) + ". The server picks among an app's functions to train, and sets the rest of its run config"
 	}
 	if t.Verify == nil {
 		lines = append(lines, flower+", for all sites alike.")

@@ -41,14 +41,11 @@ func (c *Charter) checkGroup(group int) error {
 // NewGroups is [Charter.NewServer] for a charter with groups: it deals the cohort as [stage.NewGroups]
 // does. Sites and members treat its offers and its request as any other. [Sender] reads its uploads.
 func (c *Charter) NewGroups(a stage.Attempt, seats []Seat, cohort []string) (*stage.Groups, error) {
-	if err := c.check(); err != nil {
+	if err := c.checkAttempt(a); err != nil {
 		return nil, err
 	}
 	if err := c.checkGroup(1); err != nil {
 		return nil, err
-	}
-	if a.ModelHash == [32]byte{} {
-		return nil, errors.New("under a charter, an attempt needs the hash of its task")
 	}
 	a.MinSurvivors = c.terms.MinSurvivors
 	return stage.NewGroupsOf(a, cohort, c.terms.Aggregation.Groups, func(a stage.Attempt) (stage.GroupSum, error) { return c.NewServer(a, seats) })

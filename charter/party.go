@@ -78,9 +78,6 @@ func (c *Charter) NameOf(identity Key, role Role) (string, error) {
 	return "", fmt.Errorf("the charter's roster has no %s with the identity %v", role, identity)
 }
 
-// Name returns the party's name on the roster.
-func (p *Party) Name() string { return p.name }
-
 // LastRound returns the latest round in the party's ledger, or 0.
 func (p *Party) LastRound() (round int) {
 	p.ledger.mu.Lock()

@@ -2,11 +2,13 @@ package charter
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
 
+	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/stage"
 )
@@ -35,6 +37,13 @@ func (c *Charter) NewServer(a stage.Attempt, seats []Seat) (*Server, error) {
 	return c.NewServerFrom(Standing{}, a, seats)
 }
 
+func (c *Charter) checkAttempt(a stage.Attempt) error {
+	if a.ModelHash == [32]byte{} {
+		return cmp.Or(c.check(), errors.New("under a charter, an attempt needs the hash of its task"))
+	}
+	return c.check()
+}
+
 func (c *Charter) newServer(a stage.Attempt, seats []Seat) (*Server, error) {
 	if err := c.checkGroup(a.Group); err != nil {
 		return nil, err
@@ -61,7 +70,7 @@ func (c *Charter) newServer(a stage.Attempt, seats []Seat) (*Server, error) {
 func (c *Charter) fix(a stage.Attempt) stage.Attempt {
 	a.Ranges = maps.Clone(a.Ranges)
 	for name, r := range a.Ranges {
-		r.Bound = max(r.Bound, leastBound)
+		r.Bound = max(r.Bound, quantize.LeastSafeBound)
 		a.Ranges[name] = r
 	}
 	room := a.MaxMetrics

@@ -16,10 +16,6 @@ import (
 // roundKeys are the names under which Flower's strategies and examples tell trainers the round.
 var roundKeys = []string{"server-round", "server_round", "current-round", "current_round", "round"}
 
-// leastBound is far below any honest bound. Under a much smaller one, the lowered weights of all
-// sites but one could round to zero, and leave that one alone in the sum.
-const leastBound = 0x1p-60
-
 // A Task is what a server asks of a site.
 type Task struct {
 	Model []tensor.Tensor
@@ -54,8 +50,8 @@ func (c *Charter) CheckTask(round int, evaluate bool, t Task) error {
 	if err := c.checkWork(round, evaluate, t); err != nil {
 		return err
 	}
-	if t.Weight != "" && t.Weight != c.terms.Weight() {
-		return breach("weighted-by", "the weight is %s, and the charter has %s", show(t.Weight), show(c.terms.Weight()))
+	if t.Weight != "" && t.Weight != c.terms.weight() {
+		return breach("weighted-by", "the weight is %s, and the charter has %s", show(t.Weight), show(c.terms.weight()))
 	}
 	for _, name := range t.Extras {
 		if !slices.Contains(c.terms.FreeConfig, name) {
@@ -213,7 +209,7 @@ func (a Aggregation) checkLayout(o *stage.Offer, model []tensor.Tensor) error {
 	switch {
 	case a.MaxMetrics != 0 && layout.MaxMetrics() != a.MaxMetrics:
 		return breach("aggregation.max-metrics", differs, layout.MaxMetrics(), a.MaxMetrics)
-	case layout.LeastBound() < leastBound:
+	case layout.LeastBound() < quantize.LeastSafeBound:
 		return breach("min-survivors", "the round has the bound %g, under which an upload may count for nothing", layout.LeastBound())
 	case a.FixedRange == 0 || o.Evaluate():
 		return nil

@@ -107,8 +107,8 @@ type Plan struct {
 	Options         map[string]float64 `toml:"options,omitempty"` // the strategy's
 }
 
-// Weight returns the name of the metric that weights a Flower app's reply.
-func (t Terms) Weight() string { return cmp.Or(t.WeightedBy, "num-examples") }
+// weight returns the name of the metric that weights a Flower app's reply.
+func (t Terms) weight() string { return cmp.Or(t.WeightedBy, "num-examples") }
 
 func (t Terms) clone() Terms {
 	if t.CorruptClients != nil {

@@ -24,11 +24,8 @@ type verified struct {
 // NewServerFrom is [Charter.NewServer] for a study that may be verified. a.Model is then that of from,
 // which also sets its ranges or its norm. Under any other charter from has no effect.
 func (c *Charter) NewServerFrom(from Standing, a stage.Attempt, seats []Seat) (*Server, error) {
-	if err := c.check(); err != nil {
+	if err := c.checkAttempt(a); err != nil {
 		return nil, err
-	}
-	if a.ModelHash == [32]byte{} {
-		return nil, errors.New("under a charter, an attempt needs the hash of its task")
 	}
 	if !c.Verifies() {
 		return c.newServer(a, seats)

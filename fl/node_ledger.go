@@ -42,37 +42,28 @@ func OpenParty(c *charter.Charter, identity *Identity, role Role, dir string) (_
 	return party, file, nil
 }
 
-// LastRound returns the latest round in the ledger that [OpenParty] would use, and whether there is
-// one yet. It changes nothing, and works while the node runs.
-func LastRound(c *charter.Charter, identity *Identity, role Role, dir string) (round int, found bool, err error) {
-	party, found, err := peekParty(c, identity, role, dir)
-	if err != nil {
-		return 0, false, err
-	}
-	return party.LastRound(), found, nil
+// A Ledger is what a node has on record under one charter, in one role.
+type Ledger struct {
+	Found     bool // false if the study is new to the node
+	LastRound int
+	Epsilon   float64 // what a client has spent, at the charter's delta
 }
 
-// Spent is like [LastRound], and returns the [charter.Party.Spent] of a client's ledger.
-func Spent(c *charter.Charter, identity *Identity, dir string) (epsilon float64, err error) {
-	party, _, err := peekParty(c, identity, RoleClient, dir)
-	return party.Spent(), err
-}
-
-// peekParty returns a party that is only to be read, since it saves nothing.
-func peekParty(c *charter.Charter, identity *Identity, role Role, dir string) (_ *charter.Party, found bool, err error) {
+// ReadLedger reads the ledger that [OpenParty] would use. It changes nothing, and works while the node runs.
+func ReadLedger(c *charter.Charter, identity *Identity, role Role, dir string) (Ledger, error) {
 	file, err := ledgerOf(c, identity, role, dir)
 	if err != nil {
-		return nil, false, err
+		return Ledger{}, err
 	}
 	text, err := file.read()
 	if err != nil {
-		return nil, false, file.explain(err)
+		return Ledger{}, file.explain(err)
 	}
 	party, err := c.Join(identity.key(), charter.Role(role), text, func(string) error { return nil })
 	if err != nil {
-		return nil, false, file.explain(err)
+		return Ledger{}, file.explain(err)
 	}
-	return party, text != "", nil
+	return Ledger{Found: text != "", LastRound: party.LastRound(), Epsilon: party.Spent()}, nil
 }
 
 func ledgerOf(c *charter.Charter, id *Identity, role Role, dir string) (*ledgerFile, error) {

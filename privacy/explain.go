@@ -39,9 +39,9 @@ func (p *Plan) contributors(clients int) float64 {
 	return float64(clients)
 }
 
-// Swamping returns the length of all the noise that a run adds to a model of so many values, over
+// swamping returns the length of all the noise that a run adds to a model of so many values, over
 // the furthest that its training could move it. Runs learn little beyond about 1.
-func (p *Plan) Swamping(values, cohort, minSurvivors int) float64 {
+func (p *Plan) swamping(values, cohort, minSurvivors int) float64 {
 	return p.Multiplier * p.Surplus(cohort, minSurvivors) * math.Sqrt(float64(values)/float64(p.Rounds)) / p.contributors(cohort)
 }
 
@@ -60,7 +60,7 @@ func (p *Plan) MetricNoise(evaluate bool, cohort, minSurvivors int) float64 {
 
 // Warnings says what will plainly spoil training, and what to change. values is 0 if it is not known.
 func (p *Plan) Warnings(values, cohort, minSurvivors int) (warnings []string) {
-	if ratio := p.Swamping(values, cohort, minSurvivors); ratio > 1 {
+	if ratio := p.swamping(values, cohort, minSurvivors); ratio > 1 {
 		remedy := fmt.Sprintf("about %.0f clients a round or more, the unit %q if they are few", math.Ceil(ratio*float64(cohort)), Example)
 		if p.Unit == Example {
 			remedy = "more examples, a higher sample rate"

@@ -377,6 +377,10 @@ func (l *Layout) Sent() (values, bytes int) {
 // Limit returns the largest |integer| in a client's vector.
 func (l *Layout) Limit() int32 { return l.limit }
 
+// LeastSafeBound is far below any honest bound. Under a much smaller one, the lowered weights of all
+// clients but one could round to zero, and leave that one alone in the sum.
+const LeastSafeBound = 0x1p-60
+
 // LeastBound returns the smallest of the tensors' bounds, or +Inf if none has one.
 func (l *Layout) LeastBound() float64 {
 	least := math.Inf(1)

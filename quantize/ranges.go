@@ -4,6 +4,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
 
@@ -59,7 +60,10 @@ func (c Config) headroom() float64 {
 	return headroom(c.Limit)
 }
 
-func isHalf(t tensor.Tensor) bool { return t.DType.IsFloat() && t.DType.Size() == 2 }
+func isHalf(t tensor.Tensor) bool {
+	_, ok := half.Of(t.DType)
+	return ok
+}
 
 // headroom returns how many usual peaks a slot should hold. Both the number of clients and the
 // size of a step grow as the limit falls, so the square keeps the error of the mean level.

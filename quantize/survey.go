@@ -10,12 +10,8 @@ import (
 // A survey and the sum that follows it may have different survivors. So no number of a client's is in
 // both: the difference would be that client's own.
 
-const (
-	// surveyMargin covers the rounding of a peak, and of the root of a sum of their squares.
-	surveyMargin = 1 + 0x1p-10
-	// leastSurveyed is the least bound that sites under a charter accept.
-	leastSurveyed = 0x1p-60
-)
+// surveyMargin covers the rounding of a peak, and of the root of a sum of their squares.
+const surveyMargin = 1 + 0x1p-10
 
 func surveyKind(t tensor.Tensor) kind {
 	if needsRange(t) || mayFreeze(t) {
@@ -31,7 +27,7 @@ func (e *entry) followSurvey(peak float64, narrow bool) {
 	case surveyKind(t) == gauged && peak == 0:
 		e.kind = idle
 	case needsRange(t):
-		if e.kind, e.bound = fixed, clampBound(max(surveyMargin*peak, leastSurveyed)); narrow && !isHalf(t) {
+		if e.kind, e.bound = fixed, clampBound(max(surveyMargin*peak, LeastSafeBound)); narrow && !isHalf(t) {
 			e.kind = fine
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/nfsa-fl/nfsa/internal/half"
 	"github.com/nfsa-fl/nfsa/secagg"
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -22,7 +23,10 @@ func leastNarrow(clients int) int {
 
 // HasHalves reports whether a model has 16-bit floats, and so may get narrow slots.
 func HasHalves(model []tensor.Tensor) bool {
-	return slices.ContainsFunc(model, func(t tensor.Tensor) bool { return t.DType == tensor.Float16 || t.DType == tensor.BFloat16 })
+	return slices.ContainsFunc(model, func(t tensor.Tensor) bool {
+		_, ok := half.Of(t.DType)
+		return ok
+	})
 }
 
 func (a Attempt) mayNarrow() bool {

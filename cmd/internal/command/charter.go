@@ -68,21 +68,17 @@ func standingUnder(study *charter.Charter, path, ledgerDir string) (text string,
 		if err != nil {
 			continue
 		}
-		round, found, err := fl.LastRound(study, identity, role, ledgerDir)
+		kept, err := fl.ReadLedger(study, identity, role, ledgerDir)
 		if err != nil {
 			return "", err
 		}
 		ledger := "It has no ledger for this id, so this is a NEW study, and no amendment."
-		if found {
-			ledger = fmt.Sprintf("Its ledger for this study goes on after round %d.", round)
+		if kept.Found {
+			ledger = fmt.Sprintf("Its ledger for this study goes on after round %d.", kept.LastRound)
 		}
 		text += fmt.Sprintf("  The roster has its key, as %s %q. %s\n", role, name, ledger)
-		if plan := study.Privacy(); plan != nil && found && role == fl.RoleClient {
-			spent, err := fl.Spent(study, identity, ledgerDir)
-			if err != nil {
-				return "", err
-			}
-			text += fmt.Sprintf("  It has spent epsilon %.4g of the charter's %g, at delta %g.\n", spent, plan.Epsilon, plan.Delta)
+		if plan := study.Privacy(); plan != nil && kept.Found && role == fl.RoleClient {
+			text += fmt.Sprintf("  It has spent epsilon %.4g of the charter's %g, at delta %g.\n", kept.Epsilon, plan.Epsilon, plan.Delta)
 		}
 	}
 	if text == "" {

@@ -14,7 +14,7 @@ const (
 	KeyBatchSize  = "batch-size"
 	KeyLR         = "lr"
 	KeyMomentum   = "momentum"
-	KeyProximalMu = "proximal-mu"
+	keyProximalMu = "proximal-mu"
 	KeyClipNorm   = "clip-norm"
 )
 
@@ -26,7 +26,7 @@ func BuiltinOptions(model *models.Model, config fl.Config) (models.Options, erro
 	o.BatchSize, errs[1] = config.Int(KeyBatchSize, o.BatchSize)
 	o.LearningRate, errs[2] = config.Float(KeyLR, o.LearningRate)
 	o.Momentum, errs[3] = config.Float(KeyMomentum, o.Momentum)
-	o.ProximalMu, errs[4] = config.Float(KeyProximalMu, o.ProximalMu)
+	o.ProximalMu, errs[4] = config.Float(keyProximalMu, o.ProximalMu)
 	o.ClipNorm, errs[5] = config.Float(KeyClipNorm, o.ClipNorm)
 	if err := errors.Join(errs[:]...); err != nil {
 		return o, err

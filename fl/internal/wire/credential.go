@@ -32,8 +32,8 @@ const CredentialSize = ed25519.PublicKeySize + ed25519.SignatureSize
 // A Credential is an Identity, followed by its signature on one of the node's X25519 keys.
 type Credential [CredentialSize]byte
 
-// NewCredential signs the X25519 key that a node uses in a role.
-func NewCredential(identity ed25519.PrivateKey, role string, key [32]byte) Credential {
+// newCredential signs the X25519 key that a node uses in a role.
+func newCredential(identity ed25519.PrivateKey, role string, key [32]byte) Credential {
 	public := IdentityOf(identity)
 	return Credential(slices.Concat(public[:], ed25519.Sign(identity, keyStatement(role, key))))
 }

@@ -77,7 +77,7 @@ type SignedKey struct {
 
 // SignKey signs the X25519 key that a node uses in a role.
 func SignKey(identity ed25519.PrivateKey, role string, key [32]byte) *SignedKey {
-	credential := NewCredential(identity, role, key)
+	credential := newCredential(identity, role, key)
 	return &SignedKey{Key: key[:], Credential: credential[:]}
 }
 

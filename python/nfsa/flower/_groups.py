@@ -8,7 +8,7 @@ from nfsa import _core
 from nfsa._core.tensor import Tensor
 from nfsa.flower._native import Attempt, Settings
 
-PASSED, SHORT, UNANSWERED, FAILED = "passed", "short", "unanswered", "failed"  # Go's stage.Verdict
+PASSED, UNANSWERED, FAILED = "passed", "unanswered", "failed"  # Go's stage.Verdict
 
 
 def check_groups(

@@ -67,15 +67,6 @@ func (b Basis) Add(dst, v []uint64) {
 	}
 }
 
-// PackedSize returns the number of bytes that Pack writes.
-func (b Basis) PackedSize() int {
-	size := 0
-	for _, p := range b.Primes {
-		size += kernel.PackedSize(b.Length, p.Width())
-	}
-	return size
-}
-
 // Pack writes each row of v at the width of its prime.
 func (b Basis) Pack(dst []byte, v []uint64) {
 	for i, p := range b.Primes {

@@ -77,7 +77,7 @@ func (c *forwardCollector) Relay(holder int) []byte {
 }
 
 func (c *forwardCollector) Secret(answers [][]byte) (Vector, error) {
-	shares, err := ParseAnswers(c.Shares(), answers)
+	shares, err := parseAnswers(c.Shares(), answers)
 	if err != nil {
 		return nil, err
 	}

@@ -10,8 +10,8 @@ func CheckSize(message []byte, want int) error {
 	return nil
 }
 
-// ParseAnswers returns the vector in each answer that is not nil.
-func ParseAnswers(space Space, answers [][]byte) ([]Vector, error) {
+// parseAnswers returns the vector in each answer that is not nil.
+func parseAnswers(space Space, answers [][]byte) ([]Vector, error) {
 	vectors := make([]Vector, len(answers))
 	for m, answer := range answers {
 		if answer == nil {

@@ -59,7 +59,7 @@ func (c twoLayerCollector) Add(dealt []byte) error {
 func (twoLayerCollector) Relay(int) []byte { return nil }
 
 func (c twoLayerCollector) Secret(answers [][]byte) (Vector, error) {
-	shares, err := ParseAnswers(c.Shares(), answers)
+	shares, err := parseAnswers(c.Shares(), answers)
 	if err != nil {
 		return nil, err
 	}

@@ -105,12 +105,12 @@ class Budget:
         plan = self.plan
         if taken := sorted({EPSILON, weight}.intersection(plan.metrics)):
             raise ValueError(f"the budget declares {taken[0]!r}, which nfsa sets itself: rename it")
-        text = "nfsa: privacy: %s, over %d rounds with the noise multiplier %g"
+        text = "nfsa: privacy: %s, over %d round(s) with the noise multiplier %g"
         log(INFO, text, plan.words, plan.rounds, plan.multiplier)
         if isinstance(self._privacy, Privacy):  # a charter has its own sentence
             log(INFO, "nfsa: %s Without a charter, that needs an honest server.", plan.guarantee)
         if plan.metrics:
-            text = "nfsa: only declared metrics leave nodes, which evaluate every %d rounds"
+            text = "nfsa: only declared metrics leave nodes, which evaluate every %d round(s)"
             log(INFO, text, plan.evaluate_every)
         else:
             log(INFO, "nfsa: the budget declares no metric, so nodes send none, nor evaluate")
