@@ -176,7 +176,11 @@ func (c *Charter) checkOffer(o *stage.Offer, model []tensor.Tensor) error {
 		return breach("clients", differs, got.Clients, len(t.Clients))
 	case o.Compact() && !want.Compact:
 		return breach("aggregation.compact", "the round is compact, and the charter does not allow that")
-	case o.Layout() != nil && o.Layout().Width() != 0: // its residues take the place of slots
+	case o.Layout() != nil && o.Layout().Width() != 0:
+		// Each slot takes a whole residue. Narrower ones would cut a weight into digits that are summed apart.
+		if whole := min(o.Round().Params().Width(), widestBits); got.Bits != whole {
+			return breach("aggregation.bits", "the round has %d, and its residues have room for %d", got.Bits, whole)
+		}
 	case want.Narrow && o.Narrow():
 	case wantBits != 0 && got.Bits != wantBits && got.Bits != widestBits: // as in an evaluation or a query, or while ranges are unknown
 		return breach("aggregation.bits", differs, got.Bits, wantBits)

@@ -144,6 +144,7 @@ type plot struct {
 	peaks    map[string]float64
 	seed     func(name string) uint64
 
+	hash    [32]byte // that stands for the model in the label
 	round   *secagg.Round
 	layout  *quantize.Layout
 	private *privacy.Layout
@@ -171,6 +172,7 @@ func (c *cheater) plot(round int, changes ...func(*plot)) *plot {
 		hash = sha256.Sum256(binary.LittleEndian.AppendUint64(hash[:], uint64(p.task.TimeoutMillis)))
 		hash = sha256.Sum256(slices.Concat([]byte("nfsa v1 charter task\x00"), c.digest(), hash[:]))
 	}
+	p.hash = hash
 	attempt := stage.Attempt{Run: "run", Round: round, Model: p.model, ModelHash: hash, Clients: 5, Ranges: p.ranges, Settings: p.settings, Privacy: p.privacy, Survey: p.survey, Peaks: p.peaks, Freeze: true}
 	for _, s := range p.seats {
 		attempt.Committee, p.task.Committee = append(attempt.Committee, s.key), append(p.task.Committee, s.proof...)
