@@ -72,6 +72,9 @@ func (c *Charter) checkLag(f footing, t turn) error {
 	switch failed, most := played-int(f.Steps), *c.terms.Verify.Failures; {
 	case int(f.Round) > played:
 		return breach("verify", "this is round %d, and the model is certified for round %d", t.round, f.Round)
+	case t.evaluate && int(f.Round) != t.round && t.round != c.terms.Rounds:
+		// An evaluation takes no step, so no failure would count its repeat. The last may follow a failed round.
+		return breach("verify", "this is the evaluation of round %d, and the model is not from that round", t.round)
 	case failed > most:
 		return breach("verify.failures", "the model has taken %s in %s, so %d failed or went to another model, and the charter allows %d",
 			count(int(f.Steps), "step"), count(played, "round"), failed, most)

@@ -61,14 +61,19 @@ type trial struct {
 
 // offer starts a round from a standing, and shows the sites that model.
 func (f *forger) offer(round int, from charter.Standing, model fl.Parameters) *trial {
-	tr := &trial{task: wire.Task{Round: round, TimeoutMillis: patience.Milliseconds(), Aggregation: "nfsa"}}
-	hash := taskHash(model, nil)
+	return f.offerOf(stage.Attempt{Round: round, Model: model}, from)
+}
+
+func (f *forger) offerOf(a stage.Attempt, from charter.Standing) *trial {
+	tr := &trial{task: wire.Task{Round: a.Round, TimeoutMillis: patience.Milliseconds(), Aggregation: "nfsa"}}
+	hash := taskHash(a.Model, nil)
 	tr.hash = sha256.Sum256(binary.LittleEndian.AppendUint64(hash[:], uint64(tr.task.TimeoutMillis)))
 	var seats []charter.Seat
 	for _, name := range committee[:3] {
 		seats = append(seats, must(f.charter.ParseSeat(f.guest(name).hello.Seat)))
 	}
-	tr.server = must(f.charter.NewServerFrom(from, stage.Attempt{Round: round, Model: model, ModelHash: tr.hash, Clients: 3}, seats))
+	a.ModelHash, a.Clients = tr.hash, 3
+	tr.server = must(f.charter.NewServerFrom(from, a, seats))
 	tr.task.Offer = tr.server.Offer()
 	return tr
 }
@@ -253,6 +258,37 @@ func TestCheatByReplayingOldModels(t *testing.T) {
 		f.wantUntrained(f.offer(4, standing, old.Model), old.Model, term("verify.failures"), "1 step in 3 rounds", "the charter allows 1")
 		if f.charter.Verifies() {
 			wantText(f.t, f.show(f.offer(4, charter.Standing{}, zeros(4)), "c1", zeros(4)), term("verify.failures"), "0 steps in 3 rounds")
+		}
+	})
+}
+
+// evaluate returns why c1 declines to evaluate a model, or "".
+func (f *forger) evaluate(round int, from charter.Standing, model fl.Parameters) string {
+	task := f.offerOf(stage.Attempt{Round: round, Model: model, Evaluate: true}, from).task
+	task.Seed = f.charter.Seed(round, "c1")
+	_, reason := f.put("c1", wire.KindEvaluate, task, must(tensor.Encode(model, nil))...)
+	return reason
+}
+
+// Two evaluations of one model, with and without a site, give that site's metrics. No round has to fail for it.
+func TestCheatByEvaluatingAModelAgain(t *testing.T) {
+	forge(t, func(f *forger) {
+		f.play(1)
+		old, standing := f.state.Model, f.standing
+		if reason := f.evaluate(1, standing, old); reason != "" {
+			f.t.Fatalf("an honest evaluation is refused: %s", reason)
+		}
+		f.play(2)
+		if reason := f.evaluate(2, standing, old); f.charter.Verifies() {
+			wantText(f.t, reason, term("verify"), "evaluation of round 2", "not from that round")
+		} else if reason != "" {
+			f.t.Error(reason)
+		}
+
+		f.play(3)
+		f.play(4)
+		if reason := f.evaluate(5, f.standing, f.state.Model); reason != "" {
+			f.t.Errorf("a study whose last round has failed ends without an evaluation: %s", reason)
 		}
 	})
 }
