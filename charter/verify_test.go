@@ -298,3 +298,30 @@ func FuzzClaim(f *testing.F) {
 		}
 	})
 }
+
+// In slots that are too narrow, a site rounds most of its change away, and adds several times the noise.
+func TestSitesHoldAVerifiedPrivateSumToItsWidth(t *testing.T) {
+	c := newCourse(func(t *Terms) { t.Privacy = &privacy.Budget{Epsilon: 9} })
+	honest := c.begin(1)
+	_, wrapped, _ := cutVerifiedOffer(honest.Offer())
+	bits := honest.Round().Params().Config().Bits
+	withBits := func(bits int) (verified, unverified []byte) {
+		config := honest.Round().Params().Config()
+		config.Bits = bits
+		round := must(secagg.NewRound(must(secagg.Plan(config)), honest.Round().Committee(), honest.Round().Context()))
+		unverified = slices.Concat(wrapped[:len(wrapped)-len(honest.Round().Bytes())], round.Bytes())
+		return appendVerifiedOffer(c.standing, unverified), unverified
+	}
+
+	offer, unverified := withBits(bits - 5)
+	task := c.task()
+	task.Hash = honest.verified.footing.bind(task.Hash)
+	if overhead := must(c.party("d", RoleClient).checkOffer(unverified, task)).Private().Overhead(); overhead < 0.1 {
+		t.Errorf("all other terms allow the narrow slots, but they cost only %g", overhead)
+	}
+	wantText(t, c.accept(offer), `"verify"`, "bits")
+	for _, bits := range []int{bits, widestBits} {
+		offer, _ := withBits(bits)
+		wantText(t, c.accept(offer), "<nil>")
+	}
+}

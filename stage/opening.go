@@ -103,7 +103,21 @@ func (o *Offer) Follow(a Attempt) (_ *Offer, err error) {
 	if !bytes.Equal(followed.private.Bytes(), o.private.Bytes()) {
 		return nil, fmt.Errorf("the round clips to %g, and should to %g, or it has another rotation than it should", o.private.Clip(), followed.private.Clip())
 	}
+	if err := o.checkPrivateBits(a); err != nil {
+		return nil, err
+	}
 	return &followed, nil
+}
+
+// checkPrivateBits refuses narrower slots than a's. They would keep to the budget, but round most of a change away.
+func (o *Offer) checkPrivateBits(a Attempt) error {
+	got := o.round.Params().Config()
+	a.MinSurvivors = got.MinSurvivors
+	_, least, err := a.PrivateLayout()
+	if err == nil && got.Bits < least {
+		err = fmt.Errorf("the round has slots of %d bits, and should have %d or more", got.Bits, least)
+	}
+	return err
 }
 
 // Verify returns what [Server.Finish] did, if its [Result.Opening] has the sum of just those uploads
