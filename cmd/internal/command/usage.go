@@ -11,6 +11,21 @@ import (
 	"github.com/nfsa-fl/nfsa/cmd/internal/command/settings"
 )
 
+// elsewhere gives, for each program, what to use in place of a command that only another has.
+var elsewhere = map[string]map[string]string{
+	"fl-server": {
+		"train": "fl-client train", "join": "fl-client train", "decrypt": "fl-client decrypt", "keygen": "fl-client keygen", "audit": "fl-client audit",
+	},
+	"fl-client": {
+		"join": "fl-client train", "simulate": "fl-server simulate", "serve": "fl-server serve", "privacy": "fl-server privacy",
+		"datasets": "fl-server datasets", "bench": "fl-server bench",
+	},
+	"nfsa": {
+		"train": "nfsa join, with a trainer of your own", "simulate": "nfsa.simulate in Python",
+		"datasets": "the Go program fl-server, since here each trainer reads its own data", "bench": "the Go program fl-server",
+	},
+}
+
 // chooseCommand is reached when the arguments name no subcommand.
 func chooseCommand(c *cli.Context) error {
 	var names []string
@@ -18,6 +33,9 @@ func chooseCommand(c *cli.Context) error {
 		names = append(names, cmd.Name)
 	}
 	if name := c.Args().First(); name != "" {
+		if other := elsewhere[c.Command.HelpName][name]; other != "" {
+			return fmt.Errorf("unknown command %q: use %s", name, other)
+		}
 		if near := settings.Nearest(name, names); near != "" {
 			return fmt.Errorf("unknown command %q: did you mean %q?", name, near)
 		}
@@ -37,6 +55,8 @@ func unexpectedArgument(c *cli.Context) error {
 		hint = "start a flag with two plain hyphens"
 	case argument == "true" || argument == "false":
 		hint = "give a switch alone, or as --NAME=" + argument
+	case c.Command.Name == "charter":
+		hint = "to read a charter, use fl-client charter FILE"
 	}
 	return fmt.Errorf("unexpected argument %q: %s takes only flags; %s", argument, c.Command.Name, hint)
 }
@@ -48,6 +68,9 @@ var badValue = regexp.MustCompile(`^invalid (?:boolean )?value (".*") for (?:fla
 func usageError(c *cli.Context, err error, _ bool) error {
 	names, help := settings.Names(c.Command.Flags), c.Command.HelpName+" --help"
 	if name, ok := strings.CutPrefix(err.Error(), "flag provided but not defined: -"); ok {
+		if name == "charter" && c.Command.Name == name && c.Command.ArgsUsage != "" {
+			return fmt.Errorf("unknown flag --charter: give the file alone, as in: %s study.charter", c.Command.HelpName)
+		}
 		if near := settings.Nearest(name, names); near != "" {
 			return fmt.Errorf("unknown flag --%s: did you mean --%s?", name, near)
 		}
