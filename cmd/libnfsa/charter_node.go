@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/nfsa-fl/nfsa/charter"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/quantize"
 	"github.com/nfsa-fl/nfsa/secagg"
@@ -83,13 +84,13 @@ type openPartyOut struct {
 
 func openParty(in openPartyIn) (out openPartyOut, err error) {
 	p := &party{dir: in.LedgerDir, roles: map[charter.Role]*charter.Party{}}
-	if p.charter, err = fl.LoadCharter(in.Charter); err != nil {
+	if p.charter, err = command.LoadCharter(in.Charter); err != nil {
 		return out, localError{err, "this node cannot read its charter"}
 	}
 	if p.charter.Verifies() {
 		return out, localError{charter.ErrVerifyInFlower, "this node's charter has verified rounds, which do not run in Flower"}
 	}
-	if p.identity, err = fl.LoadIdentity(in.Identity); err != nil {
+	if p.identity, err = command.LoadIdentity(in.Identity); err != nil {
 		return out, localError{err, "this node cannot read its identity"}
 	}
 	name, err := p.charter.NameOf(p.identity.Key(), charter.RoleClient)

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/nfsa-fl/nfsa/charter"
-	"github.com/nfsa-fl/nfsa/fl"
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/privacy"
 	"github.com/nfsa-fl/nfsa/stage"
 	"github.com/nfsa-fl/nfsa/tensor"
@@ -50,7 +50,7 @@ type loadCharterOut struct {
 }
 
 func loadCharter(in loadCharterIn) (loadCharterOut, error) {
-	c, err := loadTyped("charter", in.Path, fl.LoadCharter)
+	c, err := loadTyped("charter", in.Path, command.LoadCharter)
 	if err != nil {
 		return loadCharterOut{}, err
 	}

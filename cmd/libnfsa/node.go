@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/nfsa-fl/nfsa/cmd/internal/command"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/internal/typedpath"
 	"github.com/nfsa-fl/nfsa/privacy"
@@ -49,7 +50,7 @@ func newNodeConfig(in nodeConfigIn) (out nodeConfigRef, err error) {
 		config.Cap = &privacy.Cap{Epsilon: in.MaxEpsilon, Delta: in.MaxDelta, Unit: in.Unit}
 	}
 	if in.Identity != "" {
-		if config.Identity, err = loadTyped("identity", in.Identity, fl.LoadIdentity); err != nil {
+		if config.Identity, err = loadTyped("identity", in.Identity, command.LoadIdentity); err != nil {
 			return out, err
 		}
 	}
@@ -59,7 +60,7 @@ func newNodeConfig(in nodeConfigIn) (out nodeConfigRef, err error) {
 		}
 	}
 	if in.Charter != "" {
-		if config.Charter, err = loadTyped("charter", in.Charter, fl.LoadCharter); err != nil {
+		if config.Charter, err = loadTyped("charter", in.Charter, command.LoadCharter); err != nil {
 			return out, err
 		}
 	}

@@ -37,7 +37,10 @@ It takes no identity. Use the charter whose fingerprint the sites compared.
 			if err != nil {
 				return err
 			}
-			study, err := fl.LoadCharter(c.String("charter"))
+			if regularFile(dir) != nil {
+				return fmt.Errorf("%s is a file: give the run's folder, which has history.jsonl and model.safetensors", dir)
+			}
+			study, err := LoadCharter(c.String("charter"))
 			if err != nil {
 				return err
 			}

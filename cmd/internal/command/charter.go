@@ -38,7 +38,7 @@ func explainCharter(c *cli.Context, typed string) error {
 	if err != nil {
 		return err
 	}
-	study, err := fl.LoadCharter(path)
+	study, err := LoadCharter(path)
 	if err != nil {
 		return err
 	}
@@ -59,7 +59,7 @@ func explainCharter(c *cli.Context, typed string) error {
 // standingUnder says in which roles a charter has the identity at path, and whether it is new to it.
 // Nothing else tells an amendment from a new study that poses as one, to play its rounds again.
 func standingUnder(study *charter.Charter, path, ledgerDir string) (text string, err error) {
-	identity, err := fl.LoadIdentity(path)
+	identity, err := LoadIdentity(path)
 	if err != nil {
 		return "", err
 	}

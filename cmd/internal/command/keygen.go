@@ -2,7 +2,9 @@ package command
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"io/fs"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -42,7 +44,7 @@ func makeOrLoadIdentity(c *cli.Context) (*fl.Identity, error) {
 		if err := Unused(c, "with --identity", "name", "out"); err != nil {
 			return nil, err
 		}
-		return fl.LoadIdentity(c.String("identity"))
+		return LoadIdentity(c.String("identity"))
 	}
 	if !c.IsSet("name") {
 		return nil, fmt.Errorf("an identity needs a name, as in: %s --name site-a", c.Command.HelpName)
@@ -55,7 +57,10 @@ func makeOrLoadIdentity(c *cli.Context) (*fl.Identity, error) {
 		return nil, fmt.Errorf("name %q makes no file's name: say where the identity goes with --out", identity.Name())
 	}
 	path := cmp.Or(c.String("out"), identity.Name()+".key")
-	if err := identity.Save(path); err != nil {
+	if err := identity.Save(path); errors.Is(err, fs.ErrExist) {
+		return nil, fmt.Errorf("%s exists, and no file is replaced: print its roster line again with %s, or choose another --name or --out",
+			path, Line(append(strings.Fields(c.Command.HelpName), "--identity", path, "--role", c.String("role"))))
+	} else if err != nil {
 		return nil, err
 	}
 	fmt.Fprintf(c.App.ErrWriter, "The identity is in %s. Keep that file secret, and share only its roster line.\n", path)

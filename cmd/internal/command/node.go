@@ -62,7 +62,7 @@ func NodeConfig(c *cli.Context) (config fl.NodeConfig, err error) {
 		return config, err
 	}
 	if c.IsSet("charter") {
-		if config.Charter, err = fl.LoadCharter(c.String("charter")); err != nil {
+		if config.Charter, err = LoadCharter(c.String("charter")); err != nil {
 			return config, err
 		}
 		if !c.IsSet("server") {
@@ -70,7 +70,7 @@ func NodeConfig(c *cli.Context) (config fl.NodeConfig, err error) {
 		}
 	}
 	if c.IsSet("identity") {
-		if config.Identity, err = fl.LoadIdentity(c.String("identity")); err != nil {
+		if config.Identity, err = LoadIdentity(c.String("identity")); err != nil {
 			return config, err
 		}
 	}

@@ -21,7 +21,7 @@ import (
 // charteredConfig is serverConfig under --charter. It takes all that the charter fixes out of kept,
 // which would otherwise contradict an amended one on --resume.
 func charteredConfig(c *cli.Context, kept settings.Values) (config fl.ServerConfig, err error) {
-	study, err := fl.LoadCharter(c.String("charter"))
+	study, err := command.LoadCharter(c.String("charter"))
 	if err != nil {
 		return config, err
 	}
