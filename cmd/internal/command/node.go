@@ -1,10 +1,13 @@
 package command
 
 import (
+	"cmp"
+	"fmt"
 	"slices"
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl"
 	"github.com/nfsa-fl/nfsa/internal/address"
 )
@@ -74,8 +77,38 @@ func NodeConfig(c *cli.Context) (config fl.NodeConfig, err error) {
 			return config, err
 		}
 	}
+	if err := cmp.Or(checkRole(c, config), checkUnit(c, config)); err != nil {
+		return config, err
+	}
 	if c.IsSet("roster") {
 		config.Roster, err = fl.LoadRoster(c.String("roster"))
 	}
 	return config, err
+}
+
+// checkRole tells a node that the charter does not list for this command what to do instead.
+func checkRole(c *cli.Context, config fl.NodeConfig) error {
+	if config.Charter == nil || config.Identity == nil {
+		return nil
+	}
+	role, other, instead := charter.RoleClient, charter.RoleDecryptor, "it is a decryptor's, so use the command decrypt"
+	if c.Command.Name == "decrypt" {
+		role, other, instead = other, role, "it is a client's, and a client that is on the committee serves there while it trains"
+	}
+	_, err := config.Charter.NameOf(config.Identity.Key(), role)
+	if err == nil {
+		return nil
+	}
+	if _, unlisted := config.Charter.NameOf(config.Identity.Key(), other); unlisted != nil {
+		instead = "check that this is the latest charter, or have its author amend it with your roster line"
+	}
+	return fmt.Errorf("%q: %w: %s", config.Identity.Name(), err, instead)
+}
+
+// checkUnit names the flag that --max-epsilon lacks. A site must choose the weaker unit itself.
+func checkUnit(c *cli.Context, config fl.NodeConfig) error {
+	if plan := config.Charter.Privacy(); plan != nil && config.Cap != nil && plan.Unit != config.Cap.Unit && !c.IsSet("dp-unit") {
+		return fmt.Errorf("under this charter, %w: if that is enough for the site, add --dp-unit %s", config.Cap.Covers(plan), plan.Unit)
+	}
+	return nil
 }
