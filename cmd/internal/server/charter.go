@@ -234,6 +234,9 @@ func nameServer(c *cli.Context, screen *display.Console, named *charter.Address)
 		return nil, errors.New("--tls generates a certificate, and --certificate names one: leave one out")
 	case c.Bool("tls") && !c.IsSet("out"):
 		return nil, errors.New("--tls needs --out, the run's folder, in which serve will find the certificate")
+	case c.Bool("tls") && holdsRun(c.String("out")):
+		return nil, fmt.Errorf("--out %s already holds a run, and a new charter starts a new study: choose another folder. "+
+			"To go on with that run, edit its charter, of which each site has a copy", c.String("out"))
 	case c.Bool("tls"):
 		if generated, err = host.RunCertificate(c.String("out")); err == nil {
 			named.Certificate = generated.Fingerprint()

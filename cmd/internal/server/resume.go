@@ -28,14 +28,26 @@ func keepFlags(kept settings.Values, dir string) error {
 	return kept.Save(filepath.Join(dir, resumeFile), "The flags of this run. With --resume, they stand in for those that you leave out.")
 }
 
+// wasServed reports whether a server has ever had dir as its folder.
+func wasServed(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, resumeFile))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// holdsRun reports whether a server would refuse dir for a new run.
+func holdsRun(dir string) bool {
+	checkpoints, _ := fs.Glob(os.DirFS(dir), "checkpoints/*.ckpt")
+	return len(checkpoints) > 0
+}
+
 // restoreFlags fills in the flags that a resumed run lacks, and returns them.
 func restoreFlags(c *cli.Context) (restored []string, err error) {
-	path := filepath.Join(c.String("out"), resumeFile)
-	if _, err := os.Stat(path); !c.Bool("resume") || c.String("out") == "" || errors.Is(err, fs.ErrNotExist) {
+	dir := c.String("out")
+	if !c.Bool("resume") || dir == "" || !wasServed(dir) {
 		return nil, nil
 	}
 	before := keptFlags(c)
-	if err := settings.ApplyFile(c, path); err != nil {
+	if err := settings.ApplyFile(c, filepath.Join(dir, resumeFile)); err != nil {
 		return nil, err
 	}
 	after := keptFlags(c)

@@ -116,12 +116,12 @@ func serverCertificate(c *cli.Context, config fl.ServerConfig) (certificate *hos
 	if config.Charter != nil {
 		pin = config.Charter.Terms().Server.Certificate
 	}
-	source := "--out"
+	source, remedy := "--out", "give the --out that fl-server charter had"
 	switch {
 	case c.IsSet("tls-cert") != c.IsSet("tls-key"):
 		return nil, errors.New("--tls-cert and --tls-key go together: give both, or --tls for a generated certificate")
 	case c.IsSet("tls-cert"):
-		source = "--tls-cert"
+		source, remedy = "--tls-cert", "give that one"
 		certificate, err = host.LoadCertificate(c.String("tls-cert"), c.String("tls-key"))
 	case c.IsSet("tls") && !c.Bool("tls"):
 	case pin != "" && !host.HasCertificate(config.Dir):
@@ -131,9 +131,12 @@ func serverCertificate(c *cli.Context, config fl.ServerConfig) (certificate *hos
 		}
 	case pin != "" || c.Bool("tls"):
 		certificate, err = host.RunCertificate(config.Dir)
+	case config.Charter == nil && host.HasCertificate(config.Dir) && !wasServed(config.Dir):
+		// A run without the charter would take the folder, and with it the certificate that the sites have pinned.
+		return nil, errors.New("--out holds a certificate and no run, as fl-server charter leaves it: give --charter or, for a run without one, --tls or --tls=false")
 	}
 	if certificate != nil && pin != "" && certificate.Fingerprint() != pin {
-		return nil, fmt.Errorf("%s holds the certificate %s, but the charter has %s: give that one, or amend the charter", source, certificate.Fingerprint(), pin)
+		return nil, fmt.Errorf("%s holds the certificate %s, but the charter has %s: %s, or amend the charter", source, certificate.Fingerprint(), pin, remedy)
 	}
 	return certificate, err
 }
