@@ -43,7 +43,7 @@ func dispatch(name string, request packet) (reply packet) {
 	}
 	reply, err := call(request)
 	if err != nil {
-		return failure(header{Error: err.Error(), Told: toldOf(err)})
+		return failure(header{Error: ownNames.Replace(err.Error()), Told: toldOf(err)})
 	}
 	return reply
 }

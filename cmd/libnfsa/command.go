@@ -57,7 +57,7 @@ func parseCommand(in commandIn) (out commandOut, _ error) {
 // ownNames keeps advice from sending someone who has only the Python package to the Go programs.
 var ownNames = strings.NewReplacer(
 	"fl-server serve", "nfsa serve", "fl-server charter", "nfsa charter", "fl-server privacy", "nfsa privacy",
-	"fl-client keygen", "nfsa keygen", "fl-client charter", "nfsa charter",
+	"fl-client keygen", "nfsa keygen", "fl-client charter", "nfsa charter", "fl-client audit", "nfsa audit",
 )
 
 func newApp(stdout, stderr io.Writer, commands ...*cli.Command) *cli.App {

@@ -74,7 +74,7 @@ func (j *job) news() (n news) {
 	select {
 	case <-j.done:
 		if n.Done, n.Folder = true, j.folder; j.err != nil && !errors.Is(j.err, context.Canceled) {
-			n.Error = j.err.Error()
+			n.Error = ownNames.Replace(j.err.Error())
 		}
 	default:
 	}

@@ -30,6 +30,11 @@ docs/guide/flower.md has the settings, the threat model, and what differs from S
 docs/guide/statistics.md has those of `secure_sum`.
 """
 
+from importlib.util import find_spec as _find_spec
+
+if not _find_spec("flwr"):
+    raise ModuleNotFoundError("nfsa.flower needs Flower: pip install flwr", name="flwr")
+
 from nfsa.flower._node.lifespan import guard as _guard
 from nfsa.flower._node.mod import NFSAMod, nfsa_mod
 from nfsa.flower._records import to_record, to_state_dict
