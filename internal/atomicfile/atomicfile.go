@@ -15,6 +15,7 @@ import (
 
 const (
 	tempSuffix = ".partial"
+	onlyWriter = "next"
 	bufferSize = 64 << 10
 	sectorSize = 512 // the least that a disk writes whole
 )
@@ -22,21 +23,25 @@ const (
 // Write replaces path with what fill writes. Once it returns nil, the file survives a power cut.
 // After an error, path is whole: it has the old contents or the new.
 func Write(path string, fill func(io.Writer) error) error {
-	return replace(path, fill, true)
+	return replace(path, rand.Text()[:8], fill, true)
 }
 
 // WriteUnsynced is [Write] without the wait for the disk, for a file that can be made again.
 // It is atomic if the process is killed, but not if the machine loses power.
 func WriteUnsynced(path string, fill func(io.Writer) error) error {
-	return replace(path, fill, false)
+	return replace(path, rand.Text()[:8], fill, false)
 }
 
 // WriteSmall is [Write] for a file that changes often. While it keeps its size and fits one sector,
 // it is written in place, at a fraction of the cost. Its readers should have a checksum, in case a disk
 // does tear a sector.
+//
+// The caller must be the file's only writer, as by a lock. Its temporary file then has one name, so that
+// what a killed writer has left is removed without a search of the folder.
 func WriteSmall(path string, data []byte) error {
+	os.Remove(tempFor(path, onlyWriter))
 	if info, err := os.Lstat(path); err != nil || !info.Mode().IsRegular() || info.Size() != int64(len(data)) || len(data) > sectorSize {
-		return Write(path, Pieces(data))
+		return replace(path, onlyWriter, Pieces(data), true)
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY, 0)
 	if err != nil {
@@ -63,9 +68,12 @@ func IsLeftover(name string) bool {
 	return strings.HasPrefix(name, ".") && strings.HasSuffix(name, tempSuffix)
 }
 
-func replace(path string, fill func(io.Writer) error, durable bool) error {
-	dir := filepath.Dir(path)
-	temp := filepath.Join(dir, "."+filepath.Base(path)+"."+rand.Text()[:8]+tempSuffix)
+func tempFor(path, writer string) string {
+	return filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+"."+writer+tempSuffix)
+}
+
+func replace(path, writer string, fill func(io.Writer) error, durable bool) error {
+	dir, temp := filepath.Dir(path), tempFor(path, writer)
 	err := create(temp, fill, durable)
 	if err == nil {
 		err = rename(temp, path)

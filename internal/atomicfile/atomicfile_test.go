@@ -55,3 +55,19 @@ func TestSmallFileIsWrittenInPlaceOnlyWhereThatIsAtomic(t *testing.T) {
 		before = after
 	}
 }
+
+func TestKilledWritersOfASmallFileLeaveNothingForGood(t *testing.T) {
+	for _, size := range []int{9, sectorSize + 1} {
+		dir := t.TempDir()
+		path, data := filepath.Join(dir, "file"), make([]byte, size)
+		for range 2 {
+			if err := errors.Join(os.WriteFile(tempFor(path, onlyWriter), []byte("torn"), 0o666), WriteSmall(path, data)); err != nil {
+				t.Fatal(err)
+			}
+			got, _ := os.ReadFile(path)
+			if entries, _ := os.ReadDir(dir); len(entries) != 1 || !bytes.Equal(got, data) {
+				t.Errorf("with %d bytes the file has %d, and the folder %v", size, len(got), entries)
+			}
+		}
+	}
+}
