@@ -79,15 +79,23 @@ func encode(s State, history mark) (func(io.Writer) error, error) {
 	}, nil
 }
 
+// headSize is that of all before the first section.
+var headSize = preambleSize + binary.Size(header{})
+
+// statedHeader returns the header of the checkpoint that begins with start, if one of this version does.
+func statedHeader(start []byte) (h header, ok bool) {
+	rest, ok := bytes.CutPrefix(start, preamble(version))
+	_, err := binary.Decode(rest, binary.LittleEndian, &h)
+	return h, ok && err == nil
+}
+
 // statedSize returns the size of the checkpoint that begins with start, or 0 if none of this version does.
 func statedSize(start []byte) uint64 {
-	var h header
-	rest, ok := bytes.CutPrefix(start, preamble(version))
-	n, err := binary.Decode(rest, binary.LittleEndian, &h)
-	if !ok || err != nil {
+	h, ok := statedHeader(start)
+	if !ok {
 		return 0
 	}
-	total := uint64(preambleSize + n + sha256.Size)
+	total := uint64(headSize + sha256.Size)
 	for _, size := range h.Sizes {
 		total += size + uint64(len(padding(size)))
 	}

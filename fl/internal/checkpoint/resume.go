@@ -3,7 +3,7 @@ package checkpoint
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -76,7 +76,7 @@ func readCheckpoint(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	start, err := io.ReadAll(io.LimitReader(file, int64(preambleSize+binary.Size(header{}))))
+	start, err := io.ReadAll(io.LimitReader(file, int64(headSize)))
 	if err != nil || statedSize(start) != uint64(info.Size()) {
 		return start, err
 	}
@@ -141,18 +141,42 @@ func salvage(data []byte, last int) []byte {
 }
 
 // repairModel sets a different model file aside: after a damaged checkpoint it may be the only
-// copy of a later round.
+// copy of a later round. An earlier round's, which a kill just after a commit leaves, is only replaced.
 func (f *Folder) repairModel(s *State) error {
 	digest, err := Digest(s.Model)
 	if err != nil {
 		return err
 	}
-	same, aside, err := f.keepOnly(f.path(ModelFile), digest)
-	if same || err != nil {
+	found, err := digestOfFile(f.path(ModelFile))
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil || found == digest:
 		return err
-	}
-	if aside != "" {
+	case !slices.ContainsFunc(f.rounds[:len(f.rounds)-1], func(round int) bool { return f.modelDigestIn(round) == found }):
+		aside, err := f.moveAside(f.path(ModelFile))
+		if err != nil {
+			return err
+		}
 		f.log.Info("the model file is not the checkpoint's; writing it again", "round", s.Round, "kept", aside)
 	}
 	return f.writeModel(s.Model)
+}
+
+// modelDigestIn returns the [Digest] of a checkpoint's model without holding it in memory, or "" if it cannot.
+func (f *Folder) modelDigestIn(round int) string {
+	file, err := os.Open(f.checkpointPath(round))
+	if err != nil {
+		return ""
+	}
+	defer file.Close()
+	start, err := io.ReadAll(io.LimitReader(file, int64(headSize)))
+	h, ok := statedHeader(start)
+	if err != nil || !ok {
+		return ""
+	}
+	at, sum := int64(headSize+len(padding(h.Sizes[0])))+int64(h.Sizes[0]), sha256.New()
+	if _, err := io.Copy(sum, io.NewSectionReader(file, at, int64(h.Sizes[1]))); err != nil {
+		return ""
+	}
+	return hex.EncodeToString(sum.Sum(nil))
 }

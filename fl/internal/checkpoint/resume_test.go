@@ -120,3 +120,15 @@ func TestNothingSetAsideIsOverwritten(t *testing.T) {
 		t.Errorf("set aside %q", got)
 	}
 }
+
+// A kill between a commit and the model's file leaves that of the round before.
+func TestAnEarlierRoundsModelIsNotSetAside(t *testing.T) {
+	for _, behind := range []int{2, 3} {
+		dir := newRun(t, 4)
+		edit(t, filepath.Join(dir, ModelFile), func([]byte) []byte { return read(t, newRun(t, behind), ModelFile) })
+		resumes(t, dir, 4, linesOf(upTo(4)...))
+		if aside, _ := os.ReadDir(filepath.Join(dir, asideDir)); len(aside) > 0 {
+			t.Errorf("with the model of round %d, it set aside %v", behind, aside)
+		}
+	}
+}
