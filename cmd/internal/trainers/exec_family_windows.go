@@ -2,6 +2,7 @@ package trainers
 
 import (
 	"errors"
+	"os"
 	"os/exec"
 	"syscall"
 	"unsafe"
@@ -25,15 +26,19 @@ func shell(command string) *exec.Cmd {
 // however this process ends.
 type family struct{ job windows.Handle }
 
-func startFamily(cmd *exec.Cmd, _ string) (*family, error) {
+// startFamily makes dir, and starts cmd.
+func startFamily(cmd *exec.Cmd, dir string) (*family, error) {
+	if err := os.Mkdir(dir, 0o700); err != nil {
+		return nil, err
+	}
 	job, err := windows.CreateJobObject(nil, nil)
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, os.Remove(dir))
 	}
 	f := &family{job}
 	if err := f.start(cmd); err != nil {
 		f.kill()
-		return nil, err
+		return nil, errors.Join(err, os.RemoveAll(dir))
 	}
 	return f, nil
 }

@@ -4,11 +4,13 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"sync/atomic"
 	"time"
 
@@ -36,11 +38,8 @@ type process struct {
 	status *os.ProcessState
 }
 
-func startProcess(command string, output io.Writer) (*process, error) {
-	dir, err := os.MkdirTemp("", "nfsa-exec-")
-	if err != nil {
-		return nil, err
-	}
+func startProcess(command string, output io.Writer) (_ *process, err error) {
+	dir := filepath.Join(os.TempDir(), "nfsa-exec-"+rand.Text())
 	// Two places keep a second reply to one request, which must be noticed. More are dropped.
 	p := &process{dir: dir, replies: make(chan []byte, 2), exited: make(chan struct{})}
 	lines, stdout := io.Pipe()
@@ -52,7 +51,7 @@ func startProcess(command string, output io.Writer) (*process, error) {
 		p.family, err = startFamily(cmd, dir)
 	}
 	if err != nil {
-		return nil, errors.Join(err, os.RemoveAll(dir))
+		return nil, err
 	}
 
 	// Both goroutines end with the process.

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -112,16 +113,29 @@ func TestALateProcessFinishesItsTaskAndTakesTheNext(t *testing.T) {
 }
 
 func TestChildrenAndFilesEndWithAKilledClient(t *testing.T) {
-	tr, _, _ := start(t, `sleep 600 & next; reply 1; wait`)
-	evaluates(t, tr, 1)
-	p := tr.process
-	p.family.lifeline.Close() // as the system does for a process that it kills
-	select {
-	case <-p.exited:
-	case <-time.After(time.Minute):
-		t.Fatal("the trainer is still running")
-	}
-	if _, err := os.Stat(p.dir); err == nil {
-		t.Error("its folder is still there")
+	for name, c := range map[string]struct {
+		script   string
+		stopping bool // the client is killed halfway through stopping its trainer
+	}{
+		"idle":          {`sleep 600 & next; reply 1; wait`, false},
+		"writing files": {`next; reply 1; dir=${request#*'"input":"'}; dir=${dir%%/input-*}; while :; do true >"$dir/output"; done 2>/dev/null`, false},
+		"being stopped": {`sleep 600 & next; reply 1; wait`, true},
+	} {
+		tr, _, _ := start(t, c.script)
+		evaluates(t, tr, 1)
+		p := tr.process
+		if c.stopping {
+			_ = syscall.Kill(-p.family.watchdog.cmd.Process.Pid, syscall.SIGKILL)
+		}
+		p.family.watchdog.lifeline.Close() // as the system does for a process that it kills
+		p.family.sweeper.release()
+		select {
+		case <-p.exited:
+		case <-time.After(time.Minute):
+			t.Fatalf("%s: the trainer is still running", name)
+		}
+		if _, err := os.Stat(p.dir); err == nil {
+			t.Errorf("%s: its folder is still there", name)
+		}
 	}
 }
