@@ -36,6 +36,7 @@ test-arm64:
 
 test-slow: .venv/ready
 	go test -vet=off ./fl -run Traffic -traffic
+	go test -vet=off ./cmd/internal/crash -run Soak -soak
 	.venv/bin/pytest -m slow
 
 test-torch: .venv-torch/ready

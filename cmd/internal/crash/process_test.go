@@ -24,6 +24,7 @@ const patience = time.Minute
 var flServer, flClient string
 
 func TestMain(m *testing.M) {
+	beTrainerIfAsked()
 	dir, err := os.MkdirTemp("", "nfsa-crash-")
 	if err != nil {
 		panic(err)

@@ -14,11 +14,13 @@ import (
 
 // The kinds of message, as docs/spec/wire.md numbers them.
 const (
-	kindFit    = 5
-	kindUpload = 7
-	kindUnmask = 8
-	kindAnswer = 9
-	kindBye    = 12
+	kindWelcome  = 3
+	kindFit      = 5
+	kindEvaluate = 6
+	kindUpload   = 7
+	kindUnmask   = 8
+	kindAnswer   = 9
+	kindBye      = 12
 )
 
 // A moment is a point in a node's traffic: the share of its nth message of a kind that has got
@@ -30,34 +32,42 @@ type moment struct {
 }
 
 // startNode starts fl-client behind a relay that kills it at a moment, which no timer could hit.
-// Messages must fit in one chunk.
 func startNode(t *testing.T, server string, doom moment, words ...string) *process {
 	var node *process
 	var seen atomic.Int32
 	started := make(chan struct{})
 	defer close(started)
 
+	url := relay(t, server, func(to *websocket.Conn, message []byte) bool {
+		<-started
+		switch kind := message[1]; {
+		case kind == doom.kind && seen.Add(1) == doom.nth:
+			forward(to, message, doom.share)
+			node.kill()
+			return false
+		case kind == kindBye && doom != never: // a slow node must still reach its moment
+			<-node.done
+		default:
+			forward(to, message, 1)
+		}
+		return true
+	})
+	node = start(t, append([]string{flClient}, append(words, "--server", url)...)...)
+	return node
+}
+
+// relay returns a URL that leads to a server. Each message, either way, goes to handle, which forwards
+// it and reports whether to stay connected. Messages must fit in one chunk.
+func relay(t *testing.T, server string, handle func(to *websocket.Conn, message []byte) bool) string {
 	pass := func(to, from *websocket.Conn) {
 		defer to.Close()
-		<-started
 		for {
-			_, message, err := from.ReadMessage()
-			if err != nil {
+			if _, message, err := from.ReadMessage(); err != nil || !handle(to, message) {
 				return
-			}
-			switch kind := message[1]; {
-			case kind == doom.kind && seen.Add(1) == doom.nth:
-				forward(to, message, doom.share)
-				node.kill()
-				return
-			case kind == kindBye && doom != never: // a slow node must still reach its moment
-				<-node.done
-			default:
-				forward(to, message, 1)
 			}
 		}
 	}
-	relay := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	listener := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		protocols := []string{"nfsa.v1"}
 		up, _, err := (&websocket.Dialer{Subprotocols: protocols}).Dial(server, nil)
 		if err != nil {
@@ -70,9 +80,8 @@ func startNode(t *testing.T, server string, doom moment, words ...string) *proce
 			pass(up, down)
 		}
 	}))
-	t.Cleanup(relay.Close)
-	node = start(t, append([]string{flClient}, append(words, "--server", strings.Replace(relay.URL, "http", "ws", 1))...)...)
-	return node
+	t.Cleanup(listener.Close)
+	return strings.Replace(listener.URL, "http", "ws", 1)
 }
 
 // forward sends a share of a message. A failed write shows in the other direction's read.
