@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/nfsa-fl/nfsa/charter"
 	"github.com/nfsa-fl/nfsa/fl"
 )
 
@@ -32,6 +33,8 @@ func value(client, round, i int) int {
 type crowd struct {
 	load
 	server  *server
+	study   study // empty without a charter
+	charter func() (*charter.Charter, error)
 	working chan struct{}
 
 	mu         sync.Mutex
@@ -44,34 +47,67 @@ type crowd struct {
 	sameModel fl.Parameters
 }
 
-func newCrowd(l load, s *server) *crowd {
+func newCrowd(l load, s *server, files study) *crowd {
 	working := make(chan struct{}, max(2, workingBytes/(5*l.modelBytes())))
-	return &crowd{load: l, server: s, working: working, survivors: make([][]int, l.rounds)}
+	read := sync.OnceValues(func() (*charter.Charter, error) { return fl.LoadCharter(files.charterFile()) })
+	return &crowd{load: l, server: s, study: files, charter: read, working: working, survivors: make([][]int, l.rounds)}
+}
+
+// config returns a node's settings. The nodes of one process share one copy of a charter.
+func (c *crowd) config(role fl.Role, id int) (config fl.NodeConfig, err error) {
+	config = fl.NodeConfig{Server: c.server.url, Patience: time.Minute, Logger: slog.New(slog.DiscardHandler)}
+	if c.study == "" {
+		return config, nil
+	}
+	if config.Charter, err = c.charter(); err == nil {
+		config.Identity, err = fl.LoadIdentity(c.study.identityFile(role, id))
+	}
+	return config, err
 }
 
 // run returns once every node has left.
 func (c *crowd) run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
-	config := fl.NodeConfig{Server: c.server.url, Patience: time.Minute, Logger: slog.New(slog.DiscardHandler)}
-	for range decryptors {
-		group.Go(func() error { return fl.Decrypt(ctx, config) })
+	for id := range decryptors {
+		group.Go(func() error { return c.decrypt(ctx, id) })
+	}
+	if c.chartered {
+		for first := range parts {
+			group.Go(func() error { return c.runPart(ctx, first) })
+		}
+		return group.Wait()
 	}
 	for id := range c.clients {
 		if c.apart {
 			group.Go(func() error { return c.runSite(ctx, id) })
 		} else {
-			group.Go(func() error { return c.join(ctx, id, config) })
+			group.Go(func() error { return c.join(ctx, id) })
 		}
 	}
 	return group.Wait()
 }
 
-// join brings a client back, under a new name and keys, each time it drops out with rounds to spare.
-func (c *crowd) join(ctx context.Context, id int, config fl.NodeConfig) error {
+func (c *crowd) decrypt(ctx context.Context, id int) error {
+	config, err := c.config(fl.RoleDecryptor, id)
+	if err != nil {
+		return err
+	}
+	return fl.Decrypt(ctx, config)
+}
+
+// join brings a client back each time it drops out with rounds to spare: under new keys, and
+// without a charter under a new name.
+func (c *crowd) join(ctx context.Context, id int) error {
+	config, err := c.config(fl.RoleClient, id)
+	if err != nil {
+		return err
+	}
 	for life := 0; ; life++ {
 		connected, hangUp := context.WithCancelCause(ctx)
 		t := &trainer{crowd: c, id: id, hangUp: hangUp}
-		config.Name = fmt.Sprintf("client-%d.%d", id, life)
+		if config.Charter == nil {
+			config.Name = fmt.Sprintf("client-%d.%d", id, life)
+		}
 		err := fl.Join(connected, t, config)
 		hangUp(nil)
 		if !errors.Is(context.Cause(connected), errDroppedOut) {

@@ -31,6 +31,7 @@ type load struct {
 	half                    bool // the model is bfloat16, and not float32
 	apart                   bool // each client is a process of its own
 	twins                   bool // in the one round, all clients send the same update, which lies in memory once
+	chartered               bool // every node has an identity and a ledger, and holds the server to a charter
 }
 
 func (l load) dtype() tensor.DType {
@@ -68,14 +69,21 @@ func (b bench) run(ctx context.Context, l load) (outcome, error) {
 
 	ctx, cancel := context.WithTimeout(ctx, runTimeout)
 	defer cancel()
+	terms := []string{"--init", first, "--rounds", fmt.Sprint(l.rounds), "--decryptors", fmt.Sprint(decryptors), "--min-survivors", fmt.Sprint(min(l.clients, 3))}
+	var files study
+	if l.chartered {
+		files = study(dir)
+		if err := b.agree(ctx, files, l.clients, terms); err != nil {
+			return outcome{}, err
+		}
+		terms = []string{"--init", first, "--charter", files.charterFile()}
+	}
 	start := time.Now()
-	s, err := startServer(ctx, b.server, "--init", first, "--out", out, "--rounds", fmt.Sprint(l.rounds),
-		"--min-clients", fmt.Sprint(l.clients), "--decryptors", fmt.Sprint(decryptors), "--idle-timeout", idleTimeout,
-		"--min-survivors", fmt.Sprint(min(l.clients, 3)))
+	s, err := startServer(ctx, b.server, append(terms, "--out", out, "--min-clients", fmt.Sprint(l.clients), "--idle-timeout", idleTimeout)...)
 	if err != nil {
 		return outcome{}, err
 	}
-	nodes := newCrowd(l, s)
+	nodes := newCrowd(l, s, files)
 	if err := nodes.run(ctx); err != nil {
 		cancel()
 		return outcome{}, errors.Join(err, s.wait())
@@ -95,6 +103,9 @@ func (b bench) run(ctx context.Context, l load) (outcome, error) {
 	}
 	survivors := nodes.survivors[l.rounds-1]
 	worst, err := checkMean(model[0], l.rounds, survivors)
+	if err == nil && l.chartered {
+		err = files.checkLedgers(l.clients, l.rounds)
+	}
 	if err != nil {
 		return outcome{}, err
 	}

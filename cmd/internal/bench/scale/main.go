@@ -1,7 +1,7 @@
 // Command scale measures fl-server under large cohorts, large models and long runs, and fails if a
 // mean is wrong or a bound is missed. docs/figures/scale.md has the method and the figures.
 //
-//	go run ./cmd/internal/bench/scale [cohort] [model] [bfloat16] [huge] [memory] [rounds]
+//	go run ./cmd/internal/bench/scale [cohort] [chartered] [model] [bfloat16] [huge] [memory] [rounds]
 //
 // It needs Linux, where it reads the server's peak memory from /proc.
 package main
@@ -16,6 +16,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime/debug"
+	"strconv"
 	"syscall"
 )
 
@@ -23,6 +24,9 @@ const (
 	smallCNN   = 19_166  // values, with 10 classes
 	paperModel = 817_872 // values of the model in the NFSA paper's tables
 )
+
+// crowdGCPercent is low, since the clients' copies of the model add up to gigabytes.
+const crowdGCPercent = 20
 
 // A bench runs loads against one fl-server binary, and prints what it finds.
 type bench struct {
@@ -33,6 +37,10 @@ type bench struct {
 var checks = map[string]func(bench, context.Context) error{
 	"cohort": func(b bench, ctx context.Context) error {
 		_, err := b.run(ctx, load{clients: 10_000, values: smallCNN, rounds: 1, dropPercent: 30})
+		return err
+	},
+	"chartered": func(b bench, ctx context.Context) error {
+		_, err := b.run(ctx, load{clients: 10_000, values: smallCNN, rounds: 1, dropPercent: 30, chartered: true})
 		return err
 	},
 	"model": func(b bench, ctx context.Context) error {
@@ -54,21 +62,39 @@ var checks = map[string]func(bench, context.Context) error{
 }
 
 func main() {
-	beSiteIfAsked()
-	debug.SetGCPercent(20) // the clients' copies of the model add up to gigabytes
+	beClientsIfAsked()
+	debug.SetGCPercent(crowdGCPercent)
 	if err := run(os.Args[1:]); err != nil {
 		fmt.Fprintln(os.Stderr, "scale:", err)
 		os.Exit(1)
 	}
 }
 
+// beClientsIfAsked does not return in a process of runSite or runPart.
+func beClientsIfAsked() {
+	var err error
+	if id, notASite := strconv.Atoi(os.Getenv(siteVariable)); notASite == nil {
+		err = beSite(id)
+	} else if order := os.Getenv(partVariable); order != "" {
+		debug.SetGCPercent(crowdGCPercent)
+		err = bePart(order)
+	} else {
+		return
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	os.Exit(0)
+}
+
 func run(names []string) error {
 	if len(names) == 0 {
-		names = []string{"cohort", "model", "bfloat16", "huge", "memory", "rounds"}
+		names = []string{"cohort", "chartered", "model", "bfloat16", "huge", "memory", "rounds"}
 	}
 	for _, name := range names {
 		if checks[name] == nil {
-			return fmt.Errorf("there is no check %q: use cohort, model, bfloat16, huge, memory or rounds", name)
+			return fmt.Errorf("there is no check %q: use cohort, chartered, model, bfloat16, huge, memory or rounds", name)
 		}
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

@@ -12,7 +12,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	beSiteIfAsked()
+	beClientsIfAsked()
 	os.Exit(m.Run())
 }
 
@@ -24,6 +24,9 @@ func TestTinyLoads(t *testing.T) {
 	b := bench{server: server, out: t.Output()}
 	if err := b.checkCohorts(t.Context(), load{clients: 10, values: 1000, rounds: 1, dropPercent: 30}, 40, 2); err != nil {
 		t.Error(err)
+	}
+	if o, err := b.run(t.Context(), load{clients: 10, values: 1000, rounds: 1, dropPercent: 30, chartered: true}); err != nil || o.rounds[0].Clients != 7 {
+		t.Errorf("under a charter, got %+v and error %v, want 7 survivors", o.rounds, err)
 	}
 	// No upload is as small as a model of this size.
 	err = b.checkModel(t.Context(), load{clients: 3, values: 1000, rounds: 2, apart: true, half: true})

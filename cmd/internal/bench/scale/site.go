@@ -38,18 +38,9 @@ func (c *crowd) runSite(ctx context.Context, id int) error {
 	return err
 }
 
-// beSiteIfAsked does not return in a process of runSite.
-func beSiteIfAsked() {
-	id, err := strconv.Atoi(os.Getenv(siteVariable))
-	if err != nil {
-		return
-	}
+func beSite(id int) error {
 	config := fl.NodeConfig{Server: os.Getenv(urlVariable), Name: fmt.Sprint("client-", id), Logger: slog.New(slog.DiscardHandler)}
-	if err := fl.Join(context.Background(), &site{id: id}, config); err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
-	os.Exit(0)
+	return fl.Join(context.Background(), &site{id: id}, config)
 }
 
 // A site is a trainer with weights of its own, into which it loads each model, as a PyTorch module does.
