@@ -104,7 +104,7 @@ func (c *Charter) committeeHash() hash {
 	return sha256.Sum256(b)
 }
 
-var errOtherCommittee = errors.New("if an amendment has changed the committee, it must name the last certificate as verify.from, which fl-client audit prints under the earlier charter")
+var errOtherCommittee = errors.New("check that the charter is this run's. If an amendment has changed the committee, it must name the last certificate as verify.from, which fl-client audit prints under the earlier charter")
 
 // readCertificate returns the verdict of a certificate that a threshold of members have signed, or that
 // the charter itself names.

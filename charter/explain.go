@@ -188,7 +188,7 @@ func (t Terms) explainStudy() []string {
 func (a Address) explain() string {
 	switch {
 	case a.URL == "":
-		return "It names no server, so fl-client joins only one on its own machine. Flower has its own connections."
+		return "It names no server, so a node joins only one on its own machine. Flower has its own connections."
 	case a.Certificate != "":
 		return fmt.Sprintf("The server is %s, and must show the certificate %s.", show(a.URL), a.Certificate)
 	}

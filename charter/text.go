@@ -22,8 +22,8 @@ const (
 	MaxSize = 32 << 20
 )
 
-const preamble = `# The terms of one study. "fl-client charter FILE" says what they mean, and prints the fingerprint
-# that all sites should compare. Comments do not count in it.
+const preamble = `# The terms of one study. "fl-client charter FILE" or "nfsa charter FILE" says what they mean, and
+# prints the fingerprint that all sites should compare. Comments do not count in it.
 `
 
 // comments go above the tables.
@@ -108,8 +108,11 @@ func Parse(data []byte) (*Charter, error) {
 	if err != nil {
 		return nil, err
 	}
-	if digestOf(content) != c.digest {
-		understood, _ := decodeContent(c.text) // New has read it
+	if digestOf(content) == c.digest {
+		return c, nil
+	}
+	understood, _ := decodeContent(c.text) // New has read it
+	if widen(content, understood); digestOf(content) != c.digest {
 		if want, ok := understood["noise"].(map[string]any); ok && !reflect.DeepEqual(content["noise"], want) {
 			return nil, fmt.Errorf("its [noise] does not fit its budget and rounds, and must be %s", assignments(want))
 		}
@@ -139,6 +142,21 @@ func prune(table map[string]any) {
 		}
 		if v := reflect.ValueOf(value); (v.Kind() == reflect.Map || v.Kind() == reflect.Slice) && v.Len() == 0 {
 			delete(table, key)
+		}
+	}
+}
+
+// widen reads an integer as a float where the term is one, as in "epsilon = 12".
+func widen(stated, understood map[string]any) {
+	for key, value := range stated {
+		switch want := understood[key].(type) {
+		case float64:
+			if whole, ok := value.(int64); ok {
+				stated[key] = float64(whole)
+			}
+		case map[string]any:
+			inner, _ := value.(map[string]any)
+			widen(inner, want)
 		}
 	}
 }

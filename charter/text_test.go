@@ -29,6 +29,7 @@ func TestDigestIsOfTheContentAlone(t *testing.T) {
 		"indented":       strings.ReplaceAll(text, "\n", "\n\n\t "),
 		"reordered":      "rounds = 3\n" + strings.Replace(text, "rounds = 3\n", "", 1),
 		"other spelling": strings.NewReplacer("lr = 0.5", "'lr'=5e-1", "bits = 24", "bits = 0x18").Replace(text),
+		"whole float":    strings.Replace(text, "eta = 1.0", "eta = 1", 1),
 	} {
 		if got, err := Parse([]byte(saved)); err != nil || got.Digest() != c.Digest() {
 			t.Errorf("%s: got another digest, or the error %v", name, err)

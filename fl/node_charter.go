@@ -93,7 +93,7 @@ func (s *session) swear(ctx context.Context, challenge wire.Challenge, hello *wi
 		return nil
 	}
 	if hello.Charter = digestOf(s.config.Charter); !bytes.Equal(challenge.Charter, hello.Charter) {
-		err := fmt.Errorf("the server has %s, and %s %q has %s", fingerprintOf(challenge.Charter), s.role, s.config.Name, fingerprintOf(hello.Charter))
+		err := otherCharter(challenge.Charter, hello.Charter, fmt.Sprintf("%s %q", s.role, s.config.Name))
 		s.decline(ctx, 0, err)
 		return wire.Refuse(err)
 	}

@@ -120,6 +120,12 @@ func (c ServerConfig) checkTask(header wire.Task, evaluate bool, task charter.Ta
 	return nil
 }
 
+// otherCharter is the refusal, on either side, of a node and a server whose charters differ.
+func otherCharter(server, node []byte, name string) error {
+	return fmt.Errorf("the server has %s, and %s has %s: give both the file that the sites agreed on, which after an amendment is the new one",
+		fingerprintOf(server), name, fingerprintOf(node))
+}
+
 // checkOath admits a node only if it has the server's charter, or like the server has none.
 func (c ServerConfig) checkOath(hello *wire.Hello, identity wire.Identity) error {
 	own := digestOf(c.Charter)
@@ -127,7 +133,7 @@ func (c ServerConfig) checkOath(hello *wire.Hello, identity wire.Identity) error
 	case own != nil && len(hello.Charter) == 0:
 		return fmt.Errorf("this run has %s: give the node its file with --charter, and upgrade nfsa if it has no such flag", fingerprintOf(own))
 	case !bytes.Equal(hello.Charter, own):
-		return fmt.Errorf("the server has %s, and this node has %s", fingerprintOf(own), fingerprintOf(hello.Charter))
+		return otherCharter(own, hello.Charter, "this node")
 	case own == nil:
 		return nil
 	}
@@ -206,7 +212,7 @@ func (s runState) checkStudy(next runState) error {
 		return fmt.Sprintf("the charter whose id is %q", id)
 	}
 	if s.Charter != next.Charter {
-		return fmt.Errorf("it was started under %s, not under %s", word(s.Charter), word(next.Charter))
+		return fmt.Errorf("it was started under %s, not under %s: resume it as it was started, or give the new study a folder of its own", word(s.Charter), word(next.Charter))
 	}
 	return nil
 }

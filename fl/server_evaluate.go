@@ -2,6 +2,7 @@ package fl
 
 import (
 	"context"
+	"errors"
 	"maps"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/edition"
@@ -25,6 +26,9 @@ func (r *run) evaluate(ctx context.Context, model *edition.Edition, report *Repo
 		test = r.evaluateCentrally
 	}
 	if err := test(ctx, report.Round, model, report.Evaluation); err != nil {
+		if ctx.Err() != nil {
+			err = errors.New("the run was stopped")
+		}
 		report.Evaluation.Error = err.Error()
 		r.log.Warn("evaluation failed", "round", report.Round, "reason", err)
 		return

@@ -137,8 +137,7 @@ func (s runState) checkPrivacy(round int, plan *privacy.Plan) error {
 
 // suggestBudget names about the least epsilon under which the run could go on after a round, if there is one.
 func (s privateState) suggestBudget(round int, plan *privacy.Plan) string {
-	const steps = 1200 // of 1% each, which span every epsilon that a budget may have
-	epsilon := func(step int) float64 {
+	epsilon := func(step int) float64 { // 1% more for each
 		x, _ := strconv.ParseFloat(fmt.Sprintf("%.3g", plan.Epsilon*math.Pow(1.01, float64(step))), 64)
 		return x
 	}
@@ -147,10 +146,17 @@ func (s privateState) suggestBudget(round int, plan *privacy.Plan) string {
 		b.Epsilon = epsilon(step)
 		return privacy.NewPlan(b, plan.Study)
 	}
-	least := sort.Search(steps, func(step int) bool {
+	settles := func(step int) bool {
 		p, err := raised(step)
 		return err != nil || p.After(round, s.Account).Epsilon(p.Delta) <= p.Epsilon
-	})
+	}
+	// Look from below. A far larger epsilon may not do, since it rests on the lowest orders of Rényi
+	// divergence, at which the accountant may have no bound on the sampled rounds that were played.
+	most := 1
+	for !settles(most) {
+		most *= 2
+	}
+	least := sort.Search(most, settles)
 	if _, err := raised(least); err != nil {
 		return ""
 	}

@@ -7,6 +7,8 @@ import (
 	"math"
 	"os"
 	"slices"
+	"strconv"
+	"strings"
 	"testing"
 
 	"gonum.org/v1/gonum/stat"
@@ -254,5 +256,21 @@ func TestPrivateSettingsThatCannotWork(t *testing.T) {
 	f.joinSteppers(3)
 	if wantText(t, f.end(), "12 bits are too coarse", "use 19"); len(f.reports) != 0 {
 		t.Errorf("it played %d rounds first", len(f.reports))
+	}
+}
+
+func TestSuggestedEpsilonIsAboutTheLeastThatDoes(t *testing.T) {
+	t.Parallel()
+	for _, budget := range []privacy.Budget{{Epsilon: 8}, {Epsilon: 8, Unit: privacy.Example, Examples: 3000, SampleRate: 0.2}} {
+		played := must(privacy.NewPlan(budget, privacy.Study{Rounds: 10}))
+		amend := func(epsilon float64) error {
+			budget.Epsilon = epsilon
+			return fl.CheckAmendment(played, must(privacy.NewPlan(budget, privacy.Study{Rounds: 22})))
+		}
+		refusal := amend(8)
+		_, advice, _ := strings.Cut(fmt.Sprint(refusal), "raise epsilon to ")
+		if epsilon, err := strconv.ParseFloat(advice, 64); err != nil || amend(epsilon) != nil || amend(0.97*epsilon) == nil {
+			t.Errorf("by %s, the refusal is: %v", played.Unit, refusal)
+		}
 	}
 }

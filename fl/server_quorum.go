@@ -14,6 +14,8 @@ const (
 	// returnGrace is the time for nodes to come back to a resumed run: twice their longest pause.
 	returnGrace   = 2 * longPause
 	maxRetryPause = 10 * time.Minute
+	// waitNotice is the least time between two notes of what a run waits for.
+	waitNotice = 2 * time.Second
 )
 
 func (r *run) connected(role Role) int { return r.hub.Count(string(role)) }
@@ -75,16 +77,19 @@ func (r *run) pause(ctx context.Context) {
 
 // awaitQuorum waits for a number of clients and for a committee.
 func (r *run) awaitQuorum(ctx context.Context, clients int, patience time.Duration) error {
-	shortage := r.shortage(clients)
-	if shortage != nil && patience > 0 {
-		r.log.Info("waiting for nodes", "reason", shortage)
-		r.hub.Await(ctx, patience, func() bool { return r.shortage(clients) == nil })
-		if shortage = r.shortage(clients); shortage != nil {
-			shortage = fmt.Errorf("after a wait of %v, %w", patience, shortage)
+	shortage, told := r.shortage(clients), ""
+	for end := time.Now().Add(patience); shortage != nil && ctx.Err() == nil && time.Now().Before(end); shortage = r.shortage(clients) {
+		if shortage.Error() != told {
+			told = shortage.Error()
+			r.log.Info("waiting for nodes", "reason", shortage)
 		}
+		r.hub.Await(ctx, min(waitNotice, time.Until(end)), func() bool { return r.shortage(clients) == nil })
 	}
-	if ctx.Err() != nil {
+	switch {
+	case ctx.Err() != nil:
 		return ctx.Err()
+	case shortage != nil && patience > 0:
+		return fmt.Errorf("after a wait of %v, %w", patience, shortage)
 	}
 	return shortage
 }

@@ -191,3 +191,27 @@ func TestServerRunsOnce(t *testing.T) {
 		wantText(t, err, "NewServer")
 	}
 }
+
+func TestWaitingServerSaysWhatItStillLacks(t *testing.T) {
+	t.Parallel()
+	f := serve(t, fl.ServerConfig{Rounds: 1, Parameters: zeros(2), MinClients: 3})
+	eventually(t, "the first note", func() bool { return f.log.has("needs 3 clients, and has 0") })
+	f.joinSteppers(2)
+	eventually(t, "the next note", func() bool { return f.log.has("needs 3 clients, and has 2") })
+}
+
+func TestEvaluationThatIsStoppedSaysSo(t *testing.T) {
+	t.Parallel()
+	evaluating := make(chan struct{})
+	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(2), MinClients: 3, Evaluator: func(ctx context.Context, _ fl.Task) (fl.Evaluation, error) {
+		close(evaluating)
+		<-ctx.Done()
+		return fl.Evaluation{}, ctx.Err()
+	}})
+	f.joinSteppers(3)
+	<-evaluating
+	f.stop()
+	if err := f.end(); !errors.Is(err, context.Canceled) || f.reports[0].Evaluation.Error != "the run was stopped" {
+		t.Errorf("the run ends with %v, after %+v", err, f.reports[0].Evaluation)
+	}
+}
