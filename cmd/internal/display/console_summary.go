@@ -99,7 +99,7 @@ func (c *Console) cost(r fl.Report, s fl.Status) {
 		sums = "the sums of groups"
 	}
 	c.Field("Privacy", "secure aggregation: the server saw only %s. In round %d that cost", sums, r.Round)
-	c.Field("", "each client     %san upload of %s, %.2f times the plain model", masking, Size(upload), float64(upload)/float64(max(s.ModelBytes, 1)))
+	c.Field("", "each client     %san upload of %s, %s", masking, Size(upload), besideModel(upload, int64(s.ModelBytes)))
 	if s.Privacy != nil {
 		c.Field("", "the mean        noise of %.3g in each value, at the clipping norm %.3g", r.Noise, r.Clip)
 	}
@@ -114,4 +114,12 @@ func latest(history []fl.Report, match func(fl.Report) bool) (fl.Report, bool) {
 		}
 	}
 	return fl.Report{}, false
+}
+
+// besideModel gives no ratio for a toy model, where it would say nothing of a real one's.
+func besideModel(upload, model int64) string {
+	if upload > 10*model {
+		return "mostly a fixed cost, since the model has only " + Size(model)
+	}
+	return fmt.Sprintf("%.2f times the plain model", float64(upload)/float64(model))
 }

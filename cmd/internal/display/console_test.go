@@ -45,6 +45,12 @@ Privacy      secure aggregation: the server saw only sums. In round 9 that cost
 	}
 }
 
+func TestToyModelGetsNoRatio(t *testing.T) {
+	if got := besideModel(17_000, 648); got != "mostly a fixed cost, since the model has only 648 B" {
+		t.Error(got)
+	}
+}
+
 // screen returns what a terminal shows, where \r goes back to the start of the line
 // and ESC [2K erases it.
 func screen(output string) string {
