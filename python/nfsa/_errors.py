@@ -18,7 +18,7 @@ class LocalError(Error):
 
 
 class Unsuited(LocalError):
-    """A trainer cannot serve a run, whatever its data. So a node may say so under a budget."""
+    """A trainer cannot serve a run, whatever its data. A node that trusts its server says so."""
 
     def __init__(self, message: str, told: str = "") -> None:
         super().__init__(message, told or "this node's trainer does not suit the run: see its log")

@@ -3,6 +3,7 @@
 import logging
 import sys
 import threading
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from flwr.clientapp import ClientApp
 import nfsa
 from bench.local_grid import LocalGrid
 from nfsa import Privacy
+from nfsa._errors import Unsuited
 from nfsa._node.flower_mods import without_masking
 from nfsa.flower import NFSAMod, nfsa_mod
 from nfsa.flower._messages import envelope
@@ -306,6 +308,44 @@ def test_a_trainer_that_fails_sends_noise_alone(caplog, trainer):
     assert len({repr(looks(reply)) for reply in uploads(grid)}) == 1
     assert moved == pytest.approx([2 / 3, 0, 0, 0], abs=0.01)
     assert caplog.text.count("sending noise alone") == 1
+
+
+class Strict(Pull):
+    """It refuses a tensor that it does not know, as nfsa.torch.Trainer does."""
+
+    def get_parameters(self, config):
+        return {**SMALL, "b": np.zeros(1)}
+
+    def clip_examples(self, parameters, config, step):
+        if parameters.keys() != {"w", "b"}:
+            raise Unsuited("the server's model has other tensors than the module")
+        return super().clip_examples(parameters, config, step)
+
+
+@pytest.mark.parametrize("guard", [None, "cap", "charter"])
+@pytest.mark.parametrize("names", [("1", "0"), ("arr_1", "arr_0")], ids=["reordered", "renamed"])
+def test_a_model_that_suits_no_trainer_does_not_show_whose_data_failed(notary, guard, names):
+    """Only a node that has loaded its data gets as far as to find fault with the model."""
+    trainers = [raising(OSError(SECRET)), *[lambda context: Strict([])] * 2]
+    grid = LocalGrid([ClientApp(mods=[NFSAMod(trainer=each)]) for each in trainers])
+    options = {"privacy": by_example()}
+    if guard == "charter":
+        flags = "--dp-unit example --dp-sample-rate 1 --dp-examples 300 --dp-clip 2 --epsilon 50"
+        notary.charter([SMALL["w"], np.zeros(1)], *flags.split(), rounds=1)
+        notary.swear_in(grid, "abc")
+        options = {"charter": notary.path}
+    for node, context in grid.contexts.items() if guard == "cap" else ():
+        (folder := notary.folder / str(node)).mkdir()
+        cap = {"nfsa-max-epsilon": 50, "nfsa-dp-unit": "example", "nfsa-ledger-dir": str(folder)}
+        context.node_config.update(cap)
+
+    with suppress(nfsa.Error):
+        model = dict(zip(names, [np.zeros(1), SMALL["w"]], strict=True))
+        MessageApi().run(grid, model=model, **options)
+    refused = {reply.metadata.src_node_id for reply in uploads(grid) if reply.has_error()}
+    assert len(uploads(grid)) == 3
+    assert refused == (set() if guard else {1002, 1003})
+    assert len({repr(looks(reply)) for reply in uploads(grid)}) == (1 if guard else 2)
 
 
 def test_a_trainer_does_not_stand_in_for_the_app_by_client():

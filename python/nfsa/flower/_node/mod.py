@@ -121,7 +121,8 @@ def _reply(mod: NFSAMod, message: Message, context: Context, app: App) -> Messag
         drop_kept(context)
         surveyed.drop(context)
     config, terms = _config(mod, context), _terms(mod)
-    site = Site(app, mod.trainer, config.limits.upload_after, arrived)
+    wary = bool(config.charter or config.limits)
+    site = Site(app, mod.trainer, config.limits.upload_after, arrived, wary)
     if config.charter:
         with closing(Party(config.charter, terms, config.limits.caps)) as party:
             if envelope is not None:

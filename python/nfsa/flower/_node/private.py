@@ -41,12 +41,18 @@ _NO_METHOD = (
 
 @dataclass(frozen=True)
 class Site:
-    """What a node brings to a private sum. `arrived` is the message's time.monotonic()."""
+    """What a node brings to a private sum.
+
+    Attributes:
+        arrived: The message's time.monotonic().
+        wary: The node has a charter or limits of its own, so it does not trust the server.
+    """
 
     app: App
     trainer: TrainerFn | None
     upload_after: float
     arrived: float
+    wary: bool
 
     def check(self, offer: _native.Offer, sent: Metadata) -> None:
         """Refuse a sum that this node cannot serve, before anything is spent on it."""
@@ -104,7 +110,8 @@ class PrivateUpload:
         except KeyboardInterrupt:
             raise
         except Error as error:
-            if self._sum.by_example and isinstance(error, Unsuited):
+            # A server can provoke this refusal, and it shows that the data has loaded, and in time.
+            if self._sum.by_example and isinstance(error, Unsuited) and not self._site.wary:
                 raise
             self._give_up(str(error))
         except BaseException as error:  # sys.exit too
