@@ -72,10 +72,10 @@ func (s study) checkLedgers(clients, round int) error {
 		if err != nil {
 			return err
 		}
-		if last, _, err := fl.LastRound(c, identity, fl.RoleClient, ""); err != nil {
+		if ledger, err := fl.ReadLedger(c, identity, fl.RoleClient, ""); err != nil {
 			return err
-		} else if last != round {
-			return fmt.Errorf("the ledger of client %d ends with round %d, and should with %d", id, last, round)
+		} else if ledger.LastRound != round {
+			return fmt.Errorf("the ledger of client %d ends with round %d, and should with %d", id, ledger.LastRound, round)
 		}
 	}
 	return nil
