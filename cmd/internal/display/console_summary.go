@@ -99,7 +99,7 @@ func (c *Console) cost(r fl.Report, s fl.Status) {
 		sums = "the sums of groups"
 	}
 	c.Field("Privacy", "secure aggregation: the server saw only %s. In round %d that cost", sums, r.Round)
-	c.Field("", "each client     %san upload of %s, %s", masking, Size(upload), besideModel(upload, int64(s.ModelBytes)))
+	c.Field("", "each client     %san upload of %s, %s", masking, Size(upload), besideModel(upload, s.ModelBytes))
 	if s.Privacy != nil {
 		c.Field("", "the mean        noise of %.3g in each value, at the clipping norm %.3g", r.Noise, r.Clip)
 	}
