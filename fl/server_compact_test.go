@@ -278,7 +278,7 @@ func TestCompactPrivateRunHasThePlannedNoiseInFewerBytes(t *testing.T) {
 	}
 	exact, compact := runs[0].reports[1], runs[1].reports[1]
 	if compact.UploadBytes >= exact.UploadBytes || compact.Evaluation.DownloadBytes > exact.Evaluation.DownloadBytes/6 || *compact.Epsilon != *exact.Epsilon {
-		t.Errorf("the compact round is %+v, and the other %+v", compact, exact)
+		t.Errorf("the compact round is %+v with %+v, and the other %+v with %+v", compact, compact.Evaluation, exact, exact.Evaluation)
 	}
 }
 

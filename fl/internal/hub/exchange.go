@@ -84,6 +84,7 @@ type Exchange struct {
 	lost     map[secagg.PublicKey]Failure // those who may yet come back, by their decryptor's key
 	returns  map[secagg.PublicKey]int     // how often each has
 	fetched  map[*Peer]bool
+	replied  []*Peer
 	lastLoss time.Time
 	outcome  Outcome
 }
@@ -127,20 +128,18 @@ func (e *Exchange) send(p *Peer) {
 	}
 	e.hub.handlers.Go(func() {
 		defer close(sent)
-		n, err := e.write(p)
-		if err != nil { // it never left, or the connection has ended, which its reader reports
+		if e.write(p) != nil { // it never left, or the connection has ended, which its reader reports
 			e.hub.release(p, e.id)
 		}
-		e.sent.Add(n)
 	})
 }
 
-func (e *Exchange) write(p *Peer) (int64, error) {
+func (e *Exchange) write(p *Peer) error {
 	select {
 	case p.turn <- struct{}{}:
 		defer func() { <-p.turn }()
 	case <-e.sending.Done():
-		return 0, e.sending.Err()
+		return e.sending.Err()
 	}
 	e.mu.Lock()
 	if e.fetched[p] {
@@ -149,10 +148,24 @@ func (e *Exchange) write(p *Peer) (int64, error) {
 	e.mu.Unlock()
 	header, body := e.call.Message(p)
 	n, err := p.conn.Send(e.sending, e.call.Kind, e.id, header, body...)
-	if err == nil && e.call.Model != nil {
+	if e.sent.Add(n); err == nil && e.call.Model != nil {
 		p.holds.Store(e.call.Model)
 	}
-	return n, err
+	return err
+}
+
+// countSent lets the writes to those who have replied return, since a reply can outrun the count of its task.
+func (e *Exchange) countSent() int64 {
+	patience := time.After(time.Second) // for a node that replies without reading
+	for _, p := range e.replied {
+		select {
+		case p.turn <- struct{}{}:
+			<-p.turn
+		case <-patience:
+			return e.sent.Load()
+		}
+	}
+	return e.sent.Load()
 }
 
 // resend answers a fetch, or returns why not.
@@ -232,7 +245,7 @@ func (e *Exchange) Close() Outcome {
 	e.intake.free() // the caller may hold on to e
 	slices.SortFunc(e.outcome.Failures, func(a, b Failure) int { return strings.Compare(a.Peer.Name, b.Peer.Name) })
 	slices.SortFunc(e.outcome.Late, func(a, b *Peer) int { return strings.Compare(a.Name, b.Name) })
-	e.outcome.Sent = e.sent.Load()
+	e.outcome.Sent, e.replied = e.countSent(), nil
 	return e.outcome
 }
 

@@ -121,6 +121,7 @@ func (e *Exchange) take(p *Peer, m *wire.Message) (refusal, err error) {
 		return err, nil
 	}
 	e.settle(p, func(bool) {
+		e.replied = append(e.replied, p)
 		e.outcome.Accepted++
 		e.outcome.Received += m.Size()
 	})
