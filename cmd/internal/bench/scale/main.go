@@ -105,7 +105,7 @@ func run(names []string) error {
 	}
 	defer os.RemoveAll(dir)
 	b := bench{out: os.Stdout}
-	if b.server, err = buildServer(ctx, dir); err != nil {
+	if b.server, err = buildServer(ctx, dir, "CGO_ENABLED=0"); err != nil {
 		return err
 	}
 
@@ -119,10 +119,10 @@ func run(names []string) error {
 	return err
 }
 
-func buildServer(ctx context.Context, dir string) (string, error) {
+func buildServer(ctx context.Context, dir string, env ...string) (string, error) {
 	path := filepath.Join(dir, "fl-server")
 	build := exec.CommandContext(ctx, "go", "build", "-o", path, "github.com/nfsa-fl/nfsa/cmd/fl-server")
-	build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	build.Env = append(os.Environ(), env...)
 	if output, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building fl-server: %w\n%s", err, output)
 	}
