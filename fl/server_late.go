@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/hub"
 	"github.com/nfsa-fl/nfsa/internal/attendance"
@@ -27,6 +28,15 @@ func (r *run) awaitFree(ctx context.Context, size int) {
 			return r.hub.Free() >= min(r.config.places(cmp.Or(size, maxCohort)), r.connected(RoleClient))
 		})
 	}
+}
+
+// await waits for a sum's uploads, and asks the busy clients for which it has room or need.
+func (t *tally) await(exchange *hub.Exchange, patience time.Duration) {
+	stop := exchange.Fill(t.busy, t.vacant)
+	exchange.Wait(t.places, patience)
+	t.enlist(stop())
+	exchange.Wait(t.places, patience) // for one that was asked as the last of the others dropped out
+	t.enlist(exchange.Recruit(t.busy))
 }
 
 // enlist moves clients that were busy into the cohort.

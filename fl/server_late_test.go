@@ -222,6 +222,27 @@ func TestBusyClientSavesASumThatAnotherDeclines(t *testing.T) {
 	}
 }
 
+func TestClientThatBecomesFreeSavesTheWaitForTheSlowest(t *testing.T) {
+	t.Parallel()
+	late, fits, letGo := deaf(t)
+	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(5), MinClients: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 3}, Evaluator: stepper(1).Evaluate})
+	f.seat(3)
+	f.join("c1", afterFit(1, fits))
+	f.join("c2", afterFit(2, fits))
+	f.join("late", late)
+	f.join("slowest", stepper(3).before(func(ctx context.Context, task fl.Task) {
+		if task.Round == 2 {
+			<-ctx.Done()
+		}
+	}))
+	eventually(t, "all other uploads", func() bool { return f.log.count("upload added") == 5 })
+	letGo()
+	wantAll(t, f.finish(), threeSteppers+(1+4+100*100)/103.0)
+	if r := f.reports[1]; r.Sampled != 4 || r.Busy != 0 || !slices.Equal(r.LeftOut, []string{"slowest"}) {
+		t.Errorf("the second round is %+v", r.SumReport)
+	}
+}
+
 // The puppet is still at its download, so the request for its answer does not reach it either.
 func TestSlowLinkHoldsUpNeitherTheSumNorTheCommittee(t *testing.T) {
 	t.Parallel()

@@ -1,6 +1,7 @@
 package fl
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -33,6 +34,7 @@ type tally struct {
 	slow   map[string]bool // the names of those, and of the late
 	needed int             // the fewest survivors
 	places int             // the most
+	vacant int             // how many more clients the cohort may have
 	task   wire.Task       // all but the client's seed
 	report *SumReport
 
@@ -54,6 +56,7 @@ func (r *run) newTally(ctx context.Context, kind wire.Kind, round int, model *ed
 	}
 	t := &tally{kind: kind, model: model, config: config, report: report}
 	t.cohort, t.busy = r.sample(kind, round, size)
+	t.vacant = cmp.Or(size, maxCohort) - len(t.cohort)
 	t.task = wire.Task{Round: round, TimeoutMillis: r.config.RoundTimeout.Milliseconds(), Config: encoded, Aggregation: r.state.Aggregation}
 	report.Sampled, t.needed, t.places = len(t.cohort), r.config.needed(len(t.cohort)), r.config.places(len(t.cohort))
 	if len(t.cohort) < t.needed {
@@ -112,8 +115,7 @@ func (r *run) collect(ctx context.Context, t *tally, size int64, add func(*hub.P
 			return nil
 		},
 	})
-	exchange.Wait(t.places, r.config.RoundTimeout)
-	t.enlist(exchange.Recruit(t.busy))
+	t.await(exchange, r.config.RoundTimeout)
 	outcome := exchange.Close()
 	if ctx.Err() != nil {
 		return ctx.Err()

@@ -50,6 +50,41 @@ func (h *Hub) release(p *Peer, id uint32) {
 	}
 }
 
+// Fill gives up to so many vacancies to busy nodes, as they become free. Otherwise one that was late by a
+// moment would leave the exchange to wait for the slowest. stop returns those that were asked.
+func (e *Exchange) Fill(busy []*Peer, vacancies int) (stop func() (asked []*Peer)) {
+	busy = slices.Clone(busy)
+	free := func(p *Peer) bool { return !p.Busy() && p.Connected() }
+	ctx, cancel := context.WithCancel(e.ctx)
+	done := make(chan []*Peer)
+	go func() {
+		var asked []*Peer
+		for len(busy) > 0 && len(asked) < vacancies && ctx.Err() == nil {
+			if i := slices.IndexFunc(busy, free); i >= 0 {
+				e.add(busy[i])
+				asked = append(asked, busy[i])
+				busy = slices.Delete(busy, i, i+1)
+			} else {
+				e.hub.Await(ctx, e.call.Timeout, func() bool { return slices.ContainsFunc(busy, free) })
+			}
+		}
+		done <- asked
+	}()
+	return func() []*Peer {
+		cancel()
+		return <-done
+	}
+}
+
+// add asks a node that was not among the first.
+func (e *Exchange) add(p *Peer) {
+	e.mu.Lock()
+	e.pending[p] = true
+	e.mu.Unlock()
+	p.exchange.Store(e)
+	e.send(p)
+}
+
 // Recruit saves an exchange with Enough that is left with too few replies: it asks busy nodes as they
 // become free, for as long as they are needed and can suffice. It returns those that it has asked.
 func (e *Exchange) Recruit(busy []*Peer) (asked []*Peer) {
@@ -67,11 +102,7 @@ func (e *Exchange) Recruit(busy []*Peer) (asked []*Peer) {
 			if !free(p) || e.ctx.Err() != nil {
 				return false
 			}
-			e.mu.Lock()
-			e.pending[p] = true
-			e.mu.Unlock()
-			p.exchange.Store(e)
-			e.send(p)
+			e.add(p)
 			asked = append(asked, p)
 			return true
 		})
