@@ -205,14 +205,20 @@ func TestRoundWaitsForALateClientThatItNeeds(t *testing.T) {
 	wantAll(t, f.finish(), threeSteppers+(1+4+100*100)/103.0)
 }
 
-func TestBusyClientSavesASumThatAnotherDeclines(t *testing.T) {
-	t.Parallel()
+// withBusyClient serves two rounds that lack only a fourth client. "slow" is late for the first, and busy until it is let go.
+func withBusyClient(t *testing.T) (*federation, context.CancelFunc) {
 	slow, fits, letGo := deaf(t)
 	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(5), MinClients: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 3}, Evaluator: stepper(1).Evaluate})
 	f.seat(3)
 	f.join("c1", afterFit(1, fits))
 	f.join("c2", afterFit(2, fits))
 	f.join("slow", slow)
+	return f, letGo
+}
+
+func TestBusyClientSavesASumThatAnotherDeclines(t *testing.T) {
+	t.Parallel()
+	f, letGo := withBusyClient(t)
 	join(t, stepper(3), fl.NodeConfig{Server: f.url, Name: "c3", SitOut: sitsOutIn(2)})
 	eventually(t, "all other uploads", func() bool { return f.log.count("upload added") == 5 })
 	letGo()
@@ -224,12 +230,7 @@ func TestBusyClientSavesASumThatAnotherDeclines(t *testing.T) {
 
 func TestClientThatBecomesFreeSavesTheWaitForTheSlowest(t *testing.T) {
 	t.Parallel()
-	late, fits, letGo := deaf(t)
-	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(5), MinClients: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 3}, Evaluator: stepper(1).Evaluate})
-	f.seat(3)
-	f.join("c1", afterFit(1, fits))
-	f.join("c2", afterFit(2, fits))
-	f.join("late", late)
+	f, letGo := withBusyClient(t)
 	f.join("slowest", stepper(3).before(func(ctx context.Context, task fl.Task) {
 		if task.Round == 2 {
 			<-ctx.Done()

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 
 	"github.com/nfsa-fl/nfsa/tensor"
 )
@@ -27,18 +28,25 @@ func digestOfFile(path string) (string, error) {
 		return "", err
 	}
 	defer file.Close()
+	return digestOf(file)
+}
+
+func digestOf(encoded io.Reader) (string, error) {
 	sum := sha256.New()
-	_, err = io.Copy(sum, file)
+	_, err := io.Copy(sum, encoded)
 	return hex.EncodeToString(sum.Sum(nil)), err
 }
 
-// keepOnly reports whether the file at path has digest. It moves any other aside, and says where to.
-func (f *Folder) keepOnly(path, digest string) (same bool, aside string, err error) {
+// keepOnly reports whether the file at path has digest. It moves any other aside, and says where to,
+// unless it is the model of one of the earlier rounds' checkpoints.
+func (f *Folder) keepOnly(path, digest string, earlier ...int) (same bool, aside string, err error) {
 	switch found, err := digestOfFile(path); {
 	case errors.Is(err, fs.ErrNotExist):
 		return false, "", nil
 	case err != nil || found == digest:
 		return err == nil, "", err
+	case slices.ContainsFunc(earlier, func(round int) bool { return f.modelDigestIn(round) == found }):
+		return false, "", nil
 	}
 	aside, err = f.moveAside(path)
 	return false, aside, err

@@ -3,7 +3,6 @@ package checkpoint
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -147,16 +146,11 @@ func (f *Folder) repairModel(s *State) error {
 	if err != nil {
 		return err
 	}
-	found, err := digestOfFile(f.path(ModelFile))
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-	case err != nil || found == digest:
+	same, aside, err := f.keepOnly(f.path(ModelFile), digest, f.rounds[:len(f.rounds)-1]...)
+	if same || err != nil {
 		return err
-	case !slices.ContainsFunc(f.rounds[:len(f.rounds)-1], func(round int) bool { return f.modelDigestIn(round) == found }):
-		aside, err := f.moveAside(f.path(ModelFile))
-		if err != nil {
-			return err
-		}
+	}
+	if aside != "" {
 		f.log.Info("the model file is not the checkpoint's; writing it again", "round", s.Round, "kept", aside)
 	}
 	return f.writeModel(s.Model)
@@ -174,9 +168,10 @@ func (f *Folder) modelDigestIn(round int) string {
 	if err != nil || !ok {
 		return ""
 	}
-	at, sum := int64(headSize+len(padding(h.Sizes[0])))+int64(h.Sizes[0]), sha256.New()
-	if _, err := io.Copy(sum, io.NewSectionReader(file, at, int64(h.Sizes[1]))); err != nil {
+	at := int64(headSize+len(padding(h.Sizes[0]))) + int64(h.Sizes[0])
+	digest, err := digestOf(io.NewSectionReader(file, at, int64(h.Sizes[1])))
+	if err != nil {
 		return ""
 	}
-	return hex.EncodeToString(sum.Sum(nil))
+	return digest
 }
