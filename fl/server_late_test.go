@@ -177,8 +177,10 @@ func TestLateUploadFreesItsClientAndCountsInNoSum(t *testing.T) {
 	}
 	p.send(wire.KindUpload, id, wire.Upload{}, upload)
 	eventually(t, "its upload", func() bool { return f.log.has("late client is free") })
+	asked.Store(0) // or the run could end before the next task has gone out
 	close(next)
 	p.fit() // and no refusal before it
+	asked.Add(1)
 	wantAll(t, f.finish(), 2*threeSteppers)
 }
 
@@ -206,9 +208,12 @@ func TestRoundWaitsForALateClientThatItNeeds(t *testing.T) {
 }
 
 // withBusyClient serves two rounds that lack only a fourth client. "slow" is late for the first, and busy until it is let go.
-func withBusyClient(t *testing.T) (*federation, context.CancelFunc) {
+func withBusyClient(t *testing.T, onRound func(fl.Report)) (*federation, context.CancelFunc) {
 	slow, fits, letGo := deaf(t)
-	f := serve(t, fl.ServerConfig{Rounds: 2, Parameters: zeros(5), MinClients: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 3}, Evaluator: stepper(1).Evaluate})
+	f := serve(t, fl.ServerConfig{
+		Rounds: 2, Parameters: zeros(5), MinClients: 4, ClientsPerRound: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 3},
+		Evaluator: stepper(1).Evaluate, OnRound: onRound,
+	})
 	f.seat(3)
 	f.join("c1", afterFit(1, fits))
 	f.join("c2", afterFit(2, fits))
@@ -216,21 +221,26 @@ func withBusyClient(t *testing.T) (*federation, context.CancelFunc) {
 	return f, letGo
 }
 
-func TestBusyClientSavesASumThatAnotherDeclines(t *testing.T) {
+func TestBusyClientSavesAFullCohortInWhichOthersDecline(t *testing.T) {
 	t.Parallel()
-	f, letGo := withBusyClient(t)
+	full := make(chan struct{})
+	f, letGo := withBusyClient(t, func(fl.Report) { <-full })
 	join(t, stepper(3), fl.NodeConfig{Server: f.url, Name: "c3", SitOut: sitsOutIn(2)})
+	f.await("the first round", func(s fl.Status) bool { return s.Totals.Rounds == 1 })
+	join(t, stepper(4), fl.NodeConfig{Server: f.url, Name: "c4", SitOut: sitsOutIn(2)})
+	f.await("a fifth client", func(s fl.Status) bool { return s.Clients == 5 })
+	close(full)
 	eventually(t, "all other uploads", func() bool { return f.log.count("upload added") == 5 })
 	letGo()
 	wantAll(t, f.finish(), threeSteppers+(1+4+100*100)/103.0)
-	if r := f.reports[1]; r.Sampled != 4 || r.Clients != 3 || r.Busy != 0 || len(r.Dropouts) != 1 {
+	if r := f.reports[1]; r.Sampled != 5 || r.Clients != 3 || r.Busy != 0 || len(r.Dropouts) != 2 {
 		t.Errorf("the second round is %+v", r.SumReport)
 	}
 }
 
 func TestClientThatBecomesFreeSavesTheWaitForTheSlowest(t *testing.T) {
 	t.Parallel()
-	f, letGo := withBusyClient(t)
+	f, letGo := withBusyClient(t, nil)
 	f.join("slowest", stepper(3).before(func(ctx context.Context, task fl.Task) {
 		if task.Round == 2 {
 			<-ctx.Done()
@@ -260,10 +270,39 @@ func TestSlowLinkHoldsUpNeitherTheSumNorTheCommittee(t *testing.T) {
 	}
 }
 
+func TestLateClientMayAnswerLateToo(t *testing.T) {
+	t.Parallel()
+	var asked atomic.Int32
+	over := make(chan struct{})
+	defer close(over)
+	f := serve(t, fl.ServerConfig{
+		Rounds: 1, Parameters: zeros(5), MinClients: 4, Enough: 3, Aggregation: fl.NFSA{Decryptors: 4}, Evaluator: stepper(1).Evaluate,
+		OnRound: func(fl.Report) { <-over },
+	})
+	for i := 1; i <= 3; i++ {
+		f.join(fmt.Sprint("c", i), afterFit(i, &asked))
+	}
+	p := f.puppet("slow", wire.RoleClient)
+	p.fit()
+	asked.Add(1)
+	var id uint32
+	for range 2 { // the stop and the request, in either order
+		if m := must(p.conn.Receive(wire.ServerLimits)); m.Kind == wire.KindUnmask {
+			id = m.ID
+		}
+	}
+	f.await("the round", func(s fl.Status) bool { return s.Totals.Rounds == 1 })
+	p.send(wire.KindAnswer, id, nil)
+	p.send(wire.KindAnswer, 99, nil)
+	if refused, _ := p.expect(wire.KindRefusal, nil); refused != 99 {
+		t.Errorf("the answer to task %d is refused", refused)
+	}
+}
+
 // A client that has no fixed time says that it is free just when its trainer returns.
 func TestStopDoesNotShowHowLongATrainerTakes(t *testing.T) {
 	t.Parallel()
-	for _, after := range []time.Duration{0, 300 * time.Millisecond} {
+	for _, after := range []time.Duration{0, 4 * time.Second} {
 		config := privateRun(privacy.Budget{Epsilon: 8}, 1, 4)
 		config.MinClients, config.Enough, config.Evaluator = 4, 3, stepper(1).Evaluate
 		over := make(chan struct{})

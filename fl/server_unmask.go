@@ -94,6 +94,7 @@ func (r *run) unmaskCall(at *attempt) (hub.Call, error) {
 		},
 		Timeout: r.config.RoundTimeout,
 		Needed:  at.committee.threshold,
+		Excused: at.isSlow,
 		Reply:   wire.KindAnswer,
 		MaxBody: int64(at.server.AnswerSize()),
 		Buffers: len(at.committee.members),

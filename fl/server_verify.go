@@ -132,6 +132,7 @@ func (r *run) certify(ctx context.Context, t *tally, claim *charter.Claim, from 
 		},
 		Timeout: r.config.RoundTimeout,
 		Needed:  threshold,
+		Excused: func(*hub.Peer) bool { return true }, // a threshold will do
 		Reply:   wire.KindSignature,
 		MaxBody: int64(charter.SignatureSize),
 		Buffers: max(len(members), 1),

@@ -2,6 +2,7 @@ package fl_test
 
 import (
 	"bytes"
+	"context"
 	"crypto/ed25519"
 	"encoding/json"
 	"flag"
@@ -11,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/nfsa-fl/nfsa/charter"
@@ -127,7 +129,12 @@ func TestSkipsAreRecordedAndThenTheTensorIsSentInFull(t *testing.T) {
 func TestMemberMayMissRoundsAndIsSentOnlyWhatItLacks(t *testing.T) {
 	t.Parallel()
 	s := newStudy(t, 3, 4, verified(4), func(terms *charter.Terms) { terms.Plan.Strategy = "fedadam" })
+	var requests atomic.Int32
 	f := s.perform(t, fl.ServerConfig{Strategy: must(fedavg.FedAdam())}, steady, func(name string, round int) bool {
+		if name[0] == 'd' && round >= 3 { // no member replies until all four are asked, so that every request is counted
+			all := (requests.Add(1) + 3) / 4 * 4
+			eventually(t, "the other members", func() bool { return requests.Load() >= all })
+		}
 		return name == "d1" && round <= 3 || name == "d2" && round == 4
 	})
 	f.finish()
@@ -143,6 +150,22 @@ func TestMemberMayMissRoundsAndIsSentOnlyWhatItLacks(t *testing.T) {
 }
 
 // A member that answers and then does not sign costs the round, and must not leave its momentum behind.
+func TestLateSignatureGetsNoRefusal(t *testing.T) {
+	t.Parallel()
+	var requests atomic.Int32
+	played, done := context.WithCancel(deadline(t))
+	defer done()
+	f := newStudy(t, 3, 4, verified(4)).perform(t, fl.ServerConfig{OnRound: func(fl.Report) { done() }}, steady, func(name string, _ int) bool {
+		if name == "d1" && requests.Add(1) == 2 { // the first is for an answer
+			<-played.Done()
+		}
+		return false
+	})
+	if f.finish(); f.log.has("kind=signature") {
+		t.Error("the server refuses a signature that it had asked for")
+	}
+}
+
 func TestUncertifiedStepIsTakenBackAndFailuresAreCapped(t *testing.T) {
 	t.Parallel()
 	momentum := func(terms *charter.Terms) { terms.Plan.Strategy, terms.Verify.Failures = "fedavgm", new(1) }

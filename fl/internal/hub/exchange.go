@@ -35,6 +35,8 @@ type Call struct {
 	// Enough, unless it is 0, is the most replies that are accepted. Those who are still working
 	// then are late: Close tells them to stop, and they are [Peer.Busy] until they have.
 	Enough int
+	// Excused, unless it is nil, names the nodes that may reply after Close, and get no refusal for it.
+	Excused func(*Peer) bool
 
 	Reply   wire.Kind
 	MaxBody int64
@@ -122,6 +124,9 @@ func (e *Exchange) send(p *Peer) {
 		e.lose(p, "the connection closed")
 		return
 	}
+	if e.call.Excused != nil && e.call.Excused(p) {
+		p.excuse(e.id).Store(e.id)
+	}
 	sent := make(chan struct{})
 	if e.call.Enough > 0 {
 		p.debt.Store(&debt{e.id, e.start.Add(e.call.Timeout), sent})
@@ -178,7 +183,7 @@ func (e *Exchange) resend(p *Peer) error {
 	e.mu.Unlock()
 	switch {
 	case e.ctx.Err() != nil:
-		return errors.New("this fetch is late: its task has closed")
+		return fmt.Errorf("this fetch is late: %w", errClosed)
 	case again:
 		return errors.New("it asked twice for the whole model")
 	}

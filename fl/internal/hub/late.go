@@ -3,6 +3,7 @@ package hub
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/nfsa-fl/nfsa/fl/internal/wire"
@@ -49,6 +50,12 @@ func (h *Hub) release(p *Peer, id uint32) {
 		h.announce()
 	}
 }
+
+// excuse returns the place of the task id among p's excuses.
+func (p *Peer) excuse(id uint32) *atomic.Uint32 { return &p.excuses[id%maxStrays] }
+
+// useExcuse reports, once, whether p may reply late to the task id.
+func (p *Peer) useExcuse(id uint32) bool { return id != 0 && p.excuse(id).CompareAndSwap(id, 0) }
 
 // Fill gives up to so many vacancies to busy nodes, as they become free. Otherwise one that was late by a
 // moment would leave the exchange to wait for the slowest. stop returns those that were asked.

@@ -26,6 +26,7 @@ type Peer struct {
 	conn     *wire.Conn
 	exchange atomic.Pointer[Exchange] // the latest that it was asked in
 	debt     atomic.Pointer[debt]
+	excuses  [maxStrays]atomic.Uint32 // the latest tasks that it may reply to late, and has not
 	gone     atomic.Bool
 
 	features []string

@@ -18,6 +18,9 @@ const maxStrays = 16
 // errStray marks a message that no open task calls for.
 var errStray = errors.New("not asked for")
 
+// errClosed marks a reply whose task closed while it came in.
+var errClosed = errors.New("its task has closed")
+
 // errResent marks a fetch that has been answered. Its task is still open.
 var errResent = errors.New("sent again")
 
@@ -32,6 +35,7 @@ func (h *Hub) listen(p *Peer, log *slog.Logger) error {
 			p.holds.Store(nil) // even if it is late
 		}
 		refusal, err := p.exchange.Load().deliver(p, m)
+		excused := p.useExcuse(m.ID) && (errors.Is(refusal, errStray) || errors.Is(refusal, errClosed))
 		switch {
 		case err != nil:
 			return err
@@ -44,7 +48,7 @@ func (h *Hub) listen(p *Peer, log *slog.Logger) error {
 			h.release(p, m.ID)
 			log.Debug("late client is free")
 			fallthrough
-		case refusal == nil:
+		case refusal == nil, excused:
 			strays = 0
 			continue
 		case errors.Is(refusal, errStray):
@@ -114,7 +118,7 @@ func (e *Exchange) take(p *Peer, m *wire.Message) (refusal, err error) {
 	e.accepting.RLock()
 	defer e.accepting.RUnlock()
 	if e.ctx.Err() != nil {
-		return fmt.Errorf("this %s is late: its task has closed", m.Kind), nil
+		return fmt.Errorf("this %s is late: %w", m.Kind, errClosed), nil
 	}
 	if err := e.call.Accept(p, m, body); err != nil {
 		<-e.places
