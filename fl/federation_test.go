@@ -6,10 +6,12 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"net"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -41,10 +43,31 @@ type federation struct {
 
 func serve(t *testing.T, config fl.ServerConfig) *federation {
 	t.Helper()
-	return serveOn(t, "127.0.0.1:0", config)
+	return serveWith(t, listen(t), config)
 }
 
 func serveOn(t *testing.T, address string, config fl.ServerConfig) *federation {
+	t.Helper()
+	return serveWith(t, must(net.Listen("tcp", address)), config)
+}
+
+var firstPort, portsUsed = rand.Int32N(10_000), new(atomic.Int32)
+
+// listen takes a port below those that systems hand out, and each only once. So nobody takes a
+// server's port while it is down, and its nodes do not find another test's server there.
+func listen(t *testing.T) net.Listener {
+	t.Helper()
+	for range 100 {
+		if listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", 20_000+(firstPort+portsUsed.Add(1))%10_000)); err == nil {
+			t.Cleanup(func() { listener.Close() })
+			return listener
+		}
+	}
+	t.Fatal("no port is free")
+	return nil
+}
+
+func serveWith(t *testing.T, listener net.Listener, config fl.ServerConfig) *federation {
 	t.Helper()
 	f := &federation{t: t, ctx: deadline(t), log: new(journal), ended: make(chan struct{})}
 	onRound := config.OnRound
@@ -55,7 +78,6 @@ func serveOn(t *testing.T, address string, config fl.ServerConfig) *federation {
 	}
 	config.Logger, config.RetryPause = f.log.logger(), cmp.Or(config.RetryPause, -1)
 	f.server = must(fl.NewServer(config))
-	listener := must(net.Listen("tcp", address))
 	if f.url = "ws://" + listener.Addr().String(); config.TLS != nil {
 		f.url = "wss://" + listener.Addr().String()
 	}

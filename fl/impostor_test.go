@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/json"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -209,10 +208,4 @@ func (s *impostor) welcome() guest {
 	g.expect(wire.KindHello, &g.hello)
 	g.send(wire.KindWelcome, 0, wire.Welcome{Run: "run", IdleMillis: patience.Milliseconds()})
 	return g
-}
-
-func listen(t *testing.T) net.Listener {
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))
-	t.Cleanup(func() { listener.Close() })
-	return listener
 }

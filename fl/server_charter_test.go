@@ -70,15 +70,14 @@ func (s *study) server() fl.ServerConfig {
 func TestCharteredRunOverTLS(t *testing.T) {
 	t.Parallel()
 	secure, der := testCertificate()
-	address := listen(t)
-	address.Close()
+	listener := listen(t)
 	s := newStudy(t, 3, 0, func(terms *charter.Terms) {
-		terms.Server = charter.Address{URL: "wss://" + address.Addr().String(), Certificate: fl.Fingerprint(der)}
+		terms.Server = charter.Address{URL: "wss://" + listener.Addr().String(), Certificate: fl.Fingerprint(der)}
 		terms.Config = map[string]any{"lr": 0.5}
 	})
 	config := s.server()
 	config.TLS = secure
-	f := serveOn(t, address.Addr().String(), config)
+	f := serveWith(t, listener, config)
 
 	var told fl.Task
 	nodes := append(s.joinSteppers(t, "", 1, 2), join(t, stepper(3).before(func(_ context.Context, task fl.Task) { told = task }), s.node("c3", "")))

@@ -1,7 +1,9 @@
 """A real fl-server on loopback, with nodes as processes or as threads of the test."""
 
+import contextlib
 import json
 import os
+import random
 import re
 import socket
 import subprocess
@@ -113,9 +115,11 @@ class Loopback:
 
 
 def free_address():
-    """Return an address on loopback that nothing listened on a moment ago."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return f"127.0.0.1:{free.getsockname()[1]}"
+    """Return a free address on loopback, below the ports that the system hands to others."""
+    for port in random.SystemRandom().sample(range(10_000, 20_000), 100):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return f"127.0.0.1:{port}"
+    raise OSError("no port is free")
 
 
 def in_thread(function, *arguments, **settings):
