@@ -55,6 +55,7 @@ var firstPort, portsUsed = rand.Int32N(10_000), new(atomic.Int32)
 
 // listen takes a port below those that systems hand out, and each only once. So nobody takes a
 // server's port while it is down, and its nodes do not find another test's server there.
+// Python's tests run beside these, and take the ports below 20,000. The crash tests take those from 30,000.
 func listen(t *testing.T) net.Listener {
 	t.Helper()
 	for range 100 {

@@ -149,7 +149,6 @@ func TestMemberMayMissRoundsAndIsSentOnlyWhatItLacks(t *testing.T) {
 	}
 }
 
-// A member that answers and then does not sign costs the round, and must not leave its momentum behind.
 func TestLateSignatureGetsNoRefusal(t *testing.T) {
 	t.Parallel()
 	var requests atomic.Int32
@@ -166,6 +165,7 @@ func TestLateSignatureGetsNoRefusal(t *testing.T) {
 	}
 }
 
+// A member that answers and then does not sign costs the round, and must not leave its momentum behind.
 func TestUncertifiedStepIsTakenBackAndFailuresAreCapped(t *testing.T) {
 	t.Parallel()
 	momentum := func(terms *charter.Terms) { terms.Plan.Strategy, terms.Verify.Failures = "fedavgm", new(1) }
